@@ -1,0 +1,229 @@
+//! Symbolic heaps and their disjunctions.
+
+use std::ops::Deref;
+
+use crate::{Atom, Cell, Segment, Sort, Term, Var, normal};
+
+/// The conjuncts of a symbolic heap, free to edit. [`Parts::close`] makes a [`Heap`] of them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Parts {
+    /// The points-to facts.
+    pub cells: Vec<Cell>,
+    /// The list segments.
+    pub segments: Vec<Segment>,
+    /// The pure facts.
+    pub pure: Vec<Atom>,
+    /// Whether `true` is a spatial conjunct, so that there may be further cells.
+    pub junk: bool,
+}
+
+impl Parts {
+    /// The equivalent heap in normal form, or `None` if the parts plainly contradict each other.
+    pub fn close(self) -> Option<Heap> {
+        normal::normalize(self).map(Heap)
+    }
+
+    /// Every occurrence of a term in a cell or segment.
+    pub fn spatial_terms(&self) -> impl Iterator<Item = Term> + '_ {
+        self.cells.iter().flat_map(Cell::terms).chain(self.segments.iter().flat_map(|s| [s.from, s.to]))
+    }
+
+    /// Every occurrence of a variable.
+    pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
+        self.spatial_terms().chain(self.pure.iter().flat_map(|atom| atom.terms())).filter_map(Term::var)
+    }
+
+    /// Every occurrence of a free variable.
+    pub fn free_vars(&self) -> impl Iterator<Item = Var> + '_ {
+        self.vars().filter(|var| !var.is_existential())
+    }
+
+    /// Whether `var` occurs.
+    pub fn mentions(&self, var: Var) -> bool {
+        self.vars().any(|other| other == var)
+    }
+
+    /// The least index above that of every existential.
+    pub fn existential_bound(&self) -> u32 {
+        self.vars().filter(|var| var.is_existential()).map(|var| var.index() + 1).max().unwrap_or(0)
+    }
+
+    /// An existential that does not occur yet.
+    pub fn fresh(&self, sort: Sort) -> Term {
+        Var::existential(self.existential_bound(), sort).into()
+    }
+
+    /// The number of cells and segments.
+    pub fn size(&self) -> usize {
+        self.cells.len() + self.segments.len()
+    }
+
+    /// Replaces every variable by its image, all at once.
+    pub fn substitute(&mut self, mut image: impl FnMut(Var) -> Term) {
+        let mut f = |term: Term| term.var().map_or(term, &mut image);
+        self.cells.iter_mut().for_each(|cell| cell.rewrite(&mut f));
+        self.segments.iter_mut().for_each(|s| *s = Segment { from: f(s.from), to: f(s.to) });
+        self.pure.iter_mut().for_each(|atom| *atom = atom.map(&mut f));
+    }
+
+    /// Adds the conjuncts of `other`. An existential that occurs in both stays one variable.
+    pub fn append(&mut self, other: Parts) {
+        self.cells.extend(other.cells);
+        self.segments.extend(other.segments);
+        self.pure.extend(other.pure);
+        self.junk |= other.junk;
+    }
+
+    /// Quantifies the free variables that `hidden` selects.
+    pub fn hide(&mut self, mut hidden: impl FnMut(Var) -> bool) {
+        let mut vars: Vec<Var> = self.free_vars().filter(|&var| hidden(var)).collect();
+        vars.sort_unstable();
+        vars.dedup();
+        let base = self.existential_bound();
+        self.substitute(|var| match vars.binary_search(&var) {
+            Ok(at) => Var::existential(base + at as u32, var.sort()).into(),
+            Err(_) => var.into(),
+        });
+    }
+}
+
+/// A symbolic heap `∃x′. Π ∧ Σ` in normal form.
+///
+/// Of each set of equal terms only the least occurs outside the equalities, existentials are
+/// numbered in the order they are reached, and the conjuncts are sorted. So heaps that differ
+/// only in spelling nearly always compare equal. Read the conjuncts through [`Parts`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Heap(Parts);
+
+impl Deref for Heap {
+    type Target = Parts;
+
+    fn deref(&self) -> &Parts {
+        &self.0
+    }
+}
+
+impl Heap {
+    /// `emp`.
+    pub fn emp() -> Heap {
+        Heap::default()
+    }
+
+    /// The normal form of an edited copy.
+    pub fn edit(&self, change: impl FnOnce(&mut Parts)) -> Option<Heap> {
+        let mut parts = self.0.clone();
+        change(&mut parts);
+        parts.close()
+    }
+
+    /// This heap and `atom`, which may mention its existentials.
+    pub fn and(&self, atom: Atom) -> Option<Heap> {
+        match atom.map(|term| self.resolve(term)).truth() {
+            Some(truth) => truth.then(|| self.clone()),
+            None => self.edit(|parts| parts.pure.push(atom)),
+        }
+    }
+
+    /// The separating conjunction. The existentials of the two are kept apart.
+    pub fn star(&self, other: &Heap) -> Option<Heap> {
+        if *other == Heap::emp() {
+            return Some(self.clone());
+        }
+        let base = self.existential_bound();
+        let mut other = other.0.clone();
+        other.substitute(|var| match var.is_existential() {
+            true => Var::existential(base + var.index(), var.sort()).into(),
+            false => var.into(),
+        });
+        self.edit(|parts| parts.append(other))
+    }
+
+    /// This heap with the free variables that `hidden` selects quantified.
+    pub fn hide(&self, hidden: impl Fn(Var) -> bool) -> Option<Heap> {
+        if !self.free_vars().any(&hidden) {
+            return Some(self.clone());
+        }
+        self.edit(|parts| parts.hide(hidden))
+    }
+
+    /// The term that stands for `term` in cells, segments and disequalities.
+    pub fn resolve(&self, term: Term) -> Term {
+        let equalities = self.pure.iter().map_while(|atom| match *atom {
+            Atom::Eq(var, least) => Some((var, least)),
+            _ => None,
+        });
+        equalities.into_iter().find(|&(var, _)| var == term).map_or(term, |(_, least)| least)
+    }
+
+    /// The cell at `address`, if the heap names one.
+    pub fn cell_at(&self, address: Term) -> Option<&Cell> {
+        let address = self.resolve(address);
+        self.cells.iter().find(|cell| cell.address == address)
+    }
+
+    /// Whether the disequality of two resolved terms is among the conjuncts.
+    pub fn states_unequal(&self, a: Term, b: Term) -> bool {
+        self.pure.binary_search(&Atom::Ne(a, b).oriented()).is_ok()
+    }
+}
+
+/// A disjunction of symbolic heaps. With no disjunct it is `false`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Formula(Vec<Heap>);
+
+impl Formula {
+    /// `emp`.
+    pub fn emp() -> Formula {
+        Heap::emp().into()
+    }
+
+    /// Every occurrence of a free variable.
+    pub fn free_vars(&self) -> impl Iterator<Item = Var> + '_ {
+        self.0.iter().flat_map(|heap| heap.free_vars())
+    }
+
+    /// Edits each disjunct.
+    pub fn edit(&self, mut change: impl FnMut(&mut Parts)) -> Formula {
+        self.0.iter().filter_map(|heap| heap.edit(&mut change)).collect()
+    }
+
+    /// The separating conjunction, multiplied out.
+    pub fn star(&self, other: &Formula) -> Formula {
+        self.0.iter().flat_map(|a| other.0.iter().filter_map(|b| a.star(b))).collect()
+    }
+}
+
+impl Deref for Formula {
+    type Target = [Heap];
+
+    fn deref(&self) -> &[Heap] {
+        &self.0
+    }
+}
+
+impl From<Heap> for Formula {
+    fn from(heap: Heap) -> Formula {
+        Formula(vec![heap])
+    }
+}
+
+impl FromIterator<Heap> for Formula {
+    /// Sorts the disjuncts, smallest first, and drops repeats.
+    fn from_iter<I: IntoIterator<Item = Heap>>(disjuncts: I) -> Formula {
+        let mut heaps: Vec<Heap> = disjuncts.into_iter().collect();
+        heaps.sort_by(|a, b| {
+            (a.size(), a.segments.len(), &a.pure, a).cmp(&(b.size(), b.segments.len(), &b.pure, b))
+        });
+        heaps.dedup();
+        Formula(heaps)
+    }
+}
+
+impl IntoIterator for Formula {
+    type Item = Heap;
+    type IntoIter = std::vec::IntoIter<Heap>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.0.into_iter()
+    }
+}

@@ -1,0 +1,78 @@
+//! A prover for separation logic with points-to facts and acyclic list segments.
+//!
+//! It decides satisfiability and entailment, infers frames, and solves bi-abduction problems.
+//!
+//! ```
+//! use biabduce_prover::syntax::Vocabulary;
+//! use biabduce_prover::{Entailment, Notation, Prover};
+//!
+//! let prover = Prover::default();
+//!
+//! let (_, left, right) = Vocabulary::entailment("x |-> y * list(y) |- list(x)")?;
+//! assert_eq!(prover.entails(&left, &right), Entailment::Valid);
+//!
+//! // Two segments need not make one: `z` may lie inside the first.
+//! let (_, left, right) = Vocabulary::entailment("lseg(x, y) * lseg(y, z) |- lseg(x, z)")?;
+//! let Entailment::Invalid(model) = prover.entails(&left, &right) else { unreachable!() };
+//! assert!(prover.holds(&model, &left[0])? && !prover.holds(&model, &right[0])?);
+//!
+//! // What is missing on the left, and what is left over?
+//! let (names, left, right) = Vocabulary::entailment("x |-> nil * z |-> _ |- list(x) * list(y)")?;
+//! let best = prover.bi_abduce(&left, &right)?.remove(0);
+//! let printer = names.printer(Notation::Ascii);
+//! assert_eq!(printer.line(&[best.antiframe]), "list(y)");
+//! assert_eq!(printer.line(&best.frame), "z |-> _");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Formulas
+//!
+//! A [`Formula`] is a disjunction of symbolic heaps. A [`Heap`] is a conjunction of pure [`Atom`]s
+//! and a separating conjunction of [`Cell`]s and [`Segment`]s, under existential quantifiers. Read
+//! one with [`syntax::Vocabulary`] or [`smtlib::read`], or build one from [`Parts`].
+//!
+//! A value is a truth value, an integer or an address. No integer is an address, and `nil` is 0.
+//!
+//! # Questions
+//!
+//! | Question | Method |
+//! | --- | --- |
+//! | Has `H` a model? | [`Prover::satisfiable`] |
+//! | `H ⊢ G`? | [`Prover::entails`], or [`Prover::proves`] if no countermodel is wanted |
+//! | `H ⊢ G ∗ ?F` | [`Prover::frames`] |
+//! | `H ∗ ?A ⊢ G ∗ ?F` | [`Prover::bi_abduce`] |
+//! | Does this state satisfy `H`? | [`Prover::holds`] |
+//! | A shorter spelling of `H` | [`Prover::simplify`] |
+//! | A coarser `H`, from a finite set | [`Heap::alpha`] |
+//!
+//! No answer is ever wrong. Satisfiability is always decided, and so is entailment without
+//! existentials on the right and without `true` on the left. Beyond that, or past a deadline set
+//! with [`Prover::until`], the prover may report that it [`GaveUp`].
+
+mod abduce;
+mod abstraction;
+mod budget;
+mod entail;
+mod heap;
+mod model;
+mod normal;
+mod print;
+mod pure;
+mod simplify;
+pub mod smtlib;
+mod solver;
+mod spatial;
+mod subtract;
+pub mod syntax;
+mod term;
+
+pub use abduce::{Aliasing, Solution};
+pub use abstraction::Folding;
+pub use budget::{GaveUp, Prover};
+pub use entail::{Entailment, Framed};
+pub use heap::{Formula, Heap, Parts};
+pub use model::{Address, Model, Value};
+pub use print::{Names, Notation, Printer};
+pub use pure::Atom;
+pub use spatial::{Cell, Segment};
+pub use term::{Field, Sort, Term, Var};

@@ -1,0 +1,195 @@
+//! Concrete states, and the meaning of formulas in them. Shares no reasoning with the solver, so
+//! that it can vouch for the solver's countermodels.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::{Atom, Field, GaveUp, Heap, Prover, Sort, Term, Var};
+
+/// The address of a cell, allocated or not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Address(pub u32);
+
+/// A concrete value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Value {
+    /// A truth value.
+    Bool(bool),
+    /// An integer; 0 is `nil`.
+    Int(i128),
+    /// An address.
+    Address(Address),
+}
+
+/// A store and a heap. What they leave out is `nil`, or `false`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Model {
+    /// The values of the free variables.
+    pub store: BTreeMap<Var, Value>,
+    /// The allocated cells.
+    pub heap: BTreeMap<Address, BTreeMap<Field, Value>>,
+}
+
+fn default_value(sort: Sort) -> Value {
+    if sort == Sort::Bool { Value::Bool(false) } else { Value::Int(0) }
+}
+
+impl Prover {
+    /// Whether `heap` holds in `model`, by direct evaluation.
+    pub fn holds(&self, model: &Model, heap: &Heap) -> Result<bool, GaveUp> {
+        self.holds_with(model, heap, heap.junk, &[])
+    }
+
+    /// `junk` allows further cells, and the `flexible` variables count as existential.
+    pub(crate) fn holds_with(
+        &self,
+        model: &Model,
+        heap: &Heap,
+        junk: bool,
+        flexible: &[Var],
+    ) -> Result<bool, GaveUp> {
+        let start = Attempt {
+            witnesses: BTreeMap::new(),
+            taken: BTreeSet::new(),
+            cells: (0..heap.cells.len()).collect(),
+            segments: (0..heap.segments.len()).collect(),
+        };
+        Evaluation { prover: self, model, heap, junk, flexible }.complete(start)
+    }
+}
+
+struct Evaluation<'a> {
+    prover: &'a Prover,
+    model: &'a Model,
+    heap: &'a Heap,
+    junk: bool,
+    flexible: &'a [Var],
+}
+
+#[derive(Clone)]
+struct Attempt {
+    witnesses: BTreeMap<Var, Value>,
+    taken: BTreeSet<Address>,
+    /// The conjuncts still to be laid over the heap.
+    cells: Vec<usize>,
+    segments: Vec<usize>,
+}
+
+impl Evaluation<'_> {
+    fn value(&self, attempt: &Attempt, term: Term) -> Option<Value> {
+        match term {
+            Term::Bool(b) => Some(Value::Bool(b)),
+            Term::Int(n) => Some(Value::Int(n.into())),
+            Term::Var(var) if var.is_existential() || self.flexible.contains(&var) => {
+                attempt.witnesses.get(&var).copied()
+            }
+            Term::Var(var) => Some(self.model.store.get(&var).copied().unwrap_or(default_value(var.sort()))),
+        }
+    }
+
+    /// Takes the cell at `address`, and gives a way to read its fields.
+    fn take(&self, attempt: &mut Attempt, address: Value) -> Option<impl Fn(Field) -> Value + '_> {
+        let Value::Address(address) = address else { return None };
+        let fields = self.model.heap.get(&address).filter(|_| attempt.taken.insert(address))?;
+        Some(|field: Field| fields.get(&field).copied().unwrap_or(default_value(field.sort())))
+    }
+
+    /// Lays down every conjunct whose place is determined. `None` if one does not fit.
+    fn advance(&self, attempt: &mut Attempt) -> Option<()> {
+        loop {
+            let waiting = attempt.cells.len();
+            for index in std::mem::take(&mut attempt.cells) {
+                let cell = &self.heap.cells[index];
+                let Some(address) = self.value(attempt, cell.address) else {
+                    attempt.cells.push(index);
+                    continue;
+                };
+                let read = self.take(attempt, address)?;
+                for &(field, term) in cell.fields() {
+                    match self.value(attempt, term) {
+                        Some(value) if value != read(field) => return None,
+                        Some(_) => {}
+                        None => drop(attempt.witnesses.insert(term.var()?, read(field))),
+                    }
+                }
+            }
+            if attempt.cells.len() == waiting {
+                break;
+            }
+        }
+        for index in std::mem::take(&mut attempt.segments) {
+            let segment = self.heap.segments[index];
+            let (Some(mut at), Some(end)) =
+                (self.value(attempt, segment.from), self.value(attempt, segment.to))
+            else {
+                attempt.segments.push(index);
+                continue;
+            };
+            while at != end {
+                at = self.take(attempt, at)?(Field::NEXT);
+            }
+        }
+        let fits = |&atom: &Atom| match (atom, atom.terms().map(|term| self.value(attempt, term))) {
+            (_, [None, _] | [_, None]) => true,
+            (Atom::Eq(..), [a, b]) => a == b,
+            (Atom::Ne(..), [a, b]) => a != b,
+            (Atom::Le(.., gap), [Some(Value::Int(a)), Some(Value::Int(b))]) => a + i128::from(gap) <= b,
+            (Atom::Le(..), _) => false,
+        };
+        self.heap.pure.iter().all(fits).then_some(())
+    }
+
+    fn complete(&self, mut attempt: Attempt) -> Result<bool, GaveUp> {
+        self.prover.spend(1 + self.heap.size() + self.model.heap.len())?;
+        if self.advance(&mut attempt).is_none() {
+            return Ok(false);
+        }
+        let placed = attempt.cells.is_empty() && attempt.segments.is_empty();
+        if placed && !self.junk && attempt.taken.len() != self.model.heap.len() {
+            return Ok(false);
+        }
+        let Some(open) = self.heap.vars().find(|&var| self.value(&attempt, var.into()).is_none()) else {
+            return Ok(true);
+        };
+        for value in self.candidates(&attempt, open) {
+            let mut next = attempt.clone();
+            next.witnesses.insert(open, value);
+            if self.complete(next)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Enough values for `var` that if any witness exists, one of these is one.
+    fn candidates(&self, attempt: &Attempt, var: Var) -> BTreeSet<Value> {
+        if var.sort() == Sort::Bool {
+            return [false, true].map(Value::Bool).into();
+        }
+        let written = self.heap.spatial_terms().chain(self.heap.pure.iter().flat_map(|atom| atom.terms()));
+        let mut values: BTreeSet<Value> = written.filter_map(|term| self.value(attempt, term)).collect();
+        values.insert(Value::Int(0));
+        for (&address, fields) in &self.model.heap {
+            values.insert(Value::Address(address));
+            values.extend(fields.values());
+        }
+        let gaps = self.heap.pure.iter().map(|atom| match atom {
+            Atom::Le(.., gap) => i128::from(*gap).abs().max(1),
+            _ => 1,
+        });
+        let ordered = self.heap.pure.iter().any(|atom| matches!(atom, Atom::Le(..)));
+        let reach = if ordered || var.sort() == Sort::Int { gaps.sum::<i128>().clamp(1, 1 << 12) } else { 0 };
+        let mut unused = 0;
+        for value in values.clone() {
+            match value {
+                Value::Int(n) => values.extend((n - reach..=n + reach).map(Value::Int)),
+                Value::Address(Address(a)) => unused = a + 1,
+                Value::Bool(_) => {}
+            }
+        }
+        values.insert(Value::Address(Address(unused)));
+        values.retain(|value| {
+            matches!((value, var.sort()), (Value::Int(_), _) | (Value::Address(_), Sort::Word))
+        });
+        values
+    }
+}

@@ -1,0 +1,266 @@
+//! The normal form of symbolic heaps. Every step keeps the meaning exactly, because goals are
+//! normalized as well as hypotheses.
+
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use crate::{Atom, Parts, Sort, Term, Var};
+
+/// The solver finds what further rounds would, so the cut-off costs only canonicity.
+const ROUNDS: usize = 8;
+
+pub(crate) fn normalize(mut parts: Parts) -> Option<Parts> {
+    for round in 1..=ROUNDS {
+        substitute_equalities(&mut parts)?;
+        tidy_atoms(&mut parts)?;
+        if round == ROUNDS || !(derive_equalities(&mut parts) || eliminate_existentials(&mut parts)) {
+            break;
+        }
+    }
+    renumber(&mut parts);
+    Some(parts)
+}
+
+/// Replaces each term by the least one equal to it, and keeps the equalities of free variables.
+fn substitute_equalities(parts: &mut Parts) -> Option<()> {
+    fn find(parent: &mut FxHashMap<Var, Term>, term: Term) -> Term {
+        let mut root = term;
+        while let Some(&up) = root.var().and_then(|var| parent.get(&var)) {
+            root = up;
+        }
+        let mut at = term;
+        while at != root {
+            at = at.var().and_then(|var| parent.insert(var, root)).unwrap_or(root);
+        }
+        root
+    }
+    let mut parent = FxHashMap::default();
+    let mut merged: SmallVec<[Var; 8]> = SmallVec::new();
+    for atom in &mut parts.pure {
+        *atom = atom.oriented();
+        let Atom::Eq(a, b) = *atom else { continue };
+        let (a, b) = (find(&mut parent, a), find(&mut parent, b));
+        if a != b {
+            let var = a.max(b).var()?;
+            parent.insert(var, a.min(b));
+            merged.push(var);
+        }
+    }
+    parts.pure.retain(|atom| !matches!(atom, Atom::Eq(..)));
+    if !merged.is_empty() {
+        parts.substitute(|var| find(&mut parent, var.into()));
+        let free = merged.into_iter().filter(|var| !var.is_existential());
+        parts.pure.extend(free.map(|var| Atom::Eq(var.into(), find(&mut parent, var.into()))));
+    }
+    Some(())
+}
+
+/// Sorts the conjuncts, and drops those that are trivial or that the cells imply.
+fn tidy_atoms(parts: &mut Parts) -> Option<()> {
+    let Parts { cells, segments, pure, .. } = parts;
+    cells.sort_unstable();
+    let clash = cells.windows(2).any(|pair| pair[0].address == pair[1].address);
+    if clash || cells.iter().any(|cell| cell.address.sort() != Sort::Word) {
+        return None;
+    }
+    segments.retain(|segment| segment.from != segment.to);
+    segments.sort_unstable();
+    if pure.iter().any(|atom| atom.truth() == Some(false)) {
+        return None;
+    }
+    let is_cell = |term| cells.binary_search_by_key(&term, |cell| cell.address).is_ok();
+    pure.retain(|&atom| match atom {
+        _ if atom.truth().is_some() => false,
+        Atom::Ne(a, b) => !(is_cell(a.max(b)) && (a.min(b).is_constant() || is_cell(a.min(b)))),
+        _ => true,
+    });
+    // A boolean disequality that has met a constant stays one until `derive_equalities`.
+    pure.iter_mut().for_each(|atom| {
+        *atom = match *atom {
+            Atom::Ne(a, b) => Atom::Ne(a.max(b), a.min(b)),
+            other => other.oriented(),
+        }
+    });
+    pure.sort_unstable();
+    pure.dedup();
+    drop_weaker_bounds(pure);
+    Some(())
+}
+
+fn drop_weaker_bounds(pure: &mut Vec<Atom>) {
+    let orders = pure.partition_point(|atom| !matches!(atom, Atom::Le(..)));
+    if orders == pure.len() {
+        return;
+    }
+    // Keyed by the two sides, with `None` for a constant; the value is the strongest gap.
+    let key = |atom: Atom| {
+        let Atom::Le(a, b, gap) = atom else { return None };
+        let value = |term| if let Term::Int(n) = term { i128::from(n) } else { 0 };
+        Some(((a.var(), b.var()), i128::from(gap) + value(a) - value(b)))
+    };
+    let mut strongest = FxHashMap::default();
+    for (sides, gap) in pure[orders..].iter().filter_map(|&atom| key(atom)) {
+        strongest.entry(sides).and_modify(|best: &mut i128| *best = gap.max(*best)).or_insert(gap);
+    }
+    let implied = |a, b| {
+        strongest.get(&key(Atom::Le(a, b, 0))?.0).map(|&gap| gap > key(Atom::Le(a, b, 0)).map_or(0, |k| k.1))
+    };
+    pure.retain(|&atom| match atom {
+        Atom::Ne(a, b) => implied(a, b) != Some(true) && implied(b, a) != Some(true),
+        _ => key(atom).is_none_or(|(sides, gap)| strongest[&sides] == gap),
+    });
+}
+
+/// Adds the equalities that follow at a glance, and says whether there were any.
+fn derive_equalities(parts: &mut Parts) -> bool {
+    let Parts { cells, segments, pure, .. } = parts;
+    let mut found = Vec::new();
+    for segment in segments.iter() {
+        let taken = cells.binary_search_by_key(&segment.from, |cell| cell.address).is_ok();
+        if taken || segment.from.sort() != Sort::Word {
+            found.push(Atom::Eq(segment.from, segment.to));
+        }
+    }
+    for &atom in pure.iter() {
+        match atom {
+            Atom::Ne(_, Term::Bool(_)) => found.push(atom.oriented()),
+            Atom::Le(a, b, 0)
+                if a < b && a.sort() == Sort::Int && pure.binary_search(&Atom::Le(b, a, 0)).is_ok() =>
+            {
+                found.push(Atom::Eq(a, b));
+            }
+            _ => {}
+        }
+    }
+    pure.extend(&found);
+    !found.is_empty()
+}
+
+#[derive(Clone, Copy, Default)]
+struct Uses {
+    spatial: u32,
+    unequal: u32,
+    ordered: u32,
+    ordered_with_word: bool,
+}
+
+/// Drops the existentials that say nothing, and says whether there were any.
+fn eliminate_existentials(parts: &mut Parts) -> bool {
+    let bound = parts.existential_bound() as usize;
+    if bound == 0 {
+        return false;
+    }
+    let mut uses: SmallVec<[Uses; 8]> = smallvec::smallvec![Uses::default(); bound];
+    parts
+        .spatial_terms()
+        .filter_map(Term::existential)
+        .for_each(|var| uses[var.index() as usize].spatial += 1);
+    for &atom in &parts.pure {
+        for var in atom.terms().into_iter().filter_map(Term::existential) {
+            let entry = &mut uses[var.index() as usize];
+            if let Atom::Le(a, b, _) = atom {
+                entry.ordered += 1;
+                entry.ordered_with_word |= a.sort() == Sort::Word || b.sort() == Sort::Word;
+            } else {
+                entry.unequal += 1;
+            }
+        }
+    }
+    let of = |term: Term| term.existential().map(|var| uses[var.index() as usize]);
+    let mut changed = false;
+    let mut unless = |drop: bool| {
+        changed |= drop;
+        !drop
+    };
+    for cell in &mut parts.cells {
+        cell.retain(|_, value| unless(of(value).is_some_and(|u| u.spatial + u.unequal + u.ordered == 1)));
+    }
+    // There is always one more word, but only one other truth value.
+    let can_dodge = |term: Term| {
+        of(term).is_some_and(|u| u.spatial + u.ordered == 0 && (term.sort() != Sort::Bool || u.unequal == 1))
+    };
+    parts.pure.retain(|&atom| unless(matches!(atom, Atom::Ne(a, b) if can_dodge(a) || can_dodge(b))));
+    let only_ordered =
+        |u: Uses| u.spatial + u.unequal == 0 && (1..=8).contains(&u.ordered) && !u.ordered_with_word;
+    let candidates: SmallVec<[Term; 4]> = parts
+        .pure
+        .iter()
+        .flat_map(|atom| atom.terms())
+        .filter(|&term| of(term).is_some_and(only_ordered))
+        .collect();
+    for term in candidates {
+        changed |= fourier_motzkin(&mut parts.pure, term);
+    }
+    changed
+}
+
+/// Replaces the bounds on `middle` by what they say of each other. Exact for integer differences.
+fn fourier_motzkin(pure: &mut Vec<Atom>, middle: Term) -> bool {
+    let mut joined = Vec::new();
+    for &below in pure.iter() {
+        let Atom::Le(low, via, first) = below else { continue };
+        for &above in pure.iter().filter(|_| via == middle) {
+            let Atom::Le(via, high, second) = above else { continue };
+            if via == middle {
+                match first.checked_add(second) {
+                    Some(gap) if low != middle && high != middle && joined.len() < 64 => {
+                        joined.push(Atom::Le(low, high, gap))
+                    }
+                    _ => return false,
+                }
+            }
+        }
+    }
+    let before = pure.len();
+    pure.retain(|atom| !atom.mentions(middle));
+    let changed = pure.len() < before;
+    pure.extend(joined);
+    changed
+}
+
+/// Numbers the existentials in the order that a walk from the free variables reaches them.
+fn renumber(parts: &mut Parts) {
+    let bound = parts.existential_bound() as usize;
+    if bound == 0 {
+        return;
+    }
+    let mut number: SmallVec<[Option<u32>; 8]> = smallvec::smallvec![None; bound];
+    let mut order: SmallVec<[Term; 8]> = SmallVec::new();
+    let mut reach = |term: Term, order: &mut SmallVec<[Term; 8]>| {
+        if let Some(slot @ None) = term.existential().map(|var| &mut number[var.index() as usize]) {
+            *slot = Some(order.len() as u32);
+            order.push(term);
+        }
+    };
+    let named_cells = parts.cells.iter().filter(|cell| cell.address.existential().is_none());
+    let named_segments = parts.segments.iter().filter(|segment| segment.from.existential().is_none());
+    named_cells
+        .flat_map(|cell| cell.terms())
+        .chain(named_segments.map(|s| s.to))
+        .for_each(|t| reach(t, &mut order));
+    let mut done = 0;
+    while let Some(&term) = order.get(done) {
+        done += 1;
+        if let Ok(at) = parts.cells.binary_search_by_key(&term, |cell| cell.address) {
+            parts.cells[at].terms().for_each(|next| reach(next, &mut order));
+        }
+        let first = parts.segments.partition_point(|segment| segment.from < term);
+        parts.segments[first..].iter().take_while(|s| s.from == term).for_each(|s| reach(s.to, &mut order));
+    }
+    parts.vars().for_each(|var| reach(var.into(), &mut order));
+    if number.iter().enumerate().all(|(index, n)| n.is_none_or(|n| n as usize == index)) {
+        return;
+    }
+    parts.substitute(|var| match var.is_existential() {
+        true => Var::existential(number[var.index() as usize].unwrap_or(0), var.sort()).into(),
+        false => var.into(),
+    });
+    parts.cells.sort_unstable();
+    parts.segments.sort_unstable();
+    for atom in &mut parts.pure {
+        if let Atom::Ne(a, b) = *atom {
+            *atom = Atom::Ne(a.max(b), a.min(b));
+        }
+    }
+    parts.pure.sort_unstable();
+}

@@ -1,0 +1,234 @@
+//! Formulas and models as text that parses back to the same meaning.
+
+use itertools::Itertools;
+use pretty::RcDoc;
+use rustc_hash::FxHashMap;
+
+use crate::{Atom, Cell, Field, Heap, Model, Segment, Sort, Term, Value, Var};
+
+/// The names of free variables and fields.
+pub trait Names {
+    /// The name of a free variable, primes included.
+    fn var(&self, var: Var) -> String;
+
+    /// The name of a field.
+    fn field(&self, field: Field) -> String;
+
+    /// Whether an existential must not be called `name`.
+    fn is_taken(&self, _name: &str) -> bool {
+        false
+    }
+}
+
+/// Which symbols to print.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Notation {
+    /// `(¬full ∧ emp) ∨ (full ∧ c ↦ _)`
+    #[default]
+    Unicode,
+    /// `!full && emp || full && c |-> _`
+    Ascii,
+}
+
+impl Notation {
+    /// The one of two spellings that belongs to this notation.
+    pub fn pick<'a>(self, unicode: &'a str, ascii: &'a str) -> &'a str {
+        if self == Notation::Unicode { unicode } else { ascii }
+    }
+}
+
+/// Prints formulas and models.
+#[derive(Clone, Copy)]
+pub struct Printer<'a> {
+    /// What things are called.
+    pub names: &'a dyn Names,
+    /// Which symbols to use.
+    pub notation: Notation,
+}
+
+type Doc = RcDoc<'static>;
+
+impl Printer<'_> {
+    /// The disjunction of `disjuncts` on one line.
+    ///
+    /// The syntax has no sums, so an ordering between two variables with a gap other than 0 or 1
+    /// is printed as the nearest weaker one. The parser never makes such an ordering.
+    pub fn line(&self, disjuncts: &[Heap]) -> String {
+        self.wrapped(disjuncts, usize::MAX / 4)
+    }
+
+    /// Like [`Printer::line`], but broken before `∨`, and if need be before `∧` and `∗`, to fit `width`.
+    pub fn wrapped(&self, disjuncts: &[Heap], width: usize) -> String {
+        let or = RcDoc::line().append(self.notation.pick("∨ ", "|| "));
+        let parts = disjuncts.iter().map(|heap| match self.disjunct(heap) {
+            (doc, 2..) if disjuncts.len() > 1 && self.notation == Notation::Unicode => {
+                RcDoc::text("(").append(doc).append(")")
+            }
+            (doc, _) => doc,
+        });
+        let doc =
+            if disjuncts.is_empty() { RcDoc::text("false") } else { RcDoc::intersperse(parts, or).group() };
+        doc.pretty(width).to_string()
+    }
+
+    /// One disjunct, and the number of its conjuncts.
+    fn disjunct(&self, heap: &Heap) -> (Doc, usize) {
+        let scope = Scope::new(*self, heap);
+        let in_segment =
+            |atom: &Atom| heap.segments.iter().any(|s| Atom::Ne(s.from, s.to).oriented() == *atom);
+        let by_variable = |atom: &&Atom| {
+            (atom.terms().into_iter().filter_map(Term::var).min(), matches!(atom, Atom::Le(Term::Var(_), ..)))
+        };
+        let pure = heap.pure.iter().filter(|atom| !in_segment(atom)).sorted_by_key(by_variable);
+        let pure: Vec<String> = pure.filter_map(|&atom| scope.atom(atom)).collect();
+        let mut spatial = scope.spatial();
+        if heap.junk || spatial.is_empty() {
+            spatial.push(if heap.junk { "true" } else { "emp" }.to_owned());
+        }
+        let count = pure.len() + spatial.len();
+        let joiner = |unicode, ascii| RcDoc::softline().append(self.notation.pick(unicode, ascii));
+        let spatial = RcDoc::intersperse(spatial, joiner("∗ ", "* "));
+        (
+            RcDoc::intersperse(pure.into_iter().map(RcDoc::text).chain([spatial]), joiner("∧ ", "&& "))
+                .nest(4),
+            count,
+        )
+    }
+
+    /// The store of `model` as pairs of name and value, and its heap as one line for each cell.
+    /// Addresses are called `#1`, `#2`, … in the order in which they appear.
+    pub fn model(&self, model: &Model) -> (Vec<(String, String)>, Vec<String>) {
+        let mut order = Vec::new();
+        let text = |value: Value, sort: Sort, order: &mut Vec<_>| match value {
+            Value::Bool(b) => b.to_string(),
+            Value::Int(0) if sort == Sort::Word => "nil".to_owned(),
+            Value::Int(n) => n.to_string(),
+            Value::Address(address) => {
+                if !order.contains(&address) {
+                    order.push(address);
+                }
+                format!("#{}", order.iter().take_while(|&&other| other != address).count() + 1)
+            }
+        };
+        let store = model
+            .store
+            .iter()
+            .map(|(&var, &value)| (self.names.var(var), text(value, var.sort(), &mut order)))
+            .collect();
+        let mut left = model.heap.clone();
+        let mut cells = Vec::new();
+        while let Some(&address) =
+            order.iter().find(|address| left.contains_key(address)).or(left.keys().next())
+        {
+            let at = text(Value::Address(address), Sort::Word, &mut order);
+            let fields = left.remove(&address).unwrap_or_default();
+            let fields =
+                fields.into_iter().map(|(field, value)| (field, text(value, field.sort(), &mut order)));
+            cells.push(self.points_to(at, fields.collect()));
+        }
+        (store, cells)
+    }
+
+    fn points_to(&self, address: String, fields: Vec<(Field, String)>) -> String {
+        let content = match &fields[..] {
+            [] => "_".to_owned(),
+            [(field, value)] if field.index() == 0 => value.clone(),
+            _ => format!(
+                "{{{}}}",
+                fields
+                    .iter()
+                    .map(|(field, value)| format!("{}: {value}", self.names.field(*field)))
+                    .join(", ")
+            ),
+        };
+        format!("{address} {} {content}", self.notation.pick("↦", "|->"))
+    }
+}
+
+/// One disjunct with names for its existentials.
+struct Scope<'a> {
+    printer: Printer<'a>,
+    heap: &'a Heap,
+    existentials: FxHashMap<Var, String>,
+}
+
+impl<'a> Scope<'a> {
+    fn new(printer: Printer<'a>, heap: &'a Heap) -> Self {
+        let rounds = (0..).flat_map(|round| {
+            ["n", "m", "k"]
+                .map(|letter| if round == 0 { format!("{letter}'") } else { format!("{letter}{round}'") })
+        });
+        let fresh = rounds.filter(|name| !printer.names.is_taken(name));
+        let repeated = heap.vars().filter(|var| var.is_existential()).duplicates();
+        Scope { printer, heap, existentials: repeated.sorted().zip(fresh).collect() }
+    }
+
+    /// `beside` is the sort of the place, which decides between `nil` and `0`.
+    fn term(&self, term: Term, beside: Sort) -> String {
+        match term {
+            Term::Bool(b) => b.to_string(),
+            Term::Int(0) if beside == Sort::Word => "nil".to_owned(),
+            Term::Int(n) => n.to_string(),
+            Term::Var(var) if var.is_existential() => {
+                self.existentials.get(&var).map_or("_", String::as_str).to_owned()
+            }
+            Term::Var(var) => self.printer.names.var(var),
+        }
+    }
+
+    fn atom(&self, atom: Atom) -> Option<String> {
+        let pick = |unicode, ascii| self.printer.notation.pick(unicode, ascii);
+        let (a, relation, b) = match atom {
+            Atom::Eq(flag, Term::Bool(b)) if flag.existential().is_none() => {
+                return Some(format!(
+                    "{}{}",
+                    if b { "" } else { pick("¬", "!") },
+                    self.term(flag, Sort::Bool)
+                ));
+            }
+            Atom::Eq(a, b) => (a, "=", b),
+            Atom::Ne(a, b) => (a, pick("≠", "!="), b),
+            Atom::Le(a, b, 1..) => (a, "<", b),
+            Atom::Le(a @ Term::Int(_), b, 0) => (b, pick("≥", ">="), a),
+            Atom::Le(a, b, 0) => (a, pick("≤", "<="), b),
+            Atom::Le(..) => return None,
+        };
+        let ordered = matches!(atom, Atom::Le(..));
+        let (a, b) = if ordered || b.is_constant() { (a, b) } else { (b, a) };
+        let sort = if ordered { Sort::Int } else { a.sort() };
+        Some(format!("{} {relation} {}", self.term(a, sort), self.term(b, sort)))
+    }
+
+    fn cell(&self, cell: &Cell) -> String {
+        let fields = cell.fields().iter().map(|&(field, value)| (field, self.term(value, field.sort())));
+        self.printer.points_to(self.term(cell.address, Sort::Word), fields.collect())
+    }
+
+    fn segment(&self, segment: Segment) -> String {
+        let [from, to] = [segment.from, segment.to].map(|term| self.term(term, Sort::Word));
+        match segment.to {
+            _ if self.heap.states_unequal(segment.from, segment.to) => format!("ls({from}, {to})"),
+            Term::NIL => format!("list({from})"),
+            _ => format!("lseg({from}, {to})"),
+        }
+    }
+
+    /// The cells and segments, each before those that it points to.
+    fn spatial(&self) -> Vec<String> {
+        let cells = self.heap.cells.iter().map(|cell| (cell.terms().collect_vec(), self.cell(cell)));
+        let segments = self.heap.segments.iter().map(|&s| (vec![s.from, s.to], self.segment(s)));
+        let mut left = cells.chain(segments).sorted_by_key(|(terms, _)| terms[0]).collect_vec();
+        let mut ordered = Vec::new();
+        let mut targets: Vec<Term> = Vec::new();
+        while !left.is_empty() {
+            let pointed_at =
+                |start: Term| left.iter().any(|(terms, _)| terms[0] != start && terms[1..].contains(&start));
+            let follows = left.iter().position(|(terms, _)| targets.contains(&terms[0]));
+            let next = follows.or_else(|| left.iter().take(32).position(|(terms, _)| !pointed_at(terms[0])));
+            let (terms, text) = left.remove(next.unwrap_or(0));
+            targets = terms;
+            ordered.push(text);
+        }
+        ordered
+    }
+}

@@ -1,0 +1,179 @@
+//! Satisfiability: finds a store in which a context has a heap.
+//!
+//! Left alone, all classes differ and every segment between two of them is one cell long. That
+//! fails only where two segments start in one class, or integers or truth values run short, so
+//! the search branches there and nowhere else.
+
+use rustc_hash::FxHashMap;
+
+use super::order::Differences;
+use super::{Context, EdgeId, FALSE, Kind, Literal, Node, TRUE};
+use crate::{Address, GaveUp, Prover, Sort, Term, Value};
+
+/// A value for each node.
+pub(crate) struct Store(Vec<Value>);
+
+impl Store {
+    pub fn value(&self, node: Node) -> Value {
+        self.0[node.index()]
+    }
+
+    pub fn satisfies(&self, literal: Literal) -> bool {
+        match literal {
+            Literal::Eq(a, b) => self.value(a) == self.value(b),
+            Literal::Ne(a, b) => self.value(a) != self.value(b),
+            Literal::Le(a, b, gap) => {
+                matches!((self.value(a), self.value(b)), (Value::Int(a), Value::Int(b)) if a + i128::from(gap) <= b)
+            }
+            Literal::Integer(node) => matches!(self.value(node), Value::Int(_)),
+            Literal::Address(node) => matches!(self.value(node), Value::Address(_)),
+        }
+    }
+}
+
+enum Outcome {
+    Found(Store),
+    Impossible,
+    Branch([Literal; 2], Option<EdgeId>),
+}
+
+impl Context {
+    /// A store in which this context is satisfiable, if there is one.
+    pub fn store(&self, prover: &Prover) -> Result<Option<Store>, GaveUp> {
+        // Segments that led to conflicts are decided first. So a small contradiction is not
+        // rediscovered under every combination of unrelated choices.
+        let mut blame: Vec<u32> = Vec::new();
+        let mut open: Vec<Context> = Vec::new();
+        let mut current: Option<Context> = None;
+        loop {
+            let context = current.as_ref().unwrap_or(self);
+            prover.spend(context.weight())?;
+            match context.examine(&blame) {
+                Outcome::Found(store) => return Ok(Some(store)),
+                Outcome::Impossible => {}
+                Outcome::Branch([first, second], edge) => {
+                    let copy = context.clone();
+                    let original = current.take().unwrap_or_else(|| self.clone());
+                    for (mut case, literal) in [(copy, second), (original, first)] {
+                        if case.assume(literal).is_ok() {
+                            open.push(case);
+                        } else if let Some(edge) = edge {
+                            blame.resize(self.edges.len(), 0);
+                            blame[edge.0 as usize] += 1;
+                        }
+                    }
+                }
+            }
+            current = open.pop();
+            if current.is_none() {
+                return Ok(None);
+            }
+        }
+    }
+
+    fn examine(&self, blame: &[u32]) -> Outcome {
+        if let Some((edge, to)) = self.contested_segment(blame) {
+            let from = self.edge(edge).from;
+            return Outcome::Branch([Literal::Ne(from, to), Literal::Eq(from, to)], Some(edge));
+        }
+        for &(edge, node) in &self.outside {
+            let from = self.edge(edge).from;
+            if let Some(to) = self.open_end(edge).filter(|_| self.same(from, node)) {
+                return Outcome::Branch([Literal::Eq(from, to), Literal::Ne(from, node)], None);
+            }
+        }
+        let Some(store) = self.generic_store() else { return Outcome::Impossible };
+        match self.unequal.iter().find(|&&(a, b)| store.value(a) == store.value(b)) {
+            None => Outcome::Found(store),
+            Some(&(a, b)) if self.sort(a) == Sort::Bool => {
+                let open = if self.facts(a).constant.is_none() { a } else { b };
+                Outcome::Branch([Literal::Eq(open, TRUE), Literal::Eq(open, FALSE)], None)
+            }
+            Some(&(a, b)) => Outcome::Branch([Literal::Le(a, b, 1), Literal::Le(b, a, 1)], None),
+        }
+    }
+
+    /// A segment that starts where another does, neither known to be empty.
+    fn contested_segment(&self, blame: &[u32]) -> Option<(EdgeId, Node)> {
+        let open = || self.edge_ids().filter_map(|edge| Some((edge, self.open_end(edge)?)));
+        open().nth(1)?;
+        let mut starts = vec![0u8; self.terms.len()];
+        let start = |edge| self.root(self.edge(edge).from).index();
+        open().for_each(|(edge, _)| starts[start(edge)] = starts[start(edge)].saturating_add(1));
+        open()
+            .filter(|&(edge, _)| starts[start(edge)] > 1)
+            .max_by_key(|&(edge, _)| blame.get(edge.0 as usize))
+    }
+
+    /// Gives different classes different values, as far as the orderings allow.
+    fn generic_store(&self) -> Option<Store> {
+        let constant = |node: Node| self.facts(node).constant.map(|node| self.terms[node.index()]);
+        let side = |node| match constant(node) {
+            Some(Term::Int(n)) => (None, n.into()),
+            _ => (Some(self.root(node)), 0),
+        };
+        let ordered = match self.orders.is_empty() {
+            true => FxHashMap::default(),
+            false => {
+                Differences::new(self.orders.iter().map(|&(a, b, gap)| (side(a), side(b), gap))).solve()?
+            }
+        };
+        let written =
+            self.terms.iter().filter_map(|term| if let Term::Int(n) = *term { Some(n.into()) } else { None });
+        let unused: i128 = written.chain(ordered.values().copied()).max().unwrap_or(0) + 1;
+        let value = |node: Node| match (constant(node), self.root(node)) {
+            (Some(Term::Int(n)), _) => Value::Int(n.into()),
+            (Some(Term::Bool(b)), _) => Value::Bool(b),
+            _ if self.sort(node) == Sort::Bool => Value::Bool(false),
+            (_, root) if self.facts(root).kind == Kind::Integer => {
+                Value::Int(ordered.get(&root).copied().unwrap_or(unused + i128::from(root.0)))
+            }
+            (_, root) => Value::Address(Address(root.0)),
+        };
+        Some(Store(self.nodes().map(value).collect()))
+    }
+
+    /// Whether some model of this context also has `literal`.
+    pub fn allows(&self, literal: Literal, prover: &Prover) -> Result<Option<Store>, GaveUp> {
+        let mut case = self.clone();
+        prover.spend(self.weight())?;
+        match case.assume(literal) {
+            Ok(()) => case.store(prover),
+            Err(_) => Ok(None),
+        }
+    }
+
+    /// Merges all classes that are equal in every model, and says whether there were any.
+    ///
+    /// This is the reduced graph of Cook, Haase, Ouaknine, Parkinson and Worrell, in which a goal's
+    /// segment has at most one path to follow. Only classes that `store` equates are candidates,
+    /// and each new store rules out more of them.
+    pub fn reduce(&mut self, store: &Store, prover: &Prover) -> Result<bool, GaveUp> {
+        fn refine(groups: Vec<Vec<Node>>, store: &Store) -> Vec<Vec<Node>> {
+            let mut refined = Vec::new();
+            for mut group in groups {
+                group.sort_by_key(|&node| store.value(node));
+                let runs = group.chunk_by(|&a, &b| store.value(a) == store.value(b));
+                refined.extend(runs.filter(|run| run.len() > 1).map(<[Node]>::to_vec));
+            }
+            refined
+        }
+        let roots = self.nodes().filter(|&node| self.root(node) == node && self.sort(node) != Sort::Bool);
+        let mut groups = refine(vec![roots.collect()], store);
+        let mut merged = false;
+        while let Some(mut group) = groups.pop() {
+            let [.., a, b] = group[..] else { continue };
+            let separated = if self.same(a, b) { None } else { self.allows(Literal::Ne(a, b), prover)? };
+            if let Some(other) = separated {
+                groups.push(group);
+                groups = refine(groups, &other);
+            } else {
+                // Cannot conflict: `store` is a model in which the two are equal.
+                merged |= !self.same(a, b) && self.assume(Literal::Eq(a, b)).is_ok();
+                group.pop();
+                groups.push(group);
+            }
+        }
+        Ok(merged)
+    }
+}

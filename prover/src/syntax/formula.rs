@@ -1,0 +1,320 @@
+//! The grammar of formulas. Parentheses are multiplied out as they are read.
+
+use nom::Parser;
+use nom::branch::alt;
+use nom::combinator::opt;
+use nom::multi::separated_list0;
+use nom::sequence::{preceded, terminated};
+
+use super::lexer::is_prime;
+use super::{
+    Name, Parsed, Span, Symbol, SyntaxError, TokenKind, Tokens, expect, failure, integer, keyword, name,
+    nested, symbol,
+};
+use crate::{Atom, Term};
+
+/// How many conjuncts a formula may have once its parentheses are multiplied out.
+const MOST_ATOMS: usize = 1 << 20;
+
+/// What a term is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TermKind<'a> {
+    /// A free variable.
+    Name(&'a str),
+    /// A name and the number of its primes.
+    Primed(&'a str, u8),
+    /// `_`
+    Blank,
+    /// `nil`
+    Nil,
+    /// `true` or `false`.
+    Bool(bool),
+    /// An integer.
+    Int(i64),
+}
+
+/// A term as it was written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TermSyntax<'a> {
+    /// What it is.
+    pub kind: TermKind<'a>,
+    /// Where it is.
+    pub span: Span,
+}
+
+/// A comparison operator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[allow(missing_docs, reason = "the names say it all")]
+pub enum Relation {
+    Equal,
+    NotEqual,
+    Less,
+    LessEqual,
+    Greater,
+    GreaterEqual,
+}
+
+impl Relation {
+    /// The relation that holds between two integers exactly when this one does not.
+    pub fn negated(self) -> Relation {
+        match self {
+            Relation::Equal => Relation::NotEqual,
+            Relation::NotEqual => Relation::Equal,
+            Relation::Less => Relation::GreaterEqual,
+            Relation::LessEqual => Relation::Greater,
+            Relation::Greater => Relation::LessEqual,
+            Relation::GreaterEqual => Relation::Less,
+        }
+    }
+
+    /// Whether it is one of `<`, `<=`, `>` and `>=`.
+    pub fn is_ordering(self) -> bool {
+        !matches!(self, Relation::Equal | Relation::NotEqual)
+    }
+
+    /// This relation between two terms.
+    pub fn atom(self, a: Term, b: Term) -> Atom {
+        match self {
+            Relation::Equal => Atom::Eq(a, b),
+            Relation::NotEqual => Atom::Ne(a, b),
+            Relation::Less => Atom::Le(a, b, 1),
+            Relation::LessEqual => Atom::Le(a, b, 0),
+            Relation::Greater => Atom::Le(b, a, 1),
+            Relation::GreaterEqual => Atom::Le(b, a, 0),
+        }
+    }
+}
+
+/// An atom as it was written.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum AtomSyntax<'a> {
+    /// A comparison. A flag `b` is `b = true`.
+    Compare(Relation, TermSyntax<'a>, TermSyntax<'a>),
+    /// `emp`
+    Emp,
+    /// `true`, not as an operand of `*`.
+    True,
+    /// `true` as an operand of `*`.
+    Any,
+    /// An address and its named fields; `None` is the link field.
+    PointsTo(TermSyntax<'a>, Vec<(Option<Name<'a>>, TermSyntax<'a>)>),
+    /// `lseg`, or with `true` the non-empty `ls`.
+    Segment(TermSyntax<'a>, TermSyntax<'a>, bool),
+}
+
+impl AtomSyntax<'_> {
+    pub(super) fn is_spatial(&self) -> bool {
+        !matches!(self, AtomSyntax::Compare(..) | AtomSyntax::True)
+    }
+}
+
+/// What stands between two conjuncts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Joiner {
+    /// `&&`
+    And,
+    /// `*`
+    Star,
+}
+
+/// A formula as it was written, as a disjunction of conjunctions.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FormulaSyntax<'a> {
+    /// The disjuncts.
+    pub disjuncts: Vec<Vec<AtomSyntax<'a>>>,
+    /// Where it is.
+    pub span: Span,
+}
+
+impl<'a> FormulaSyntax<'a> {
+    /// The formula of one atom.
+    pub fn atom(atom: AtomSyntax<'a>, span: Span) -> Self {
+        FormulaSyntax { disjuncts: vec![vec![atom]], span }
+    }
+
+    /// The disjunction.
+    pub fn or(mut self, other: Self) -> Self {
+        self.disjuncts.extend(other.disjuncts);
+        FormulaSyntax { span: self.span.to(other.span), ..self }
+    }
+
+    /// The conjunction, multiplied out.
+    pub fn join(mut self, joiner: Joiner, mut other: Self) -> Result<Self, SyntaxError> {
+        let span = self.span.to(other.span);
+        if joiner == Joiner::Star {
+            let before = self.disjuncts.iter_mut().filter_map(|atoms| atoms.last_mut());
+            let operands = before.chain(other.disjuncts.iter_mut().filter_map(|atoms| atoms.first_mut()));
+            operands.filter(|atom| **atom == AtomSyntax::True).for_each(|atom| *atom = AtomSyntax::Any);
+        }
+        if let [only] = &other.disjuncts[..]
+            && self.disjuncts.len() == 1
+        {
+            self.disjuncts[0].extend_from_slice(only);
+            return Ok(FormulaSyntax { span, ..self });
+        }
+        let atoms = |formula: &Self| formula.disjuncts.iter().map(Vec::len).sum::<usize>();
+        if atoms(&self) * other.disjuncts.len() + atoms(&other) * self.disjuncts.len() > MOST_ATOMS {
+            let message = format!("multiplied out, this formula has more than {MOST_ATOMS} atoms");
+            return Err(SyntaxError::new(span, message).hint("use fewer disjunctions inside conjunctions"));
+        }
+        let products =
+            self.disjuncts.iter().flat_map(|a| other.disjuncts.iter().map(move |b| [&a[..], b].concat()));
+        Ok(FormulaSyntax { disjuncts: products.collect(), span })
+    }
+
+    fn has_spatial(&self) -> bool {
+        self.disjuncts.iter().flatten().any(AtomSyntax::is_spatial)
+    }
+}
+
+/// Reads a formula.
+pub fn formula(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
+    let (mut input, mut whole) = disjunct(input)?;
+    while let (rest, Some(next)) = opt(preceded(symbol(Symbol::Or), disjunct)).parse(input)? {
+        (input, whole) = (rest, whole.or(next));
+    }
+    Ok((input, whole))
+}
+
+fn disjunct(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
+    let mut joiner =
+        opt(alt((symbol(Symbol::And).map(|_| Joiner::And), symbol(Symbol::Star).map(|_| Joiner::Star))));
+    let (mut input, mut whole) = atom(input)?;
+    let mut needs_star = whole.has_spatial();
+    while let (after, Some(kind)) = joiner.parse(input)? {
+        let (rest, next) = atom(after)?;
+        needs_star &= kind == Joiner::And;
+        if needs_star && next.has_spatial() {
+            let error = SyntaxError::new(after.previous(), "two spatial atoms cannot be joined by `&&`");
+            return Err(failure(error.hint("use `*`, which says that they describe separate cells")));
+        }
+        needs_star |= next.has_spatial();
+        (input, whole) = (rest, whole.join(kind, next).map_err(failure)?);
+    }
+    Ok((input, whole))
+}
+
+fn atom(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
+    if let (inside, Some(_)) = opt(symbol(Symbol::OpenParen)).parse(input)? {
+        let (rest, inner) =
+            terminated(nested(formula), expect("`)`", symbol(Symbol::CloseParen))).parse(inside)?;
+        return Ok((rest, FormulaSyntax { span: input.span_to(&rest), ..inner }));
+    }
+    let emp = keyword("emp").map(|_| Some(AtomSyntax::Emp));
+    let wanted = "a formula, such as `emp`, `x |-> _` or `x = nil`";
+    let (rest, atom) =
+        expect(wanted, alt((emp, predicate.map(Some), negated.map(Some), starts_with_term))).parse(input)?;
+    Ok((
+        rest,
+        FormulaSyntax {
+            disjuncts: atom.map(|atom| vec![atom]).into_iter().collect(),
+            span: input.span_to(&rest),
+        },
+    ))
+}
+
+fn flag(term: TermSyntax<'_>, value: bool) -> AtomSyntax<'_> {
+    AtomSyntax::Compare(Relation::Equal, term, TermSyntax { kind: TermKind::Bool(value), span: term.span })
+}
+
+fn negated(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
+    let (rest, _) = symbol(Symbol::Not)(input)?;
+    let error = || {
+        rest.unexpected("a boolean variable")
+            .hint("in a formula `!` applies to a variable only; for `!(x = y)` write `x != y`")
+    };
+    term(rest).map(|(rest, term)| (rest, flag(term, false))).map_err(|_| failure(error()))
+}
+
+fn predicate(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
+    let (rest, head) = terminated(name, symbol(Symbol::OpenParen)).parse(input)?;
+    if !matches!(head.text, "ls" | "lseg" | "list") {
+        let error = SyntaxError::new(head.span, format!("there is no predicate `{}`", head.text));
+        return Err(failure(error.hint("the predicates are `ls(x, y)`, `lseg(x, y)` and `list(x)`")));
+    }
+    let (rest, from) = expect("a term", term)(rest)?;
+    let (rest, to) = match head.text {
+        "list" => (rest, TermSyntax { kind: TermKind::Nil, span: head.span }),
+        _ => {
+            preceded(expect("`,` and the end of the segment", symbol(Symbol::Comma)), expect("a term", term))
+                .parse(rest)?
+        }
+    };
+    let (rest, _) = expect("`)`", symbol(Symbol::CloseParen))(rest)?;
+    Ok((rest, AtomSyntax::Segment(from, to, head.text == "ls")))
+}
+
+/// `None` is `false`.
+fn starts_with_term(input: Tokens<'_>) -> Parsed<'_, Option<AtomSyntax<'_>>> {
+    let (input, left) = term(input)?;
+    if let (rest, Some(relation)) = opt(relation).parse(input)? {
+        let (rest, right) = expect("a term", term)(rest)?;
+        return refuse_expression(rest).map(|()| (rest, Some(AtomSyntax::Compare(relation, left, right))));
+    }
+    if let (rest, Some(_)) = opt(symbol(Symbol::PointsTo)).parse(input)? {
+        let link = term.map(|value| vec![(None, value)]);
+        let dash = symbol(Symbol::Minus).map(|_| Vec::new());
+        let (rest, fields) =
+            expect("a term, `_` or `{field: term}`", alt((record, link, dash))).parse(rest)?;
+        return Ok((rest, Some(AtomSyntax::PointsTo(left, fields))));
+    }
+    refuse_expression(input)?;
+    match left.kind {
+        TermKind::Bool(value) => Ok((input, value.then_some(AtomSyntax::True))),
+        TermKind::Name(_) | TermKind::Primed(..) => Ok((input, Some(flag(left, true)))),
+        _ => Err(failure(input.unexpected("a comparison or `|->`"))),
+    }
+}
+
+fn refuse_expression(input: Tokens<'_>) -> Result<(), nom::Err<super::Stop>> {
+    let (message, hint) = match input.peek().kind {
+        TokenKind::Symbol(Symbol::Plus | Symbol::Minus) => {
+            ("a formula has no arithmetic", "compare variables and constants only")
+        }
+        TokenKind::Symbol(Symbol::Dot) => {
+            ("a formula does not read fields", "name the content, as in `x |-> {val: v'} && v' = 1`")
+        }
+        TokenKind::Symbol(Symbol::Arrow) => ("`->` is no operator", "points-to is written `|->`"),
+        _ => return Ok(()),
+    };
+    Err(failure(SyntaxError::new(input.peek().span, message).hint(hint)))
+}
+
+fn record(input: Tokens<'_>) -> Parsed<'_, Vec<(Option<Name<'_>>, TermSyntax<'_>)>> {
+    let entry = (name.map(Some), preceded(expect("`:`", symbol(Symbol::Colon)), expect("a term", term)));
+    let close = expect("`field: term` or `}`", symbol(Symbol::CloseBrace));
+    preceded(symbol(Symbol::OpenBrace), terminated(separated_list0(symbol(Symbol::Comma), entry), close))
+        .parse(input)
+}
+
+/// Reads a comparison operator.
+pub fn relation(input: Tokens<'_>) -> Parsed<'_, Relation> {
+    input.accept(|token| match token.kind {
+        TokenKind::Symbol(Symbol::Equal | Symbol::DoubleEqual) => Some(Relation::Equal),
+        TokenKind::Symbol(Symbol::NotEqual) => Some(Relation::NotEqual),
+        TokenKind::Symbol(Symbol::Less) => Some(Relation::Less),
+        TokenKind::Symbol(Symbol::LessEqual) => Some(Relation::LessEqual),
+        TokenKind::Symbol(Symbol::Greater) => Some(Relation::Greater),
+        TokenKind::Symbol(Symbol::GreaterEqual) => Some(Relation::GreaterEqual),
+        _ => None,
+    })
+}
+
+/// Reads a term.
+pub fn term<'a>(input: Tokens<'a>) -> Parsed<'a, TermSyntax<'a>> {
+    let word = |input: Tokens<'a>| {
+        input.accept(|token| match (token.kind, input.peek_text()) {
+            (TokenKind::Primed(primes), text) => {
+                Some(TermKind::Primed(text.trim_end_matches(is_prime), primes))
+            }
+            (TokenKind::Word, "_") => Some(TermKind::Blank),
+            (TokenKind::Word, "nil" | "null" | "NULL") => Some(TermKind::Nil),
+            (TokenKind::Word, text @ ("true" | "false")) => Some(TermKind::Bool(text == "true")),
+            (TokenKind::Word, text) if text != "emp" => Some(TermKind::Name(text)),
+            _ => None,
+        })
+    };
+    let negative = preceded(symbol(Symbol::Minus), integer).map(|n| TermKind::Int(-n));
+    let (rest, kind) = alt((word, integer.map(TermKind::Int), negative)).parse(input)?;
+    Ok((rest, TermSyntax { kind, span: input.span_to(&rest) }))
+}

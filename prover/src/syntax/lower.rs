@@ -1,0 +1,157 @@
+//! From the syntax of a formula to symbolic heaps.
+
+use rustc_hash::FxHashMap;
+
+use super::{AtomSyntax, FormulaSyntax, Name, Slot, Sorts, Span, SyntaxError, TermKind, TermSyntax, Usage};
+use crate::{Atom, Cell, Field, Formula, Parts, Segment, Sort, Term, Var};
+
+/// Gives the names in a formula their indices and slots.
+pub trait Scope<'a> {
+    /// Where uses are recorded.
+    fn sorts(&mut self) -> &mut Sorts;
+
+    /// A free variable.
+    fn variable(&mut self, name: Name<'a>) -> Result<(u32, Slot), SyntaxError>;
+
+    /// The free variable that a primed name stands for, unless it is existential.
+    fn primed(&mut self, _name: &'a str, _primes: u8) -> Option<(u32, Slot)> {
+        None
+    }
+
+    /// A field. `None` is the link field, which has index 0.
+    fn field(&mut self, name: Option<Name<'a>>) -> Result<(u32, Slot), SyntaxError>;
+}
+
+/// A formula whose names are resolved, waiting for the last use that may decide their sorts.
+#[derive(Debug, Default)]
+pub struct Draft {
+    /// Every sort in here is a placeholder.
+    disjuncts: Vec<Parts>,
+    variables: FxHashMap<Var, Slot>,
+    fields: FxHashMap<Field, Slot>,
+}
+
+impl Draft {
+    /// Resolves the names of `syntax` and records their uses.
+    pub fn new<'a>(syntax: &FormulaSyntax<'a>, scope: &mut dyn Scope<'a>) -> Result<Draft, SyntaxError> {
+        let mut lowering =
+            Lowering { scope, draft: Draft::default(), primed: FxHashMap::default(), existentials: 0 };
+        for atoms in &syntax.disjuncts {
+            let bare_true = atoms.contains(&AtomSyntax::True) && !atoms.iter().any(AtomSyntax::is_spatial);
+            let mut parts = Parts { junk: bare_true, ..Parts::default() };
+            lowering.primed.clear();
+            atoms.iter().try_for_each(|atom| lowering.atom(atom, &mut parts))?;
+            lowering.draft.disjuncts.push(parts);
+        }
+        Ok(lowering.draft)
+    }
+
+    /// The formula, with the sorts that all uses together imply.
+    pub fn finish(self, sorts: &Sorts) -> Formula {
+        let sorted = |mut parts: Parts| {
+            parts.substitute(|var| {
+                let make = if var.is_existential() { Var::existential } else { Var::free };
+                make(var.index(), sorts.sort(self.variables[&var])).into()
+            });
+            for cell in &mut parts.cells {
+                let fields = cell
+                    .fields()
+                    .iter()
+                    .map(|&(f, value)| (Field::new(f.index(), sorts.sort(self.fields[&f])), value));
+                *cell = fields.fold(Cell::new(cell.address), |cell, (field, value)| cell.with(field, value));
+            }
+            parts.close()
+        };
+        self.disjuncts.into_iter().filter_map(sorted).collect()
+    }
+}
+
+struct Lowering<'s, 'a> {
+    scope: &'s mut dyn Scope<'a>,
+    draft: Draft,
+    primed: FxHashMap<(&'a str, u8), (Var, Slot)>,
+    existentials: u32,
+}
+
+impl<'a> Lowering<'_, 'a> {
+    fn existential(&mut self) -> (Var, Slot) {
+        self.existentials += 1;
+        (Var::existential(self.existentials - 1, Sort::Word), self.scope.sorts().slot())
+    }
+
+    fn term(&mut self, syntax: TermSyntax<'a>) -> Result<(Term, Slot), SyntaxError> {
+        let free = |(index, slot)| (Var::free(index, Sort::Word), slot);
+        let mut constant = |term, usage| Ok((term, self.scope.sorts().used_as(usage, syntax.span)));
+        let (var, slot) = match syntax.kind {
+            TermKind::Nil => return constant(Term::NIL, Usage::Word),
+            TermKind::Bool(value) => return constant(Term::Bool(value), Usage::Bool),
+            TermKind::Int(value) => return constant(Term::Int(value), Usage::Number),
+            TermKind::Name(text) => free(self.scope.variable(Name { text, span: syntax.span })?),
+            TermKind::Blank => self.existential(),
+            TermKind::Primed(text, primes) => {
+                let known = self
+                    .primed
+                    .get(&(text, primes))
+                    .copied()
+                    .or_else(|| self.scope.primed(text, primes).map(free));
+                let entry = known.unwrap_or_else(|| self.existential());
+                *self.primed.entry((text, primes)).or_insert(entry)
+            }
+        };
+        self.draft.variables.insert(var, slot);
+        Ok((var.into(), slot))
+    }
+
+    fn address(&mut self, syntax: TermSyntax<'a>) -> Result<(Term, Slot), SyntaxError> {
+        let (term, slot) = self.term(syntax)?;
+        self.scope.sorts().demand(slot, Usage::Address, syntax.span)?;
+        Ok((term, slot))
+    }
+
+    fn field(&mut self, name: Option<Name<'a>>, content: Slot, span: Span) -> Result<Field, SyntaxError> {
+        let (index, slot) = self.scope.field(name)?;
+        self.scope.sorts().unify(slot, content, span)?;
+        self.draft.fields.insert(Field::new(index, Sort::Word), slot);
+        Ok(Field::new(index, Sort::Word))
+    }
+
+    fn atom(&mut self, atom: &AtomSyntax<'a>, parts: &mut Parts) -> Result<(), SyntaxError> {
+        match *atom {
+            AtomSyntax::Emp | AtomSyntax::True => {}
+            AtomSyntax::Any => parts.junk = true,
+            AtomSyntax::Compare(relation, left, right) => {
+                let ((a, first), (b, second)) = (self.term(left)?, self.term(right)?);
+                let span = left.span.to(right.span);
+                self.scope.sorts().unify(first, second, span)?;
+                if relation.is_ordering() {
+                    self.scope.sorts().demand(first, Usage::Number, span)?;
+                }
+                parts.pure.push(relation.atom(a, b));
+            }
+            AtomSyntax::PointsTo(address, ref fields) => {
+                let mut cell = Cell::new(self.address(address)?.0);
+                for &(name, content) in fields {
+                    let (value, slot) = self.term(content)?;
+                    let field = self.field(name, slot, content.span)?;
+                    if cell.get(field).is_some() {
+                        let error = SyntaxError::new(
+                            name.map_or(content.span, |name| name.span),
+                            "this field is given twice",
+                        );
+                        return Err(error.hint("name each field of a cell once"));
+                    }
+                    cell.set(field, value);
+                }
+                parts.cells.push(cell);
+            }
+            AtomSyntax::Segment(start, end, nonempty) => {
+                let ((from, first), (to, second)) = (self.address(start)?, self.address(end)?);
+                self.field(None, first, start.span)?;
+                self.field(None, second, end.span)?;
+                parts.segments.push(Segment { from, to });
+                parts.pure.extend(nonempty.then_some(Atom::Ne(from, to)));
+            }
+        }
+        Ok(())
+    }
+}
