@@ -1,1 +1,36 @@
-//! x
+//! Writes the proof of a concurrent program.
+//!
+//! [`synth`] reads threads that share memory through conditional critical regions, and infers the
+//! resource invariants and specs that prove them memory safe and race free.
+//!
+//! ```
+//! use biabduce::{Options, Source, Verdict};
+//!
+//! let program = "
+//!     resource buf(c, full);
+//!     init { full := false; }
+//!     proc put(x) { with buf when !full { c := x; full := true; } }
+//!     proc get(y) { with buf when full { y := c; full := false; } }
+//!     thread producer { x := new(); put(x); }
+//!     thread consumer { get(y); dispose(y); }";
+//! let report = biabduce::synth(&Source::new("buffer.ccr", program), &Options::default());
+//!
+//! assert_eq!(report.verdict(), Verdict::Verified);
+//! assert_eq!(report.invariant("buf"), Some("!full && emp || full && c |-> _"));
+//! ```
+//!
+//! Each function here is one command of the `biabduce` binary. None of them prints or panics on
+//! bad input: each returns a [`Report`], which can be rendered as text or JSON. To ask questions
+//! about formulas alone, use the crate `biabduce-prover`.
+
+mod commands;
+mod csl;
+mod explore;
+mod lang;
+mod report;
+mod synth;
+mod threads;
+
+pub use commands::{Forget, Options, abduce, check, explore, prove, run_on_files, synth};
+pub use lang::Source;
+pub use report::{Report, Style, Verdict};

@@ -1,8 +1,12 @@
 //! The abstraction α of Distefano, O'Hearn and Yang: forgets unnamed cells inside lists, and garbage.
 
+use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
 use crate::{Atom, Cell, Field, Heap, Parts, Segment, Term};
+
+/// Beyond this many cells, it is no longer recorded which of them differ from one that is taken away.
+pub(crate) const MOST_PAIRS: usize = 16;
 
 /// How boldly α folds chains of cells into segments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +22,19 @@ pub enum Folding {
 }
 
 impl Parts {
+    /// States that the addresses of the cells, and of the segments known not to be empty, differ
+    /// from `nil` and from each other. That much stays true when some of them are taken away.
+    pub fn spell_out_addresses(&mut self) {
+        let nonempty =
+            self.segments.iter().filter(|s| self.pure.contains(&Atom::Ne(s.from, s.to).oriented()));
+        let starts: Vec<Term> =
+            self.cells.iter().map(|cell| cell.address).chain(nonempty.map(|s| s.from)).collect();
+        self.pure.extend(starts.iter().map(|&start| Atom::Ne(start, Term::NIL)));
+        if starts.len() <= MOST_PAIRS {
+            self.pure.extend(starts.iter().array_combinations().map(|[&a, &b]| Atom::Ne(a, b)));
+        }
+    }
+
     /// Removes the cells and segments that cannot be reached from a term that `is_root` selects,
     /// and returns them. Existentials keep their numbers in both.
     pub fn split_off_unreachable(&mut self, is_root: impl Fn(Term) -> bool) -> Parts {
@@ -62,14 +79,18 @@ struct Link {
 }
 
 impl Heap {
+    /// Whether a cell or segment starts at an existential. Only then can there be garbage.
+    pub fn has_unnamed_start(&self) -> bool {
+        self.cells
+            .iter()
+            .map(|cell| cell.address)
+            .chain(self.segments.iter().map(|s| s.from))
+            .any(|start| start.existential().is_some())
+    }
+
     /// This heap without the cells that no free variable reaches, and whether there were any.
     pub fn without_garbage(&self) -> Option<(Heap, bool)> {
         let named = |term: Term| term.existential().is_none();
-        if self.cells.iter().all(|cell| named(cell.address))
-            && self.segments.iter().all(|segment| named(segment.from))
-        {
-            return Some((self.clone(), false));
-        }
         let mut parts = Parts::clone(self);
         match parts.split_off_unreachable(named).size() {
             0 => Some((self.clone(), false)),

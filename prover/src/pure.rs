@@ -49,7 +49,7 @@ impl Atom {
     }
 
     /// Writes equal atoms alike: the greater term first, and a constant's gap folded into it.
-    pub(crate) fn oriented(self) -> Atom {
+    pub fn oriented(self) -> Atom {
         match self {
             Atom::Eq(a, b) => Atom::Eq(a.max(b), a.min(b)),
             Atom::Ne(a, Term::Bool(b)) | Atom::Ne(Term::Bool(b), a) => Atom::Eq(a, Term::Bool(!b)).oriented(),

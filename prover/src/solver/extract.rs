@@ -3,10 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::{Context, EdgeId, Kind, Literal, NIL, Node, Shape, Store};
+use crate::abstraction::MOST_PAIRS;
 use crate::{Address, Atom, Cell, Field, Model, Parts, Segment, Sort, Term, Value};
-
-/// Beyond this many cells, a frame no longer lists which of them differ from those taken away.
-const MOST_PAIRS: usize = 16;
 
 impl Context {
     /// The smallest heap of this context in `store`, with one stray cell if `stray` is set.

@@ -29,6 +29,7 @@ pub struct Draft {
     disjuncts: Vec<Parts>,
     variables: FxHashMap<Var, Slot>,
     fields: FxHashMap<Field, Slot>,
+    literals: Vec<(Slot, i64)>,
 }
 
 impl Draft {
@@ -44,6 +45,11 @@ impl Draft {
             lowering.draft.disjuncts.push(parts);
         }
         Ok(lowering.draft)
+    }
+
+    /// Its integer literals, each with the slot of its place.
+    pub fn literals(&self) -> &[(Slot, i64)] {
+        &self.literals
     }
 
     /// The formula, with the sorts that all uses together imply.
@@ -85,7 +91,10 @@ impl<'a> Lowering<'_, 'a> {
         let (var, slot) = match syntax.kind {
             TermKind::Nil => return constant(Term::NIL, Usage::Word),
             TermKind::Bool(value) => return constant(Term::Bool(value), Usage::Bool),
-            TermKind::Int(value) => return constant(Term::Int(value), Usage::Number),
+            TermKind::Int(value) => {
+                return constant(Term::Int(value), Usage::Number)
+                    .inspect(|&(_, slot)| self.draft.literals.push((slot, value)));
+            }
             TermKind::Name(text) => free(self.scope.variable(Name { text, span: syntax.span })?),
             TermKind::Blank => self.existential(),
             TermKind::Primed(text, primes) => {

@@ -1,0 +1,174 @@
+//! The commands and options of the binary.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use biabduce::{Forget, Options};
+use clap::{Parser, Subcommand, ValueEnum, value_parser};
+
+const EXIT_STATUS: &str = "Exit status: 0 verified or valid, 1 bug or invalid, 2 bad input, 3 unknown.";
+
+/// Writes the separation-logic proof of a concurrent program, or shows its bug.
+#[derive(Parser)]
+#[command(name = "biabduce", version, max_term_width = 100, after_help = format!("Example:\n  biabduce synth examples/buffer.ccr\n\n{EXIT_STATUS}"))]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+
+    /// How to write results
+    #[arg(long, global = true, value_enum, default_value_t = Format::Text, help_heading = "Common options")]
+    pub format: Format,
+
+    /// Write formulas in ASCII, as `x |-> _ * list(y)`
+    #[arg(long, global = true, help_heading = "Common options")]
+    pub ascii: bool,
+
+    /// When to use colour; `auto` respects NO_COLOR
+    #[arg(long, global = true, value_enum, value_name = "WHEN", default_value_t = Color::Auto, help_heading = "Common options")]
+    pub color: Color,
+
+    /// Answer `unknown` after this long on one input; 0 means no limit
+    #[arg(long, global = true, value_name = "SECONDS", default_value = "60", value_parser = seconds, help_heading = "Common options")]
+    timeout: Duration,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Infer the invariants and specs that prove a program memory safe and race free
+    #[command(after_help = "Example:\n  biabduce synth --explain examples/buffer.ccr")]
+    Synth {
+        /// Programs (.ccr, or Smallfoot's .sf); `-` is standard input
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// Tell the search round by round
+        #[arg(long)]
+        explain: bool,
+        /// Print the program with the assertion between each two statements
+        #[arg(long)]
+        outline: bool,
+        /// Print only the program, with its annotations filled in
+        #[arg(long, conflicts_with_all = ["explain", "outline"])]
+        annotate: bool,
+        /// Make a leak a fault
+        #[arg(long)]
+        deny_leaks: bool,
+        /// Discard written annotations and infer them again
+        #[arg(long, value_enum, value_name = "WHAT")]
+        forget: Option<Forgotten>,
+    },
+    /// Check the annotations that are written in a program
+    #[command(after_help = "Example:\n  biabduce synth --annotate examples/queue.ccr | biabduce check -")]
+    Check {
+        /// Programs (.ccr, or Smallfoot's .sf); `-` is standard input
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// Print the program with the assertion between each two statements
+        #[arg(long)]
+        outline: bool,
+        /// Make a leak a fault
+        #[arg(long)]
+        deny_leaks: bool,
+    },
+    /// Search the interleavings of a program for a bug
+    #[command(after_help = "Example:\n  biabduce explore --max-copies 3 examples/check_then_act.ccr")]
+    Explore {
+        /// Programs (.ccr, or Smallfoot's .sf); `-` is standard input
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// Do not count races as faults
+        #[arg(long)]
+        allow_races: bool,
+        /// Make a leak a fault
+        #[arg(long)]
+        deny_leaks: bool,
+        /// Run at most this many copies of a thread [default: all of `t[n]`, 6 of `t[*]`]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=64))]
+        max_copies: Option<u32>,
+        /// Follow no schedule for more than this many steps
+        #[arg(long, value_name = "N")]
+        max_steps: Option<usize>,
+        /// Stop at this many states [default: about ten seconds of work]
+        #[arg(long, value_name = "N")]
+        max_states: Option<usize>,
+        /// Stop when the states take this much memory
+        #[arg(long, value_name = "MIB", default_value_t = 1024, value_parser = value_parser!(u16).range(1..=3800))]
+        max_memory: u16,
+    },
+    /// Decide an entailment, or answer SL-COMP's SMT-LIB scripts
+    #[command(after_help = "Example:\n  biabduce prove 'x |-> y * list(y) |- list(x)'")]
+    Prove {
+        /// `A |- B`, or a .smt2 file; `-` is standard input
+        #[arg(required = true, value_name = "ENTAILMENT|FILE")]
+        inputs: Vec<PathBuf>,
+    },
+    /// Find what the left side of an entailment lacks, and what it has to spare
+    #[command(after_help = "Example:\n  biabduce abduce 'x |-> nil |- list(x) * list(y)'")]
+    Abduce {
+        /// `A |- B`; `-` is standard input
+        #[arg(required = true, value_name = "ENTAILMENT")]
+        inputs: Vec<PathBuf>,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Color {
+    Auto,
+    Always,
+    Never,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Forgotten {
+    /// Resource and loop invariants
+    Invariants,
+    /// Contracts and thread preconditions too
+    All,
+}
+
+fn seconds(text: &str) -> Result<Duration, String> {
+    text.parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+        .ok_or_else(|| "expected a number of seconds, such as 10 or 0.5".to_owned())
+}
+
+impl Arguments {
+    pub fn options(&self) -> Options {
+        let mut options = Options::default();
+        options.timeout = Some(self.timeout).filter(|timeout| !timeout.is_zero());
+        match self.command {
+            Command::Synth { explain, outline, annotate, deny_leaks, forget, .. } => {
+                (options.explain, options.outline, options.annotate, options.deny_leaks) =
+                    (explain, outline, annotate, deny_leaks);
+                options.forget = forget.map(|what| match what {
+                    Forgotten::Invariants => Forget::Invariants,
+                    Forgotten::All => Forget::All,
+                });
+            }
+            Command::Check { outline, deny_leaks, .. } => {
+                (options.outline, options.deny_leaks) = (outline, deny_leaks)
+            }
+            Command::Explore {
+                allow_races,
+                deny_leaks,
+                max_copies,
+                max_steps,
+                max_states,
+                max_memory,
+                ..
+            } => {
+                (options.allow_races, options.deny_leaks) = (allow_races, deny_leaks);
+                (options.max_copies, options.max_steps, options.max_states, options.max_memory) =
+                    (max_copies, max_steps, max_states, max_memory.into());
+            }
+            Command::Prove { .. } | Command::Abduce { .. } => {}
+        }
+        options
+    }
+}

@@ -1,0 +1,56 @@
+//! `explore`, and the searches that back up the other commands.
+
+use std::time::Instant;
+
+use super::{Options, with_program};
+use crate::explore::{self, Bounds, Exploration, ONE_SECOND, Quarry};
+use crate::lang::{Program, Source};
+use crate::report::{Report, Subject, Verdict};
+
+/// Searches the interleavings of a program for a fault.
+///
+/// The verdict is `verified` only if the search was exhaustive.
+pub fn explore(source: &Source, options: &Options) -> Report {
+    let deadline = options.deadline();
+    with_program(source, |program| {
+        if program.threads.is_empty() && program.init.block.statements.is_empty() {
+            return Report::refusal(
+                source,
+                "there is nothing to run: the program has no thread",
+                "add a thread that calls the procedures, or run `check` or `synth`",
+            );
+        }
+        let bounds = Bounds {
+            work: options
+                .max_states
+                .map_or(10 * ONE_SECOND, |states| (states as u64).saturating_mul(1 << 16).max(ONE_SECOND)),
+            states: options.max_states.unwrap_or(usize::MAX),
+            copies: options.max_copies,
+            steps: options.max_steps.unwrap_or(usize::MAX),
+            memory: options.max_memory.saturating_mul(1 << 20),
+            deadline,
+        };
+        let subject = Subject { source, program: &program };
+        let quarry = if options.allow_races { Quarry::FaultsButRaces } else { Quarry::Faults };
+        let found = hunt(&program, quarry, options.deny_leaks, bounds);
+        let mut report = subject.exploration(&found, options.allow_races);
+        if found.saw_garbage && !options.deny_leaks && report.verdict() != Verdict::Bug {
+            subject.warn_of_leaks(&mut report, &leaks(&program, ONE_SECOND / 2, deadline), &[]);
+        }
+        report
+    })
+}
+
+/// Looks for a fault and then, if leaks are denied, for a leak.
+pub(super) fn hunt(program: &Program, quarry: Quarry, deny_leaks: bool, bounds: Bounds) -> Exploration {
+    let found = explore::explore(program, quarry, bounds);
+    match found.bug.is_none() && deny_leaks && found.saw_garbage {
+        true => explore::explore(program, Quarry::FirstLeak, bounds),
+        false => found,
+    }
+}
+
+/// The leaks that a short search can show.
+pub(super) fn leaks(program: &Program, work: u64, deadline: Option<Instant>) -> Exploration {
+    explore::explore(program, Quarry::AllLeaks, Bounds::of_work(work, deadline))
+}

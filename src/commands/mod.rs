@@ -1,0 +1,91 @@
+//! The commands: each runs its analyses on one input and gathers a [`Report`].
+
+mod files;
+mod formulas;
+mod hunt;
+mod proof;
+
+use std::time::{Duration, Instant};
+
+pub use files::run_on_files;
+pub use formulas::{abduce, prove};
+pub use hunt::explore;
+pub use proof::{check, synth};
+
+use crate::lang::{self, Program, Source};
+use crate::report::Report;
+use crate::threads::with_deep_stack;
+
+/// Which written annotations [`synth`] discards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Forget {
+    /// Resource and loop invariants.
+    Invariants,
+    /// Contracts and thread preconditions as well.
+    All,
+}
+
+/// The options of all commands. Each ignores those of the others.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The time after which the verdict is `unknown`. The default is a minute.
+    pub timeout: Option<Duration>,
+    /// Makes a leak a fault.
+    pub deny_leaks: bool,
+    /// For [`synth`]: the annotations to infer again.
+    pub forget: Option<Forget>,
+    /// For [`synth`]: tell the search round by round.
+    pub explain: bool,
+    /// For [`synth`] and [`check`]: give the assertion between each two statements.
+    pub outline: bool,
+    /// For [`synth`]: give the program with its annotations filled in.
+    pub annotate: bool,
+    /// For [`explore`]: do not count races as faults.
+    pub allow_races: bool,
+    /// For [`explore`]: the most copies of any one thread.
+    pub max_copies: Option<u32>,
+    /// For [`explore`]: the longest schedule.
+    pub max_steps: Option<usize>,
+    /// For [`explore`]: the most states to keep. Without it, the search does about ten seconds of work.
+    pub max_states: Option<usize>,
+    /// For [`explore`]: the most memory for those states, in MiB. The default is 1024.
+    pub max_memory: usize,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options {
+            timeout: Some(Duration::from_secs(60)),
+            deny_leaks: false,
+            forget: None,
+            explain: false,
+            outline: false,
+            annotate: false,
+            allow_races: false,
+            max_copies: None,
+            max_steps: None,
+            max_states: None,
+            max_memory: 1024,
+        }
+    }
+}
+
+impl Options {
+    /// The deadline of work that starts now.
+    fn deadline(&self) -> Option<Instant> {
+        self.timeout.and_then(|timeout| Instant::now().checked_add(timeout))
+    }
+}
+
+/// Reads `source` and runs `command` on it, or reports what is wrong with it.
+fn with_program(source: &Source, command: impl FnOnce(Program) -> Report + Send) -> Report {
+    with_deep_stack(|| match lang::read(source) {
+        _ if source.has_extension("smt2") => {
+            Report::refusal(source, "this is an SMT-LIB script, not a program", "run `biabduce prove` on it")
+        }
+        Ok(program) => command(program),
+        Err(error) => Report::of_error(source, error),
+    })
+}

@@ -1,0 +1,152 @@
+//! `synth` and `check`. Both say `verified` only when the checker has accepted a whole proof.
+
+use std::time::Instant;
+
+use biabduce_prover::Prover;
+
+use super::hunt::{hunt, leaks};
+use super::{Forget, Options, with_program};
+use crate::csl::{Checker, Leak, Obligations, Outcome, Outline, World};
+use crate::explore::{self, Bounds, ONE_SECOND, Quarry};
+use crate::lang::{self, Annotations, Dialect, Program, Source};
+use crate::report::{NoProof, Report, Subject, Verdict};
+use crate::synth::{Synthesis, synthesize};
+
+/// Infers the annotations that a program lacks, and checks the result.
+///
+/// Without a proof it searches for a bug, for about a second.
+pub fn synth(source: &Source, options: &Options) -> Report {
+    let deadline = options.deadline();
+    with_program(source, |mut program| {
+        if options.annotate && source.dialect() == Dialect::Smallfoot {
+            return Report::refusal(
+                source,
+                "`--annotate` writes `.ccr` only",
+                "Smallfoot's syntax cannot hold every inferred annotation; use `--outline`",
+            );
+        }
+        if let Some(forget) = options.forget {
+            let kept =
+                if forget == Forget::All { Annotations::default() } else { program.annotations.clone() };
+            program.annotations = Annotations {
+                contracts: kept.contracts,
+                preconditions: kept.preconditions,
+                ..Annotations::default()
+            };
+        }
+        let search = crate::synth::Options { deadline, records_events: options.explain };
+        Attempt { source, program: &program, options, deadline }.run(|world| Some(synthesize(world, search)))
+    })
+}
+
+/// Checks the annotations that are written in a program.
+///
+/// Without a proof it searches for a bug, for about a second.
+pub fn check(source: &Source, options: &Options) -> Report {
+    let deadline = options.deadline();
+    with_program(source, |program| Attempt { source, program: &program, options, deadline }.run(|_| None))
+}
+
+/// Running calls in place can take for ever. This many steps are several seconds.
+const CHECKER_STEPS: u64 = 100_000_000;
+
+struct Attempt<'a> {
+    source: &'a Source,
+    program: &'a Program,
+    options: &'a Options,
+    deadline: Option<Instant>,
+}
+
+impl Attempt<'_> {
+    fn subject(&self) -> Subject<'_> {
+        Subject { source: self.source, program: self.program }
+    }
+
+    fn run(&self, search: impl FnOnce(&World) -> Option<Synthesis>) -> Report {
+        let world = match World::new(self.program) {
+            Ok(world) => world,
+            Err(violation) => return self.without_proof(NoProof::Unprotected(violation)),
+        };
+        let synthesis = search(&world);
+        let annotations = synthesis.as_ref().map_or(&self.program.annotations, |found| &found.annotations);
+        let failure = synthesis.as_ref().and_then(|found| found.failure.clone());
+        let mut report = match failure
+            .map_or_else(|| self.judge(&world, annotations, self.options.outline || synthesis.is_none()), Err)
+        {
+            Ok((lost, outline)) => self.with_proof(&world, annotations, synthesis.as_ref(), &lost, &outline),
+            Err(halt) => self.without_proof(NoProof::Halted { halt, is_inferred: synthesis.is_some() }),
+        };
+        if let Some(found) = synthesis.filter(|_| self.options.explain) {
+            self.subject().explain(&mut report, &found.events);
+        }
+        report
+    }
+
+    fn judge(
+        &self,
+        world: &World,
+        annotations: &Annotations,
+        outlines: bool,
+    ) -> Outcome<(Vec<Leak>, Outline)> {
+        let prover = Prover::until(self.deadline);
+        let mut checker = Checker::new(world, &prover, annotations);
+        checker.rules.outline = outlines.then(Outline::default);
+        prover.within(CHECKER_STEPS + 1000 * self.source.text().len() as u64, || {
+            checker.check(&Obligations::of_program(world))
+        })?;
+        Ok((checker.rules.leaks, checker.rules.outline.unwrap_or_default()))
+    }
+
+    fn with_proof(
+        &self,
+        world: &World,
+        annotations: &Annotations,
+        synthesis: Option<&Synthesis>,
+        lost: &[Leak],
+        outline: &Outline,
+    ) -> Report {
+        let subject = self.subject();
+        if let Some(&leak) = lost.first().filter(|_| self.options.deny_leaks) {
+            let found =
+                explore::explore(self.program, Quarry::FirstLeak, Bounds::of_work(ONE_SECOND, self.deadline));
+            return subject.without_proof(&NoProof::Leaks(leak), &found);
+        }
+        let mut report = subject.proof(
+            world,
+            annotations,
+            synthesis.map(|found| &found.region_specs[..]),
+            outline,
+            self.options,
+        );
+        if !lost.is_empty() {
+            subject.warn_of_leaks(&mut report, &leaks(self.program, ONE_SECOND / 32, self.deadline), lost);
+        }
+        if self.options.annotate && synthesis.is_some() {
+            return self.with_annotations(report, annotations);
+        }
+        report
+    }
+
+    /// Adds the annotated text, after seeing that `check` accepts it.
+    fn with_annotations(&self, report: Report, annotations: &Annotations) -> Report {
+        let text = Source::new(self.source.name(), lang::annotated(self.source, self.program, annotations));
+        let is_accepted = |program: Program| {
+            World::new(&program).is_ok_and(|world| self.judge(&world, &program.annotations, false).is_ok())
+        };
+        match lang::read(&text).is_ok_and(is_accepted) {
+            true => report.with_annotated(text.text()),
+            false => Report::new(self.source, Verdict::Unknown)
+                .because("the program has a proof, but it cannot be written in the program's own names"),
+        }
+    }
+
+    fn without_proof(&self, why: NoProof) -> Report {
+        let found = hunt(
+            self.program,
+            Quarry::Faults,
+            self.options.deny_leaks,
+            Bounds::of_work(ONE_SECOND, self.deadline),
+        );
+        self.subject().without_proof(&why, &found)
+    }
+}

@@ -1,0 +1,320 @@
+//! The rules for calls: by contract, in place, and in parallel.
+
+use std::sync::Arc;
+
+use biabduce_prover::{Heap, Var};
+use itertools::Itertools;
+
+use super::code::{CallSite, Vars};
+use super::{Demand, Executor, Move, Obligation, Outcome, Owner, Rules, Scope, State, pure_part};
+use crate::lang::{Case, Contract, ProcId, Span, Unit, Use, ghost, ghost_number};
+
+/// A contract. A search that has run the callee adds the tag of each disjunct of its one postcondition.
+pub struct Summary<T> {
+    pub contract: Arc<Contract>,
+    pub exits: Vec<T>,
+}
+
+impl<T> Summary<T> {
+    pub fn of(contract: Arc<Contract>) -> Self {
+        Summary { contract, exits: Vec::new() }
+    }
+}
+
+/// A use of a spec.
+pub struct Application<'x> {
+    pub cases: &'x [Case],
+    /// The caller's variable for each of the spec's.
+    pub renaming: &'x [(Var, Var)],
+    pub span: Span,
+    pub obligation: Obligation,
+}
+
+/// A caller that has given up a precondition, and the postcondition that it is owed, disjunct by disjunct.
+pub struct Pending<T> {
+    pub frame: State<T>,
+    pub post: Vec<Option<Heap>>,
+}
+
+impl<'a, R: Rules<'a>> Executor<'a, R> {
+    /// The contract of `proc`. Recursion without one is a loop without an invariant, which means `emp`.
+    pub fn contract(&self, proc: ProcId) -> Option<Arc<Contract>> {
+        let written = self.rules.annotations().contracts.get(&proc).cloned();
+        written.or_else(|| self.world.program.procs[proc].is_recursive.then(|| Arc::new(vec![Case::emp()])))
+    }
+
+    /// The caller's variable for each formal.
+    pub fn bindings(&self, site: &CallSite) -> Vec<(Var, Var)> {
+        let formals = &self.world.code.body(Unit::Proc(site.callee)).formals;
+        formals.iter().zip(&site.actuals).map(|(&formal, &actual)| (formal, self.scope.var(actual))).collect()
+    }
+
+    /// Whether the call may assign `var`.
+    pub fn assigns(&self, site: &CallSite, var: Var) -> bool {
+        let program = self.world.program;
+        self.world.code.assigned(program, site).any(|actual| self.scope.var(actual) == var)
+            || program
+                .global_of(var)
+                .is_some_and(|global| program.procs[site.callee].body.effects.writes(global))
+    }
+
+    /// Whether a proof of the callee on its own covers this call. It treats each parameter as a
+    /// variable of its own, and assumes the invariant of each region that it enters.
+    pub fn is_modular(&self, site: &CallSite, contract: Option<&Contract>) -> bool {
+        let program = self.world.program;
+        let effects = &program.procs[site.callee].body.effects;
+        let actuals = site.actuals.iter().map(|&actual| self.scope.var(actual)).collect_vec();
+        let has_other_name = |actual: Var| {
+            actuals.iter().filter(|&&other| other == actual).count() > 1
+                || program.global_of(actual).is_some_and(|global| effects.variables.contains_key(&global))
+                || program.global_of(actual).is_some()
+                    && contract.is_some_and(|cases| cases.iter().flat_map(Case::free_vars).contains(&actual))
+        };
+        let is_unstable = |actual| matches!(self.owner(actual), Owner::Resource(resource) if effects.entered.contains_key(&resource));
+        let reenters = match self.scope.root {
+            Unit::Init => !effects.entered.is_empty(),
+            _ => self.scope.held.iter().any(|resource| effects.entered.contains_key(resource)),
+        };
+        !reenters
+            && !actuals
+                .iter()
+                .any(|&actual| is_unstable(actual) || has_other_name(actual) && self.assigns(site, actual))
+    }
+
+    pub(super) fn calls(
+        &mut self,
+        sites: &'a [CallSite],
+        states: Vec<State<R::Tag>>,
+    ) -> Outcome<Vec<State<R::Tag>>> {
+        self.require_disjoint(sites)?;
+        let (mut done, mut in_place) = (Vec::new(), Vec::new());
+        for state in states {
+            let first_ghost = next_ghost(&state.heap);
+            // Each branch is a frame, and what each call so far owes it.
+            let mut branches = vec![(state, Vec::new())];
+            for site in sites {
+                for (state, owed) in std::mem::take(&mut branches) {
+                    match self.modular_summary(site, &state)? {
+                        None if sites.len() == 1 => in_place.push(state),
+                        summary => {
+                            let reserved = owed
+                                .iter()
+                                .flatten()
+                                .map(|(heap, _): &(Heap, _)| next_ghost(heap))
+                                .max()
+                                .unwrap_or(0);
+                            let started =
+                                self.start(site, sites, summary, state, reserved.max(first_ghost))?;
+                            branches.extend(started.into_iter().map(|(frame, post)| {
+                                (frame, owed.iter().cloned().chain([post]).collect_vec())
+                            }));
+                        }
+                    }
+                }
+            }
+            for (frame, owed) in branches {
+                done.extend(self.finish(sites, frame, owed, first_ghost)?);
+            }
+        }
+        if !in_place.is_empty() {
+            done.extend(self.inline(&sites[0], in_place)?);
+        }
+        Ok(done)
+    }
+
+    fn modular_summary(
+        &mut self,
+        site: &'a CallSite,
+        state: &State<R::Tag>,
+    ) -> Outcome<Option<Summary<R::Tag>>> {
+        let summary = if self.is_modular(site, None) { R::summary(self, site, state)? } else { None };
+        match summary.filter(|summary| self.is_modular(site, Some(&summary.contract))) {
+            None if self.world.program.procs[site.callee].is_recursive => {
+                Err(self.refusal(site.span, Obligation::Modular(site.callee)).into())
+            }
+            summary => Ok(summary),
+        }
+    }
+
+    /// Hands a callee its precondition. Gives each frame with the heaps that the call may end in.
+    fn start(
+        &mut self,
+        site: &'a CallSite,
+        all: &[CallSite],
+        summary: Option<Summary<R::Tag>>,
+        state: State<R::Tag>,
+        first_ghost: u32,
+    ) -> Outcome<Started<R::Tag>> {
+        let others_assign =
+            |ex: &Self, var| all.iter().any(|other| !std::ptr::eq(other, site) && ex.assigns(other, var));
+        let Some(Summary { contract, exits }) = summary else {
+            // A parallel call without a contract gets no cells.
+            let facts = pure_part(&state.heap).and_then(|facts| facts.hide(|var| others_assign(self, var)));
+            let ends = self.inline(
+                site,
+                facts.map(|heap| State { heap, tag: state.tag.clone() }).into_iter().collect(),
+            )?;
+            return Ok(vec![(state, ends.into_iter().map(|end| (end.heap, None)).collect())]);
+        };
+        let renaming = self.bindings(site);
+        let globals = contract
+            .iter()
+            .flat_map(Case::free_vars)
+            .filter(|&var| self.world.program.global_of(var).is_some());
+        if let Some(var) = globals.into_iter().find(|&var| others_assign(self, var)) {
+            return Err(self.refusal(site.span, Obligation::Disjoint(var)).into());
+        }
+        let application = Application {
+            cases: &contract,
+            renaming: &renaming,
+            span: site.span,
+            obligation: Obligation::Precondition(site.callee),
+        };
+        let with_exits = |post: Vec<Option<Heap>>| {
+            post.into_iter()
+                .enumerate()
+                .filter_map(|(index, heap)| Some((heap?, exits.get(index).cloned())))
+                .collect()
+        };
+        Ok(self
+            .give(&application, state, first_ghost)?
+            .into_iter()
+            .map(|pending| (pending.frame, with_exits(pending.post)))
+            .collect())
+    }
+
+    /// Takes the precondition of some case out of `state`. Ghosts are numbered from `first_ghost`.
+    pub fn give(
+        &mut self,
+        application: &Application,
+        state: State<R::Tag>,
+        first_ghost: u32,
+    ) -> Outcome<Vec<Pending<R::Tag>>> {
+        let image = |var: Var| match ghost_number(var) {
+            Some(number) => ghost(first_ghost + number, var.sort()),
+            None => application
+                .renaming
+                .iter()
+                .find(|&&(formal, _)| formal == var)
+                .map_or(var, |&(_, actual)| actual),
+        };
+        let instance = |heap: &Heap| match heap.free_vars().all(|var| image(var) == var) {
+            true => Some(heap.clone()),
+            false => heap.edit(|parts| parts.substitute(|var| image(var).into())),
+        };
+        let cases = application.cases.iter().enumerate();
+        let (positions, goals): (Vec<usize>, Vec<Heap>) = cases
+            .flat_map(|(index, case)| case.pre.iter().filter_map(instance).map(move |goal| (index, goal)))
+            .unzip();
+        let flexible = goals
+            .iter()
+            .flat_map(|goal| goal.free_vars())
+            .filter(|&var| ghost_number(var).is_some())
+            .unique()
+            .collect_vec();
+        let demand = Demand {
+            span: application.span,
+            obligation: application.obligation,
+            goals: &goals,
+            flexible: &flexible,
+        };
+        let frames = self.take(state, &demand)?;
+        R::used(self, application, frames.iter().map(|&(goal, _)| positions[goal]));
+        let pending = |(goal, frame): (usize, _)| Pending {
+            frame,
+            post: application.cases[positions[goal]].post.iter().map(instance).collect(),
+        };
+        Ok(frames.into_iter().map(pending).collect())
+    }
+
+    /// Joins a frame with one final heap of each call.
+    fn finish(
+        &mut self,
+        sites: &'a [CallSite],
+        frame: State<R::Tag>,
+        owed: Vec<Ends<R::Tag>>,
+        first_ghost: u32,
+    ) -> Outcome<Vec<State<R::Tag>>> {
+        let assigned: Vars =
+            frame.heap.free_vars().filter(|&var| sites.iter().any(|site| self.assigns(site, var))).collect();
+        let mut states: Vec<_> = frame
+            .heap
+            .hide(|var| assigned.contains(&var))
+            .map(|heap| State { heap, tag: frame.tag })
+            .into_iter()
+            .collect();
+        for (site, ends) in sites.iter().zip(owed) {
+            for (state, (end, exit)) in std::mem::take(&mut states).iter().cartesian_product(&ends) {
+                let tag = exit.as_ref().map_or_else(
+                    || state.tag.clone(),
+                    |exit| R::moved(self, state, Move::Return(site, exit)),
+                );
+                states.extend(
+                    self.starred(&State { heap: state.heap.clone(), tag }, std::slice::from_ref(end))?,
+                );
+            }
+        }
+        let is_own = |var| ghost_number(var).is_some_and(|number| number >= first_ghost);
+        Ok(states
+            .into_iter()
+            .filter_map(|State { heap, tag }| Some(State { heap: heap.hide(is_own)?, tag }))
+            .collect())
+    }
+
+    /// Runs the callee's body on the caller's variables.
+    fn inline(&mut self, site: &CallSite, states: Vec<State<R::Tag>>) -> Outcome<Vec<State<R::Tag>>> {
+        let scope =
+            Scope { unit: Unit::Proc(site.callee), renaming: self.bindings(site), ..self.scope.clone() };
+        self.within(scope, |ex| ex.run(states))
+    }
+
+    /// The side condition of parallel composition: outside regions, no call writes what another uses.
+    fn require_disjoint(&self, sites: &[CallSite]) -> Outcome {
+        if sites.len() < 2 {
+            return Ok(());
+        }
+        for [a, b] in sites.iter().array_combinations() {
+            let theirs = self.unguarded_uses(b);
+            let clashes = |&(var, writes): &(Var, bool)| {
+                theirs.iter().any(|&(other, also)| var == other && (writes || also))
+            };
+            if let Some((var, _)) = self.unguarded_uses(a).into_iter().find(clashes) {
+                return Err(self.refusal(a.span.to(b.span), Obligation::Disjoint(var)).into());
+            }
+        }
+        Ok(())
+    }
+
+    /// The variables that a call uses without taking their resource first, and whether it writes them.
+    fn unguarded_uses(&self, site: &CallSite) -> Vec<(Var, bool)> {
+        let program = self.world.program;
+        let bindings = self.bindings(site);
+        // A contract may speak of a parameter that the body never reads.
+        let mut uses = bindings
+            .iter()
+            .filter(|&&(_, actual)| {
+                !matches!(self.owner(actual), Owner::Resource(_)) || self.is_modular(site, None)
+            })
+            .map(|&(_, actual)| (actual, false))
+            .collect_vec();
+        for (&variable, access) in &program.procs[site.callee].body.effects.variables {
+            let var = bindings
+                .iter()
+                .find(|&&(formal, _)| formal == program.var(variable))
+                .map_or(program.var(variable), |&(_, actual)| actual);
+            let is_guarded = |one: &&Use| matches!(self.owner(var), Owner::Resource(resource) if one.locks.contains(&resource) && self.scope.opens(resource));
+            uses.extend(access.uses().iter().filter(|one| !is_guarded(one)).map(|one| (var, one.writes)));
+        }
+        uses
+    }
+}
+
+/// The heaps that a call may end in, each with the callee's tag if it is known.
+type Ends<T> = Vec<(Heap, Option<T>)>;
+
+type Started<T> = Vec<(State<T>, Ends<T>)>;
+
+/// The least number above those of all ghosts in `heap`.
+pub fn next_ghost(heap: &Heap) -> u32 {
+    heap.free_vars().filter_map(ghost_number).max().map_or(0, |number| number + 1)
+}

@@ -1,0 +1,413 @@
+//! Forward symbolic execution: control flow, regions and loops.
+
+use biabduce_prover::syntax::Relation;
+use biabduce_prover::{Formula, Framed, Heap, Prover, Sort, Term, Var};
+use itertools::Itertools;
+
+use super::code::{Command, Condition, Step, Vars};
+use super::{Demand, Leak, Move, Obligation, Outcome, Owner, Rules, World, pure_part};
+use crate::lang::{RegionId, ResourceId, Span, Unit, or_emp};
+
+/// What the running code owns and knows, on one path.
+#[derive(Clone)]
+pub struct State<T> {
+    pub heap: Heap,
+    pub tag: T,
+}
+
+/// The states in which some code ends, by the way it ends.
+pub struct Flow<T> {
+    pub normal: Vec<State<T>>,
+    pub breaks: Vec<State<T>>,
+    pub continues: Vec<State<T>>,
+    pub returns: Vec<State<T>>,
+}
+
+impl<T> Flow<T> {
+    pub fn of(normal: Vec<State<T>>) -> Self {
+        Flow { normal, breaks: Vec::new(), continues: Vec::new(), returns: Vec::new() }
+    }
+
+    pub fn absorb(&mut self, other: Flow<T>) {
+        self.normal.extend(other.normal);
+        self.breaks.extend(other.breaks);
+        self.continues.extend(other.continues);
+        self.returns.extend(other.returns);
+    }
+
+    /// The states in which a whole body ends.
+    pub fn finished(mut self) -> Vec<State<T>> {
+        self.normal.append(&mut self.returns);
+        self.normal
+    }
+}
+
+/// Where execution is.
+#[derive(Clone)]
+pub struct Scope {
+    /// The unit that is being proved.
+    pub root: Unit,
+    /// The unit whose code runs, which differs inside a call that is run in place.
+    pub unit: Unit,
+    /// There, the caller's variable for each formal.
+    pub renaming: Vec<(Var, Var)>,
+    pub held: Vec<ResourceId>,
+    /// Locals to remember even once they are dead.
+    pub pinned: Vec<Var>,
+}
+
+impl Scope {
+    pub fn of(unit: Unit) -> Scope {
+        Scope { root: unit, unit, renaming: Vec::new(), held: Vec::new(), pinned: Vec::new() }
+    }
+
+    pub fn var(&self, var: Var) -> Var {
+        self.renaming.iter().find(|&&(formal, _)| formal == var).map_or(var, |&(_, actual)| actual)
+    }
+
+    pub fn term(&self, term: Term) -> Term {
+        term.var().map_or(term, |var| self.var(var).into())
+    }
+
+    /// Whether entering `resource` brings in its invariant. `init` runs before any holds, and
+    /// `atomic` may be entered again.
+    pub fn opens(&self, resource: ResourceId) -> bool {
+        self.root != Unit::Init && !self.held.contains(&resource)
+    }
+}
+
+pub struct Executor<'a, R> {
+    pub world: &'a World<'a>,
+    pub prover: &'a Prover,
+    pub scope: Scope,
+    pub rules: R,
+}
+
+type States<'a, R> = Vec<State<<R as Rules<'a>>::Tag>>;
+
+impl<'a, R: Rules<'a>> Executor<'a, R> {
+    pub fn new(world: &'a World<'a>, prover: &'a Prover, unit: Unit, rules: R) -> Self {
+        Executor { world, prover, scope: Scope::of(unit), rules }
+    }
+
+    pub fn owner(&self, var: Var) -> Owner {
+        self.world.protection.owner(self.world.program, var)
+    }
+
+    /// Runs `work` in `scope`.
+    pub fn within<T>(&mut self, scope: Scope, work: impl FnOnce(&mut Self) -> T) -> T {
+        let outer = std::mem::replace(&mut self.scope, scope);
+        let result = work(self);
+        self.scope = outer;
+        result
+    }
+
+    /// Runs the body of the current unit.
+    pub fn run(&mut self, states: States<'a, R>) -> Outcome<States<'a, R>> {
+        let exits = self.block(&self.world.code.body(self.scope.unit).steps, states)?.finished();
+        self.settle(exits, &Vars::new(), self.end_of(self.scope.unit))
+    }
+
+    /// The closing brace of `unit`.
+    pub fn end_of(&self, unit: Unit) -> Span {
+        let span = self.world.program.body(unit).block.span;
+        Span { start: span.end.saturating_sub(1), ..span }
+    }
+
+    pub fn block(
+        &mut self,
+        steps: impl IntoIterator<Item = &'a Step>,
+        states: States<'a, R>,
+    ) -> Outcome<Flow<R::Tag>> {
+        let mut flow = Flow::of(states);
+        for step in steps {
+            if flow.normal.is_empty() {
+                break;
+            }
+            self.prover.spend(
+                flow.normal.iter().map(|state| 8 + 2 * (state.heap.size() + state.heap.pure.len())).sum(),
+            )?;
+            if step.is_statement {
+                R::reached(self, step, &flow.normal);
+            }
+            let mut next = self.step(step, std::mem::take(&mut flow.normal))?;
+            next.normal = self.settle(next.normal, &step.live_after, step.span)?;
+            if step.is_statement {
+                R::passed(self, step, &mut next.normal)?;
+            }
+            flow.absorb(next);
+        }
+        Ok(flow)
+    }
+
+    fn step(&mut self, step: &'a Step, states: States<'a, R>) -> Outcome<Flow<R::Tag>> {
+        let none = || Flow::of(Vec::new());
+        Ok(match &step.command {
+            Command::Primitive(primitive) => {
+                let primitive = primitive.rename(|var| self.scope.var(var));
+                Flow::of(self.each(states, |ex, state| ex.primitive(primitive, step.span, state))?)
+            }
+            Command::Sequence(steps) => self.block(steps, states)?,
+            Command::Assume(test) => Flow::of(self.test(test, states)?.0),
+            Command::Assert(test) => {
+                let (holds, fails) = self.test(test, states)?;
+                let demand =
+                    Demand { span: step.span, obligation: Obligation::Assertion, goals: &[], flexible: &[] };
+                self.each(fails, |ex, state| R::lacks(ex, state, &demand))?;
+                Flow::of(holds)
+            }
+            Command::If(test, yes, no) => {
+                let (holds, fails) = self.test(test, states)?;
+                let mut flow = self.block(yes, holds)?;
+                flow.absorb(self.block(no, fails)?);
+                flow
+            }
+            Command::Loop(id, body) => R::repeat(self, step, *id, body, states)?,
+            Command::Region(id, body) if self.scope.opens(self.world.program.regions[*id].resource) => {
+                R::region(self, step, *id, body, states)?
+            }
+            Command::Region(_, body) => self.block(body, states)?,
+            Command::Calls(sites) => Flow::of(self.calls(sites, states)?),
+            Command::Break => Flow { breaks: states, ..none() },
+            Command::Continue => Flow { continues: states, ..none() },
+            Command::Return => Flow { returns: states, ..none() },
+        })
+    }
+
+    /// Replaces each state by those that `rule` makes of it.
+    pub fn each(
+        &mut self,
+        states: States<'a, R>,
+        mut rule: impl FnMut(&mut Self, State<R::Tag>) -> Outcome<States<'a, R>>,
+    ) -> Outcome<States<'a, R>> {
+        states.into_iter().map(|state| rule(self, state)).flatten_ok().collect()
+    }
+
+    /// The states in which the condition is true, and those in which it is false.
+    fn test(
+        &mut self,
+        condition: &'a Condition,
+        states: States<'a, R>,
+    ) -> Outcome<(States<'a, R>, States<'a, R>)> {
+        Ok(match condition {
+            Condition::Any => (states.clone(), states),
+            Condition::Compare(relation, a, b) => {
+                let (a, b) = (self.scope.term(*a), self.scope.term(*b));
+                (self.assume(*relation, a, b, &states)?, self.assume(relation.negated(), a, b, &states)?)
+            }
+            Condition::After(steps, test) => {
+                let prepared = self.block(steps, states)?.normal;
+                self.test(test, prepared)?
+            }
+            Condition::Not(inner) => self.test(inner, states).map(|(holds, fails)| (fails, holds))?,
+            Condition::And(both) => {
+                let (first, mut fails) = self.test(&both[0], states)?;
+                let (holds, second) = self.test(&both[1], first)?;
+                fails.extend(second);
+                (holds, self.merge(fails)?)
+            }
+        })
+    }
+
+    fn assume(
+        &mut self,
+        relation: Relation,
+        a: Term,
+        b: Term,
+        states: &[State<R::Tag>],
+    ) -> Outcome<States<'a, R>> {
+        let atom = relation.atom(a, b);
+        let mut kept = Vec::new();
+        for state in states {
+            // An ordering of what may be an address has an arbitrary result.
+            if relation.is_ordering()
+                && [a, b].iter().any(|&term| state.heap.resolve(term).sort() != Sort::Int)
+            {
+                kept.push(state.clone());
+            } else if let Some(heap) = state.heap.and(atom)
+                && (heap == state.heap || self.prover.satisfiable(&heap)?)
+            {
+                kept.push(State { heap, tag: R::moved(self, state, Move::Assume(atom)) });
+            }
+        }
+        Ok(kept)
+    }
+
+    /// Forgets dead locals and the cells that only they reached, and merges what is then alike.
+    pub fn settle(&mut self, states: States<'a, R>, live: &Vars, span: Span) -> Outcome<States<'a, R>> {
+        let (world, unit) = (self.world, self.scope.unit);
+        let (formals, pinned) = (&world.code.body(unit).formals, &self.scope.pinned);
+        let is_dead = |var: Var| {
+            world.code.unit_of(world.program, var) == Some(unit)
+                && !live.contains(&var)
+                && !formals.contains(&var)
+                && !pinned.contains(&var)
+        };
+        let mut settled = Vec::with_capacity(states.len());
+        for State { heap, tag } in states {
+            let dying = heap.free_vars().any(is_dead);
+            let holder =
+                || heap.free_vars().find(|&var| is_dead(var) && heap.starts_at(heap.resolve(var.into())));
+            let holder = if dying { holder() } else { None };
+            let Some(mut heap) = (if dying { heap.hide(is_dead) } else { Some(heap) }) else { continue };
+            if !world.keeps_garbage && heap.has_unnamed_start() {
+                let Some((collected, lost)) = heap.without_garbage() else { continue };
+                heap = collected;
+                if lost {
+                    self.rules.leaked(Leak { span, unit, holder });
+                }
+            }
+            settled.push(State { heap, tag });
+        }
+        self.merge(settled)
+    }
+
+    /// Takes what `demand` asks for out of `state`. Each result has the position of the goal that it met.
+    pub fn take(&mut self, state: State<R::Tag>, demand: &Demand) -> Outcome<Vec<(usize, State<R::Tag>)>> {
+        let tagged = |cases: Vec<Framed>, tag: &R::Tag| {
+            cases
+                .into_iter()
+                .map(|case| (case.disjunct, State { heap: case.frame, tag: tag.clone() }))
+                .collect_vec()
+        };
+        if let Some(cases) = self.prover.frames(&state.heap, demand.goals, demand.flexible)? {
+            return Ok(tagged(cases, &state.tag));
+        }
+        let mut rest = Vec::new();
+        for repaired in R::lacks(self, state, demand)? {
+            let cases = self.prover.frames(&repaired.heap, demand.goals, demand.flexible)?;
+            rest.extend(tagged(cases.ok_or_else(|| self.failure(&repaired, demand))?, &repaired.tag));
+        }
+        Ok(rest)
+    }
+
+    /// Like [`Executor::take`], where nothing should be left over. What is left is leaked.
+    pub fn take_all(&mut self, state: State<R::Tag>, demand: &Demand) -> Outcome {
+        if demand.goals.contains(&state.heap)
+            || state.heap.size() > 0 && self.prover.proves(&state.heap, demand.goals)?
+        {
+            return Ok(());
+        }
+        for (_, rest) in self.take(state, demand)? {
+            self.abandon(&rest.heap, demand.span);
+        }
+        Ok(())
+    }
+
+    /// Reports the cells of `heap` as leaked.
+    pub fn abandon(&mut self, heap: &Heap, span: Span) {
+        if heap.size() > 0 {
+            let holder = heap.free_vars().find(|&var| heap.starts_at(heap.resolve(var.into())));
+            self.rules.leaked(Leak { span, unit: self.scope.unit, holder });
+        }
+    }
+
+    /// The rule for regions: the body runs with the invariant, and every way out gives it back.
+    pub fn open_region(
+        &mut self,
+        step: &'a Step,
+        id: RegionId,
+        body: &'a [Step],
+        states: States<'a, R>,
+    ) -> Outcome<Flow<R::Tag>> {
+        let resource = self.world.program.regions[id].resource;
+        let inside = self.each(states, |ex, state| R::acquire(ex, resource, state))?;
+        self.scope.held.push(resource);
+        let flow = self.block(body, inside);
+        self.scope.held.pop();
+        let mut flow = flow?;
+        for exits in [&mut flow.normal, &mut flow.breaks, &mut flow.continues, &mut flow.returns] {
+            *exits =
+                self.each(std::mem::take(exits), |ex, state| R::release(ex, resource, step.span, state))?;
+        }
+        Ok(flow)
+    }
+
+    /// `heap` without what it says of the variables of `resource`, which other threads may change.
+    pub fn forget(&self, resource: ResourceId, heap: &Heap) -> Option<Heap> {
+        heap.hide(|var| self.owner(var) == Owner::Resource(resource))
+    }
+
+    pub fn assume_invariant(
+        &self,
+        resource: ResourceId,
+        invariant: &[Heap],
+        state: &State<R::Tag>,
+    ) -> Outcome<States<'a, R>> {
+        let own = self.forget(resource, &state.heap).map(|heap| State { heap, tag: state.tag.clone() });
+        own.map_or(Ok(Vec::new()), |own| self.starred(&own, invariant))
+    }
+
+    pub fn restore_invariant(
+        &mut self,
+        resource: ResourceId,
+        span: Span,
+        state: State<R::Tag>,
+    ) -> Outcome<States<'a, R>> {
+        let invariant = or_emp(self.rules.annotations().invariants.get(&resource));
+        let demand =
+            Demand { span, obligation: Obligation::Release(resource), goals: &invariant, flexible: &[] };
+        let rest = self.take(state, &demand)?;
+        Ok(rest
+            .into_iter()
+            .filter_map(|(_, State { heap, tag })| Some(State { heap: self.forget(resource, &heap)?, tag }))
+            .collect())
+    }
+
+    /// The rule for loops. The body runs once, from the invariant and from what the frame says of
+    /// the variables that the loop leaves alone.
+    pub fn loop_by_invariant(
+        &mut self,
+        step: &'a Step,
+        body: &'a [Step],
+        invariant: &Formula,
+        states: States<'a, R>,
+    ) -> Outcome<Flow<R::Tag>> {
+        let invariant = invariant.edit(|parts| parts.substitute(|var| self.scope.var(var).into()));
+        let written: Vars = self
+            .world
+            .code
+            .touched(self.world.program, step)
+            .written
+            .into_iter()
+            .map(|var| self.scope.var(var))
+            .collect();
+        let is_written = |var| written.contains(&var);
+        let demand = |obligation| Demand { span: step.span, obligation, goals: &invariant, flexible: &[] };
+        let mut frames: Vec<(Heap, State<R::Tag>)> = Vec::new();
+        for state in states {
+            for (_, rest) in self.take(state, &demand(Obligation::LoopEntry))? {
+                frames.extend(
+                    rest.heap
+                        .hide(is_written)
+                        .and_then(|heap| Some((pure_part(&heap)?, State { heap, tag: rest.tag }))),
+                );
+            }
+        }
+        frames.sort_by(|a, b| a.0.cmp(&b.0));
+        let mut whole = Flow::of(Vec::new());
+        for alike in frames.chunk_by(|a, b| a.0 == b.0) {
+            let (facts, State { tag, .. }) = &alike[0];
+            let starts = self.starred(&State { heap: facts.clone(), tag: tag.clone() }, &invariant)?;
+            let flow = self.block(body, starts)?;
+            for state in flow.normal.into_iter().chain(flow.continues) {
+                R::iterated(self, state, &demand(Obligation::LoopBody))?;
+            }
+            let rest = alike.iter().map(|(_, frame)| frame.heap.clone()).collect_vec();
+            whole.normal.extend(self.each(flow.breaks, |ex, exit| ex.starred(&exit, &rest))?);
+            whole.returns.extend(self.each(flow.returns, |ex, exit| ex.starred(&exit, &rest))?);
+        }
+        Ok(whole)
+    }
+
+    /// `state` together with each of `heaps` that it can coexist with.
+    pub fn starred(&self, state: &State<R::Tag>, heaps: &[Heap]) -> Outcome<States<'a, R>> {
+        let mut states = Vec::new();
+        for heap in heaps.iter().filter_map(|heap| state.heap.star(heap)) {
+            if self.prover.satisfiable(&heap)? {
+                states.push(State { heap, tag: state.tag.clone() });
+            }
+        }
+        Ok(states)
+    }
+}

@@ -1,0 +1,79 @@
+//! How a proof can fail.
+
+use biabduce_prover::{Formula, GaveUp, Heap, Var};
+
+use crate::lang::{ProcId, ResourceId, Span, ThreadId, Unit};
+
+pub type Outcome<T = ()> = Result<T, Halt>;
+
+#[derive(Clone, Debug)]
+pub enum Halt {
+    Failed(Box<Failure>),
+    GaveUp(GaveUp),
+}
+
+impl From<GaveUp> for Halt {
+    fn from(reason: GaveUp) -> Halt {
+        Halt::GaveUp(reason)
+    }
+}
+
+impl From<Failure> for Halt {
+    fn from(failure: Failure) -> Halt {
+        Halt::Failed(Box::new(failure))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub span: Span,
+    /// The thread or procedure whose proof fails.
+    pub unit: Unit,
+    pub obligation: Obligation,
+    pub needed: Option<Formula>,
+    pub held: Option<Heap>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Touch {
+    Read,
+    Write,
+    Dispose,
+}
+
+/// What was to be shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obligation {
+    /// The thread owns the cell that it touches.
+    Access(Touch),
+    Assertion,
+    /// A region restores the invariant.
+    Release(ResourceId),
+    /// The thread holds what the spec of a region asks for.
+    Region(ResourceId),
+    LoopEntry,
+    LoopBody,
+    Precondition(ProcId),
+    Postcondition(ProcId),
+    /// `init` leaves what the invariant describes.
+    Establish(ResourceId),
+    /// `init` leaves what the thread requires, for each of its copies.
+    Start(ThreadId),
+    /// An invariant mentions only its resource's variables and read-only ones.
+    InvariantScope(ResourceId, Var),
+    /// A precondition mentions only its thread's variables and read-only ones.
+    PreconditionScope(ThreadId, Var),
+    /// Parallel calls share no variable that one of them writes.
+    Disjoint(Var),
+    /// The contract of a recursive or parallel call describes that call.
+    Modular(ProcId),
+}
+
+/// A cell that the proof lets go of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Leak {
+    pub span: Span,
+    pub unit: Unit,
+    /// The variable that pointed to it last.
+    pub holder: Option<Var>,
+}

@@ -1,0 +1,262 @@
+//! From statements to [`Code`].
+
+use biabduce_prover::{Sort, Term, Var};
+
+use super::code::{Block, Body, CallSite, Code, Command, Condition, Primitive, Step, Vars};
+use super::liveness;
+use crate::lang::{
+    self, Argument, Call, Expr, ExprKind, Operator, Place, Program, Relation, Span, StatementKind, Unit,
+    Value,
+};
+
+pub fn lower(program: &Program) -> Code {
+    let mut code = Code::default();
+    for unit in program.units() {
+        let source = program.body(unit);
+        let steps = Lowering { program, unit, temporaries: &mut code.temporaries }.block(&source.block);
+        let formals =
+            source.parameters.iter().chain(&source.result).map(|&variable| program.var(variable)).collect();
+        let mut body = Body { steps, formals, reads: Vars::new(), keeps: Vars::new() };
+        liveness::annotate(program, &code, unit, &mut body);
+        code.bodies.insert(unit, body);
+    }
+    code
+}
+
+fn step(command: Command, span: Span) -> Step {
+    Step { command, span, is_statement: false, live_before: Vars::new(), live_after: Vars::new() }
+}
+
+fn emit(out: &mut Block, primitive: Primitive, span: Span) {
+    out.push(step(Command::Primitive(primitive), span));
+}
+
+fn not(condition: Condition) -> Condition {
+    Condition::Not(Box::new(condition))
+}
+
+fn has_cas(expr: &Expr) -> bool {
+    matches!(expr.kind, ExprKind::Cas(..)) || expr.operands().iter().any(has_cas)
+}
+
+struct Lowering<'a> {
+    program: &'a Program,
+    unit: Unit,
+    temporaries: &'a mut Vec<Unit>,
+}
+
+impl Lowering<'_> {
+    fn temporary(&mut self, sort: Sort) -> Var {
+        self.temporaries.push(self.unit);
+        Var::free((self.program.variables.len() + self.temporaries.len() - 1) as u32, sort)
+    }
+
+    fn block(&mut self, block: &lang::Block) -> Block {
+        let statement = |statement: &lang::Statement| {
+            let mut out = Block::new();
+            self.statement(&statement.kind, statement.span, &mut out);
+            let command = match <[Step; 1]>::try_from(out) {
+                Ok([only]) => only.command,
+                Err(several) => Command::Sequence(several),
+            };
+            Step { is_statement: true, ..step(command, statement.span) }
+        };
+        block.statements.iter().map(statement).collect()
+    }
+
+    fn statement(&mut self, kind: &StatementKind, span: Span, out: &mut Block) {
+        let command = match kind {
+            StatementKind::Skip => return,
+            StatementKind::Assign(pairs) => return self.assignment(pairs, span, out),
+            StatementKind::Cas(cas) => {
+                self.operand(cas, out);
+                return;
+            }
+            StatementKind::Dispose(address) => {
+                Command::Primitive(Primitive::Dispose(self.operand(address, out)))
+            }
+            StatementKind::Assert(test) => Command::Assert(self.condition(test)),
+            StatementKind::Assume(test) => Command::Assume(self.condition(test)),
+            StatementKind::If(test, yes, no) => {
+                Command::If(self.condition(test), self.block(yes), self.block(no))
+            }
+            StatementKind::While(id, test, body) => {
+                let exit = Command::If(self.condition(test), Block::new(), vec![step(Command::Break, span)]);
+                Command::Loop(*id, [step(exit, span)].into_iter().chain(self.block(body)).collect())
+            }
+            StatementKind::With(id, guard, body) => {
+                let guard = guard.as_ref().map(|guard| step(Command::Assume(self.condition(guard)), span));
+                Command::Region(*id, guard.into_iter().chain(self.block(body)).collect())
+            }
+            StatementKind::Parallel(calls) => {
+                Command::Calls(calls.iter().map(|call| self.call_site(call, out)).collect())
+            }
+            StatementKind::Call(target, call) => {
+                let site = self.call_site(call, out);
+                let receive = target
+                    .zip(site.actuals.last())
+                    .map(|(target, &result)| Primitive::Copy(self.program.var(target), result.into()));
+                out.push(step(Command::Calls(vec![site]), span));
+                return receive.into_iter().for_each(|copy| emit(out, copy, span));
+            }
+            StatementKind::Break => Command::Break,
+            StatementKind::Continue => Command::Continue,
+            StatementKind::Return(value) => {
+                if let Some((result, value)) = self.program.body(self.unit).result.zip(value.as_ref()) {
+                    self.compute(self.program.var(result), value, out);
+                }
+                Command::Return
+            }
+        };
+        out.push(step(command, span));
+    }
+
+    fn assignment(&mut self, pairs: &[(Place, Value)], span: Span, out: &mut Block) {
+        let is_constant = |value: &Value| {
+            matches!(
+                value,
+                Value::New
+                    | Value::Of(Expr { kind: ExprKind::Int(_) | ExprKind::Bool(_) | ExprKind::Any, .. })
+            )
+        };
+        let independent = pairs.len() == 1
+            || pairs.iter().all(|(place, value)| place.field.is_none() && is_constant(value));
+        let mut values = Vec::new();
+        for (place, value) in pairs {
+            let variable = self.program.var(place.variable);
+            let sort = place.field.map_or(variable.sort(), |field| self.program.field(field).sort());
+            let target = if independent && place.field.is_none() { variable } else { self.temporary(sort) };
+            match value {
+                Value::New => emit(out, Primitive::New(target), span),
+                Value::Of(expr) => self.compute(target, expr, out),
+            }
+            values.push((*place, variable, target));
+        }
+        // Cells first, while the variables still hold the addresses.
+        for &(place, address, value) in &values {
+            place.field.into_iter().for_each(|field| {
+                emit(
+                    out,
+                    Primitive::Store(address.into(), self.program.field(field), value.into()),
+                    place.span,
+                )
+            });
+        }
+        for &(_, variable, value) in
+            values.iter().filter(|(place, variable, value)| place.field.is_none() && variable != value)
+        {
+            emit(out, Primitive::Copy(variable, value.into()), span);
+        }
+    }
+
+    fn call_site(&mut self, call: &Call, out: &mut Block) -> CallSite {
+        let mut actuals = Vec::new();
+        for argument in &call.arguments {
+            actuals.push(match argument {
+                Argument::Reference(variable) => self.program.var(*variable),
+                Argument::Value(expr) => self.saved(expr, out),
+            });
+        }
+        let result = self.program.procs[call.callee].body.result;
+        actuals.extend(result.map(|result| self.temporary(self.program.var(result).sort())));
+        CallSite { callee: call.callee, actuals, span: call.span }
+    }
+
+    /// A temporary that holds the value of `expr`.
+    fn saved(&mut self, expr: &Expr, out: &mut Block) -> Var {
+        let temporary = self.temporary(self.program.sort(expr.slot));
+        self.compute(temporary, expr, out);
+        temporary
+    }
+
+    fn operand(&mut self, expr: &Expr, out: &mut Block) -> Term {
+        match expr.kind {
+            ExprKind::Int(n) => Term::Int(n),
+            ExprKind::Bool(b) => Term::Bool(b),
+            ExprKind::Read(Place { variable, field: None, .. }) => self.program.var(variable).into(),
+            _ => self.saved(expr, out).into(),
+        }
+    }
+
+    /// A `cas` in the second operand must not change what the first has read.
+    fn operands(&mut self, [a, b]: &[Expr; 2], out: &mut Block) -> [Term; 2] {
+        [if has_cas(b) { self.saved(a, out).into() } else { self.operand(a, out) }, self.operand(b, out)]
+    }
+
+    fn compute(&mut self, target: Var, expr: &Expr, out: &mut Block) {
+        let span = expr.span;
+        let set = |value| vec![step(Command::Primitive(Primitive::Copy(target, Term::Bool(value))), span)];
+        let primitive = match &expr.kind {
+            ExprKind::Any => Primitive::Havoc(target),
+            &ExprKind::Read(Place { variable, field: Some(field), .. }) => {
+                Primitive::Load(target, self.program.var(variable).into(), self.program.field(field))
+            }
+            ExprKind::Int(_) | ExprKind::Bool(_) | ExprKind::Read(_) => {
+                Primitive::Copy(target, self.operand(expr, out))
+            }
+            ExprKind::Binary(Operator::Arithmetic(operator), operands) => {
+                let [a, b] = self.operands(operands, out);
+                Primitive::Compute(target, *operator, a, b)
+            }
+            ExprKind::Not(_) | ExprKind::Binary(..) => {
+                return out.push(step(Command::If(self.condition(expr), set(true), set(false)), span));
+            }
+            ExprKind::Cas(region, place, operands) => {
+                let mut inside = Block::new();
+                let [old, new] = self.operands(operands, &mut inside);
+                let variable = self.program.var(place.variable);
+                let (current, write) = match place.field.map(|field| self.program.field(field)) {
+                    None => (variable, Primitive::Copy(variable, new)),
+                    Some(field) => {
+                        let current = self.temporary(field.sort());
+                        emit(&mut inside, Primitive::Load(current, variable.into(), field), span);
+                        (current, Primitive::Store(variable.into(), field, new))
+                    }
+                };
+                // The outcome leaves the region in a temporary, since `target` may belong outside it.
+                let outcome = if self.program.variable_of(target).is_some() {
+                    self.temporary(Sort::Bool)
+                } else {
+                    target
+                };
+                let report =
+                    |value| step(Command::Primitive(Primitive::Copy(outcome, Term::Bool(value))), span);
+                let succeed = vec![step(Command::Primitive(write), span), report(true)];
+                inside.push(step(
+                    Command::If(
+                        Condition::Compare(Relation::Equal, current.into(), old),
+                        succeed,
+                        vec![report(false)],
+                    ),
+                    span,
+                ));
+                out.push(step(Command::Region(*region, inside), span));
+                if outcome == target {
+                    return;
+                }
+                Primitive::Copy(target, outcome.into())
+            }
+        };
+        emit(out, primitive, span);
+    }
+
+    fn condition(&mut self, expr: &Expr) -> Condition {
+        let mut before = Block::new();
+        let test = match &expr.kind {
+            ExprKind::Any => Condition::Any,
+            ExprKind::Not(inner) => not(self.condition(inner)),
+            ExprKind::Binary(Operator::And, both) => {
+                Condition::And(Box::new(both.each_ref().map(|part| self.condition(part))))
+            }
+            ExprKind::Binary(Operator::Or, both) => {
+                not(Condition::And(Box::new(both.each_ref().map(|part| not(self.condition(part))))))
+            }
+            ExprKind::Binary(Operator::Compare(relation), operands) => {
+                let [a, b] = self.operands(operands, &mut before);
+                Condition::Compare(*relation, a, b)
+            }
+            _ => Condition::Compare(Relation::Equal, self.operand(expr, &mut before), Term::Bool(true)),
+        };
+        if before.is_empty() { test } else { Condition::After(before, Box::new(test)) }
+    }
+}

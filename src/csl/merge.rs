@@ -1,0 +1,67 @@
+//! Merges paths at a join. The merged states describe exactly what the separate ones did.
+
+use biabduce_prover::{Atom, Heap, Parts, Sort};
+
+use super::{Executor, Outcome, Rules, State};
+
+/// What `heap` says of its free variables, with no cells.
+pub fn pure_part(heap: &Heap) -> Option<Heap> {
+    heap.edit(|parts| {
+        parts.spell_out_addresses();
+        *parts = Parts { pure: std::mem::take(&mut parts.pure), ..Parts::default() };
+        parts.pure.retain(|atom| atom.terms().iter().all(|term| term.existential().is_none()));
+    })
+}
+
+fn same_cells(a: &Heap, b: &Heap) -> bool {
+    a.cells == b.cells && a.segments == b.segments && a.junk == b.junk
+}
+
+fn are_opposite(a: Atom, b: Atom) -> bool {
+    let exact = !matches!(a, Atom::Le(..)) || a.terms().iter().all(|term| term.sort() == Sort::Int);
+    exact && a.negated().oriented() == b
+}
+
+/// One heap for the disjunction of two with the same cells, if their facts allow it.
+fn union(a: &Heap, b: &Heap) -> Option<Heap> {
+    let only = |a: &'_ Heap, b: &'_ Heap| {
+        let mut extra = a.pure.iter().filter(|atom| b.pure.binary_search(atom).is_err());
+        (extra.next().copied(), extra.next().is_some())
+    };
+    match (only(a, b), only(b, a)) {
+        ((None, _), _) => Some(a.clone()),
+        (_, (None, _)) => Some(b.clone()),
+        ((Some(x), false), (Some(y), false)) if are_opposite(x, y) => {
+            a.edit(|parts| parts.pure.retain(|&atom| atom != x))
+        }
+        _ => None,
+    }
+}
+
+impl<'a, R: Rules<'a>> Executor<'a, R> {
+    pub fn merge(&self, states: Vec<State<R::Tag>>) -> Outcome<Vec<State<R::Tag>>> {
+        if states.len() < 2 {
+            return Ok(states);
+        }
+        let mut merged: Vec<State<R::Tag>> = Vec::with_capacity(states.len());
+        for mut state in states {
+            self.prover.spend(merged.len())?;
+            while let Some((index, both)) = merged.iter().enumerate().find_map(|(index, other)| {
+                let heap =
+                    same_cells(&other.heap, &state.heap).then(|| union(&other.heap, &state.heap))??;
+                // The tag comes from a state that the union does not weaken, where there is one.
+                let tag = if heap == state.heap && heap != other.heap {
+                    R::merged(&state.tag, &other.tag)
+                } else {
+                    R::merged(&other.tag, &state.tag)
+                };
+                Some((index, State { heap, tag: tag? }))
+            }) {
+                merged.remove(index);
+                state = both;
+            }
+            merged.push(state);
+        }
+        Ok(merged)
+    }
+}

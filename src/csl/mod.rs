@@ -1,0 +1,56 @@
+//! Concurrent separation logic: symbolic execution, and the checker that every `verified` rests on.
+//!
+//! The checker is [`Executor`] with no rule overridden. The search overrides rules to infer what
+//! the checker reads from annotations, but nothing here depends on the search.
+
+mod calls;
+mod checker;
+pub mod code;
+mod execute;
+mod failure;
+mod init;
+mod liveness;
+mod lower;
+mod merge;
+mod primitives;
+mod protection;
+mod rules;
+
+pub use calls::{Application, Summary, next_ghost};
+pub use checker::{Checker, Heir, Obligations, Outline};
+pub use execute::{Executor, Flow, Scope, State};
+pub use failure::{Failure, Halt, Leak, Obligation, Outcome, Touch};
+pub use init::{SliceId, Slices};
+pub use merge::pure_part;
+pub use protection::{Owner, Protection, Violation};
+pub use rules::{Demand, Move, Rules};
+
+use crate::lang::Program;
+
+/// A program, with what is known of it before any annotation is read.
+pub struct World<'p> {
+    pub program: &'p Program,
+    pub code: code::Code,
+    pub protection: Protection,
+    pub slices: Slices,
+    /// Whether an annotation describes a cell that no variable reaches, so that such cells must be kept.
+    keeps_garbage: bool,
+}
+
+impl<'p> World<'p> {
+    pub fn new(program: &'p Program) -> Result<World<'p>, Violation> {
+        let code = lower::lower(program);
+        let keeps_garbage = program
+            .annotations
+            .formulas()
+            .flat_map(|formula| formula.iter())
+            .any(|heap| heap.without_garbage().is_some_and(|(_, lost)| lost));
+        Ok(World {
+            program,
+            protection: Protection::infer(program)?,
+            slices: Slices::new(program, &code),
+            code,
+            keeps_garbage,
+        })
+    }
+}

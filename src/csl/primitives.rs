@@ -1,0 +1,178 @@
+//! The small axioms: what one assignment or heap access does to a state.
+
+use biabduce_prover::{Atom, Cell, Field, Heap, Parts, Segment, Sort, Term, Var};
+
+use super::code::Primitive;
+use super::{Demand, Executor, Move, Obligation, Outcome, Rules, State, Touch};
+use crate::lang::{Arithmetic, Span};
+
+impl<'a, R: Rules<'a>> Executor<'a, R> {
+    pub(super) fn primitive(
+        &mut self,
+        primitive: Primitive,
+        span: Span,
+        state: State<R::Tag>,
+    ) -> Outcome<Vec<State<R::Tag>>> {
+        let ready = match primitive {
+            Primitive::Load(_, address, _) => self.own_cell(address, Touch::Read, span, state)?,
+            Primitive::Store(address, ..) => self.own_cell(address, Touch::Write, span, state)?,
+            Primitive::Dispose(address) => self.own_cell(address, Touch::Dispose, span, state)?,
+            _ => vec![state],
+        };
+        let after = |state: State<R::Tag>| {
+            Some(State {
+                heap: effect(primitive, &state.heap)?,
+                tag: R::moved(self, &state, Move::Primitive(primitive)),
+            })
+        };
+        Ok(ready.into_iter().filter_map(after).collect())
+    }
+
+    /// The cases of `state`, in each of which the cell at `address` is spelled out.
+    fn own_cell(
+        &mut self,
+        address: Term,
+        touch: Touch,
+        span: Span,
+        state: State<R::Tag>,
+    ) -> Outcome<Vec<State<R::Tag>>> {
+        let (mut open, mut ready) = (vec![state], Vec::new());
+        while let Some(state) = open.pop() {
+            if state.heap.cell_at(address).is_some() {
+                ready.push(state);
+            } else if let Some(cases) = self.rearrange(&state.heap, address)? {
+                open.extend(cases.into_iter().map(|heap| State { heap, tag: state.tag.clone() }));
+            } else {
+                let goals: Vec<Heap> = Parts { cells: vec![Cell::new(address)], ..Parts::default() }
+                    .close()
+                    .into_iter()
+                    .collect();
+                open.extend(R::lacks(
+                    self,
+                    state,
+                    &Demand { span, obligation: Obligation::Access(touch), goals: &goals, flexible: &[] },
+                )?);
+            }
+        }
+        Ok(ready)
+    }
+
+    /// Cases that together are `heap`, each closer to naming a cell at `address`. `None` if it has none.
+    fn rearrange(&self, heap: &Heap, address: Term) -> Outcome<Option<Vec<Heap>>> {
+        let address = heap.resolve(address);
+        let Some(index) = heap.segments.iter().position(|segment| segment.from == address) else {
+            if !self.prover.satisfiable(heap)? {
+                return Ok(Some(Vec::new()));
+            }
+            // Segments can imply an equality that the normal form does not show.
+            let starts = heap
+                .cells
+                .iter()
+                .map(|cell| cell.address)
+                .chain(heap.segments.iter().map(|segment| segment.from));
+            for start in starts.filter(|_| !heap.segments.is_empty()) {
+                if !heap
+                    .and(Atom::Ne(address, start))
+                    .map_or(Ok(false), |apart| self.prover.satisfiable(&apart))?
+                {
+                    return Ok(Some(heap.and(Atom::Eq(address, start)).into_iter().collect()));
+                }
+            }
+            return Ok(None);
+        };
+        let (to, next) = (heap.segments[index].to, heap.fresh(Sort::Word));
+        let unfolded = heap.edit(|parts| {
+            parts.segments[index] = Segment { from: next, to };
+            parts.cells.push(Cell::new(address).with(Field::NEXT, next));
+            parts.pure.push(Atom::Ne(address, to));
+        });
+        let mut cases = Vec::new();
+        for case in heap.and(Atom::Eq(address, to)).into_iter().chain(unfolded) {
+            if self.prover.satisfiable(&case)? {
+                cases.push(case);
+            }
+        }
+        Ok(Some(cases))
+    }
+}
+
+/// The heap after `primitive`. The cell that it touches is spelled out in `heap`.
+fn effect(primitive: Primitive, heap: &Heap) -> Option<Heap> {
+    let cell = |address| heap.cells.iter().position(|cell| cell.address == heap.resolve(address));
+    match primitive {
+        Primitive::Copy(target, source) => {
+            assign(heap, target, |parts, value| parts.pure.push(Atom::Eq(value, source)))
+        }
+        Primitive::Havoc(target) => heap.hide(|var| var == target),
+        // Nothing says that the address differs from a dangling pointer, for it may be reused.
+        Primitive::New(target) => assign(heap, target, |parts, value| parts.cells.push(Cell::new(value))),
+        Primitive::Compute(target, operator, a, b) => {
+            assign(heap, target, |parts, value| parts.pure.extend(arithmetic(heap, operator, a, b, value)))
+        }
+        Primitive::Load(target, address, field) => {
+            let index = cell(address)?;
+            assign(heap, target, |parts, value| match parts.cells[index].get(field) {
+                Some(content) => parts.pure.push(Atom::Eq(value, content)),
+                None => parts.cells[index].set(field, value),
+            })
+        }
+        Primitive::Store(address, field, value) => {
+            cell(address).and_then(|index| heap.edit(|parts| parts.cells[index].set(field, value)))
+        }
+        Primitive::Dispose(address) => {
+            let index = cell(address)?;
+            heap.edit(|parts| {
+                parts.spell_out_addresses();
+                parts.cells.remove(index);
+            })
+        }
+    }
+}
+
+/// Assigns a new value to `target`. `describe` says what it is, while `target` still means the old one.
+fn assign(heap: &Heap, target: Var, describe: impl FnOnce(&mut Parts, Term)) -> Option<Heap> {
+    let [new, old] = [0, 1].map(|offset| Var::existential(heap.existential_bound() + offset, target.sort()));
+    heap.edit(|parts| {
+        describe(parts, new.into());
+        parts.substitute(|var| {
+            if var == target {
+                old
+            } else if var == new {
+                target
+            } else {
+                var
+            }
+            .into()
+        });
+    })
+}
+
+/// What is known of `result`. Where an operand may be an address, or the result overflows, that is nothing.
+fn arithmetic(heap: &Heap, operator: Arithmetic, a: Term, b: Term, result: Term) -> Vec<Atom> {
+    let (a, b) = (heap.resolve(a), heap.resolve(b));
+    if let (Term::Int(a), Term::Int(b)) = (a, b) {
+        return operator.apply(a, b).map(|n| Atom::Eq(result, Term::Int(n))).into_iter().collect();
+    }
+    if [a, b, result].iter().any(|term| term.sort() != Sort::Int) {
+        return Vec::new();
+    }
+    let zero = Term::NIL;
+    // Each is `(x, y, p, q)`: `y - x` is at least as large as `q - p`.
+    let differences = match operator {
+        Arithmetic::Add => {
+            [(a, result, zero, b), (result, a, b, zero), (b, result, zero, a), (result, b, a, zero)]
+        }
+        Arithmetic::Subtract => {
+            [(a, result, b, zero), (result, a, zero, b), (zero, result, b, a), (result, zero, a, b)]
+        }
+        Arithmetic::Multiply => {
+            let product = heap
+                .gap(zero, a)
+                .zip(heap.gap(zero, b))
+                .filter(|&(a, b)| a >= 0 && b >= 0)
+                .and_then(|(a, b)| a.checked_mul(b));
+            return product.map(|least| Atom::Le(zero, result, least)).into_iter().collect();
+        }
+    };
+    differences.into_iter().filter_map(|(x, y, p, q)| Some(Atom::Le(x, y, heap.gap(p, q)?))).collect()
+}

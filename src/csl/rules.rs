@@ -1,0 +1,139 @@
+//! The places where a search may depart from the checker. Each default is the checker's rule.
+
+use biabduce_prover::{Atom, Formula, Heap, Var};
+
+use super::code::{CallSite, Primitive, Step};
+use super::{Application, Executor, Failure, Flow, Leak, Obligation, Outcome, State, Summary};
+use crate::lang::{Annotations, LoopId, RegionId, ResourceId, Span, or_emp};
+
+/// Something that a state must contain.
+pub struct Demand<'d> {
+    pub span: Span,
+    pub obligation: Obligation,
+    pub goals: &'d [Heap],
+    /// The logical variables of the goals that the match may instantiate.
+    pub flexible: &'d [Var],
+}
+
+/// What happens to a state.
+pub enum Move<'m, 'a, T> {
+    Primitive(Primitive),
+    Assume(Atom),
+    /// A call has returned in the callee's state with this tag.
+    Return(&'a CallSite, &'m T),
+}
+
+pub trait Rules<'a>: Sized {
+    /// What travels with each state.
+    type Tag: Clone;
+
+    fn annotations(&self) -> &Annotations;
+
+    /// `state` does not meet `demand`. The states that this returns are tried in its place.
+    fn lacks(
+        ex: &mut Executor<'a, Self>,
+        state: State<Self::Tag>,
+        demand: &Demand,
+    ) -> Outcome<Vec<State<Self::Tag>>> {
+        Err(ex.failure(&state, demand).into())
+    }
+
+    /// The tag that `before` has after the move.
+    fn moved(
+        _ex: &mut Executor<'a, Self>,
+        before: &State<Self::Tag>,
+        _what: Move<'_, 'a, Self::Tag>,
+    ) -> Self::Tag {
+        before.tag.clone()
+    }
+
+    /// The tag of one state that stands for two, if they may merge.
+    fn merged(first: &Self::Tag, _second: &Self::Tag) -> Option<Self::Tag> {
+        Some(first.clone())
+    }
+
+    fn leaked(&mut self, _leak: Leak) {}
+
+    /// These cases of a spec have been relied on.
+    fn used(_ex: &mut Executor<'a, Self>, _application: &Application, _cases: impl Iterator<Item = usize>) {}
+
+    /// A statement has ended in these states.
+    fn passed(_ex: &mut Executor<'a, Self>, _step: &'a Step, _states: &mut Vec<State<Self::Tag>>) -> Outcome {
+        Ok(())
+    }
+
+    /// A statement is about to start in these states.
+    fn reached(_ex: &mut Executor<'a, Self>, _step: &'a Step, _states: &[State<Self::Tag>]) {}
+
+    fn region(
+        ex: &mut Executor<'a, Self>,
+        step: &'a Step,
+        id: RegionId,
+        body: &'a [Step],
+        states: Vec<State<Self::Tag>>,
+    ) -> Outcome<Flow<Self::Tag>> {
+        ex.open_region(step, id, body, states)
+    }
+
+    fn acquire(
+        ex: &mut Executor<'a, Self>,
+        resource: ResourceId,
+        state: State<Self::Tag>,
+    ) -> Outcome<Vec<State<Self::Tag>>> {
+        let invariant = or_emp(ex.rules.annotations().invariants.get(&resource));
+        ex.assume_invariant(resource, &invariant, &state)
+    }
+
+    fn release(
+        ex: &mut Executor<'a, Self>,
+        resource: ResourceId,
+        span: Span,
+        state: State<Self::Tag>,
+    ) -> Outcome<Vec<State<Self::Tag>>> {
+        ex.restore_invariant(resource, span, state)
+    }
+
+    fn repeat(
+        ex: &mut Executor<'a, Self>,
+        step: &'a Step,
+        id: LoopId,
+        body: &'a [Step],
+        states: Vec<State<Self::Tag>>,
+    ) -> Outcome<Flow<Self::Tag>> {
+        let invariant = or_emp(ex.rules.annotations().loops.get(&id));
+        ex.loop_by_invariant(step, body, &invariant, states)
+    }
+
+    /// The body of a loop has ended in `state`.
+    fn iterated(ex: &mut Executor<'a, Self>, state: State<Self::Tag>, invariant: &Demand) -> Outcome {
+        ex.take_all(state, invariant)
+    }
+
+    /// The contract to use for a call from `state`. Without one, the body is run in place.
+    fn summary(
+        ex: &mut Executor<'a, Self>,
+        site: &'a CallSite,
+        _state: &State<Self::Tag>,
+    ) -> Outcome<Option<Summary<Self::Tag>>> {
+        Ok(ex.contract(site.callee).map(Summary::of))
+    }
+}
+
+impl<'a, R: Rules<'a>> Executor<'a, R> {
+    pub fn failure(&self, state: &State<R::Tag>, demand: &Demand) -> Failure {
+        let needed = (demand.obligation != Obligation::Assertion)
+            .then(|| demand.goals.iter().cloned().collect::<Formula>());
+        Failure {
+            span: demand.span,
+            unit: self.scope.root,
+            obligation: demand.obligation,
+            needed,
+            held: Some(state.heap.clone()),
+        }
+    }
+
+    /// The failure of a side condition, which no heap could mend.
+    pub fn refusal(&self, span: Span, obligation: Obligation) -> Failure {
+        Failure { span, unit: self.scope.root, obligation, needed: None, held: None }
+    }
+}

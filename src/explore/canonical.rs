@@ -1,0 +1,306 @@
+//! States as bytes, so that two which differ only in the names of addresses, the order of copies
+//! of a thread, or dead locals come out the same.
+
+use std::hash::{Hash, Hasher};
+
+use super::layout::Layout;
+use super::state::{Address, Frame, Process, State, Task, Value, Variable};
+use crate::lang::cfg::NodeId;
+use crate::lang::{FieldId, Id};
+
+const UNSET: u8 = 0;
+const FALSE: u8 = 1;
+const TRUE: u8 = 2;
+const INT: u8 = 3;
+const ADDRESS: u8 = 4;
+const ARBITRARY: u8 = 5;
+const GLOBAL: u8 = 6;
+const SLOT: u8 = 7;
+/// Most values fit in their tag: the rest of the range is shared by small addresses and integers.
+const SMALL_ADDRESS: u8 = 8;
+const SMALL_INT: u8 = 128;
+
+const UNNUMBERED: u32 = u32::MAX;
+
+#[derive(Default)]
+pub struct Encoder {
+    pub bytes: Vec<u8>,
+    numbers: Vec<u32>,
+    /// The addresses in the order in which they were reached.
+    reached: Vec<Address>,
+    written: usize,
+    unknowns: Vec<u32>,
+    order: Vec<(u32, u64, u32)>,
+}
+
+/// The slots of `frame` that are encoded, with their values. A reference counts even if it is never read.
+fn kept<'t>(layout: &'t Layout, task: &'t Task, frame: Frame) -> impl Iterator<Item = Value> + 't {
+    let slots = &task.slots[frame.first_slot as usize..];
+    let (kept, parameters) = (&layout.kept[frame.node], layout.parameters[frame.node]);
+    let parameter = move |slot: u32| match slots[slot as usize] {
+        value @ Value::Reference(_) => value,
+        value => {
+            if kept.contains(&slot) {
+                value
+            } else {
+                Value::Unset
+            }
+        }
+    };
+    (0..parameters)
+        .map(parameter)
+        .chain(kept.iter().filter(move |&&slot| slot >= parameters).map(|&slot| slots[slot as usize]))
+}
+
+impl Encoder {
+    fn number(&mut self, mut n: u64) {
+        while n >= 0x80 {
+            self.bytes.push(n as u8 | 0x80);
+            n >>= 7;
+        }
+        self.bytes.push(n as u8);
+    }
+
+    fn tagged(&mut self, tag: u8, n: u64) {
+        self.bytes.push(tag);
+        self.number(n);
+    }
+
+    #[inline]
+    fn value(&mut self, value: Value) {
+        match value {
+            Value::Unset => self.bytes.push(UNSET),
+            Value::Bool(b) => self.bytes.push(if b { TRUE } else { FALSE }),
+            Value::Int(n @ 0..128) => self.bytes.push(SMALL_INT + n as u8),
+            Value::Int(n) => self.tagged(INT, n as u64),
+            Value::Address(address) => {
+                if self.numbers[address.0 as usize] == UNNUMBERED {
+                    self.numbers[address.0 as usize] = self.reached.len() as u32;
+                    self.reached.push(address);
+                }
+                match self.numbers[address.0 as usize] {
+                    small @ 0..120 => self.bytes.push(SMALL_ADDRESS + small as u8),
+                    large => self.tagged(ADDRESS, large.into()),
+                }
+            }
+            Value::Arbitrary(number) => {
+                let at =
+                    self.unknowns.iter().position(|&other| other == number).unwrap_or(self.unknowns.len());
+                self.unknowns.extend((at == self.unknowns.len()).then_some(number));
+                self.tagged(ARBITRARY, at as u64);
+            }
+            Value::Reference(Variable::Global(index)) => self.tagged(GLOBAL, index.into()),
+            Value::Reference(Variable::Slot { task, slot }) => {
+                self.tagged(SLOT, u64::from(slot) << 8 | u64::from(task))
+            }
+        }
+    }
+
+    /// Writes the cells that have been reached since the last call.
+    fn cells(&mut self, layout: &Layout, state: &State) {
+        while let Some(&address) = self.reached.get(self.written) {
+            self.written += 1;
+            let Some(site) = state.cells[address.0 as usize] else {
+                self.bytes.push(0);
+                continue;
+            };
+            self.number(if layout.hunts_leaks() { site.index() as u64 + 1 } else { 1 });
+            let first = State::field_index(layout, address, FieldId::NEXT);
+            for &offset in &layout.kept_fields {
+                self.value(state.fields[first + offset]);
+            }
+        }
+    }
+
+    /// Tells copies apart as far as that is possible before their own addresses have numbers.
+    fn sort_key(&self, layout: &Layout, process: &Process) -> u64 {
+        let mut hasher = rustc_hash::FxHasher::default();
+        for task in &process.tasks {
+            for &frame in &task.frames {
+                frame.node.hash(&mut hasher);
+                kept(layout, task, frame).for_each(|value| match value {
+                    Value::Address(address) => self.numbers[address.0 as usize].hash(&mut hasher),
+                    Value::Arbitrary(_) => {}
+                    other => other.hash(&mut hasher),
+                });
+            }
+        }
+        hasher.finish()
+    }
+
+    pub fn encode(&mut self, layout: &Layout, state: &State) {
+        self.bytes.clear();
+        self.reached.clear();
+        self.unknowns.clear();
+        self.written = 0;
+        self.numbers.clear();
+        self.numbers.resize(state.cells.len(), UNNUMBERED);
+        self.number((state.processes.len() as u64) << 1 | u64::from(state.started));
+        state.held.chunks(8).for_each(|bits| {
+            self.bytes.push(bits.iter().rev().fold(0, |byte, &bit| byte << 1 | u8::from(bit)))
+        });
+        state.globals.iter().for_each(|&value| self.value(value));
+        self.cells(layout, state);
+        let mut order = std::mem::take(&mut self.order);
+        order.clear();
+        let mut group = 0;
+        for (index, process) in state.processes.iter().enumerate() {
+            let is_like = |other: usize| {
+                other < state.processes.len() && state.unit_of(layout, other) == state.unit_of(layout, index)
+            };
+            let follows = layout.has_copies && is_like(index.wrapping_sub(1));
+            group += u32::from(!follows);
+            let key = if follows || layout.has_copies && is_like(index + 1) {
+                self.sort_key(layout, process)
+            } else {
+                0
+            };
+            order.push((group, key, index as u32));
+        }
+        order.sort_unstable();
+        for &(.., index) in &order {
+            let tasks = &state.processes[index as usize].tasks;
+            self.bytes.push(tasks.len() as u8);
+            tasks.iter().for_each(|task| self.task(layout, task));
+            self.cells(layout, state);
+        }
+        self.order = order;
+    }
+
+    fn task(&mut self, layout: &Layout, task: &Task) {
+        let is_plain = task.atomic == 0 && task.parent.is_none() && task.returned.is_none();
+        self.number((task.frames.len() as u64) << 1 | u64::from(!is_plain));
+        if !is_plain {
+            self.number(task.atomic.into());
+            self.number(task.parent.map_or(0, |parent| u64::from(parent) + 1));
+            self.value(task.returned.unwrap_or(Value::Unset));
+        }
+        for &frame in &task.frames {
+            self.number(frame.node.index() as u64);
+            kept(layout, task, frame).for_each(|value| self.value(value));
+        }
+    }
+
+    /// The processes of the state just encoded, in the order in which they were written.
+    pub fn process_order(&self) -> impl Iterator<Item = usize> + '_ {
+        self.order.iter().map(|&(.., index)| index as usize)
+    }
+
+    /// The allocated cells of the state just encoded that nothing reaches, each with its allocation.
+    pub fn garbage<'s>(&'s self, state: &'s State) -> impl Iterator<Item = (Address, NodeId)> + 's {
+        let lost = (0..state.cells.len()).filter(|&at| self.numbers[at] == UNNUMBERED);
+        lost.filter_map(|at| Some((Address(at as u32), state.cells[at]?)))
+    }
+}
+
+struct Decoder<'b> {
+    bytes: std::slice::Iter<'b, u8>,
+    addresses: u32,
+    unknowns: u32,
+}
+
+impl Decoder<'_> {
+    fn byte(&mut self) -> u8 {
+        self.bytes.next().copied().unwrap_or(0)
+    }
+
+    fn number(&mut self) -> u64 {
+        let (mut n, mut shift) = (0, 0);
+        loop {
+            let byte = self.byte();
+            n |= u64::from(byte & 0x7f) << shift;
+            shift += 7;
+            if byte < 0x80 {
+                return n;
+            }
+        }
+    }
+
+    fn value(&mut self) -> Value {
+        let address = match self.byte() {
+            UNSET => return Value::Unset,
+            tag @ (FALSE | TRUE) => return Value::Bool(tag == TRUE),
+            INT => return Value::Int(self.number() as i64),
+            tag @ SMALL_INT.. => return Value::Int((tag - SMALL_INT).into()),
+            GLOBAL => return Value::Reference(Variable::Global(self.number() as u32)),
+            SLOT => {
+                let both = self.number();
+                return Value::Reference(Variable::Slot {
+                    task: both as u32 & 0xff,
+                    slot: (both >> 8) as u32,
+                });
+            }
+            ARBITRARY => {
+                let number = self.number() as u32;
+                self.unknowns = self.unknowns.max(number + 1);
+                return Value::Arbitrary(number);
+            }
+            ADDRESS => self.number() as u32,
+            tag => (tag - SMALL_ADDRESS).into(),
+        };
+        self.addresses = self.addresses.max(address + 1);
+        Value::Address(Address(address))
+    }
+
+    fn cells(&mut self, layout: &Layout, state: &mut State) {
+        while state.cells.len() < self.addresses as usize {
+            let site = self.number().checked_sub(1).map(|site| NodeId::new(site as usize));
+            let first = state.fields.len();
+            state.cells.push(site);
+            state.fields.resize(first + layout.program.fields.len(), Value::Unset);
+            layout
+                .kept_fields
+                .iter()
+                .filter(|_| site.is_some())
+                .for_each(|&offset| state.fields[first + offset] = self.value());
+        }
+    }
+
+    fn task(&mut self, layout: &Layout, task: &mut Task) {
+        let header = self.number();
+        (task.atomic, task.parent, task.returned) = match header & 1 {
+            0 => (0, None, None),
+            _ => (
+                self.number() as u32,
+                (self.number() as u32).checked_sub(1),
+                Some(self.value()).filter(|&value| value != Value::Unset),
+            ),
+        };
+        task.frames.clear();
+        task.slots.clear();
+        for _ in 0..header >> 1 {
+            let (node, first) = (NodeId::new(self.number() as usize), task.slots.len());
+            task.frames.push(Frame { node, first_slot: first as u32 });
+            task.slots
+                .resize(first + layout.program.body(layout.cfg.nodes[node].unit).locals.len(), Value::Unset);
+            let parameters = layout.parameters[node];
+            for slot in
+                (0..parameters).chain(layout.kept[node].iter().copied().filter(|&slot| slot >= parameters))
+            {
+                task.slots[first + slot as usize] = self.value();
+            }
+        }
+    }
+}
+
+/// Overwrites `state` with the one that `bytes` encode.
+pub fn decode(layout: &Layout, bytes: &[u8], state: &mut State) {
+    let mut decoder = Decoder { bytes: bytes.iter(), addresses: 0, unknowns: 0 };
+    let header = decoder.number();
+    state.started = header & 1 == 1;
+    for bits in state.held.chunks_mut(8) {
+        let byte = decoder.byte();
+        bits.iter_mut().enumerate().for_each(|(at, bit)| *bit = byte >> at & 1 == 1);
+    }
+    state.globals.iter_mut().for_each(|value| *value = decoder.value());
+    state.cells.clear();
+    state.fields.clear();
+    decoder.cells(layout, state);
+    state.processes.resize_with((header >> 1) as usize, Process::default);
+    for index in 0..state.processes.len() {
+        state.processes[index].tasks.resize_with(decoder.byte().into(), Task::default);
+        state.processes[index].tasks.iter_mut().for_each(|task| decoder.task(layout, task));
+        decoder.cells(layout, state);
+    }
+    state.unknowns = decoder.unknowns;
+}

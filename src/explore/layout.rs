@@ -1,0 +1,220 @@
+//! What the interpreter works out about a program once, before it runs.
+
+use petgraph::graph::{DiGraph, NodeIndex};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::Quarry;
+use crate::lang::cfg::{Action, Cfg, NodeId};
+use crate::lang::{
+    Argument, Copies, Expr, ExprKind, Id, Operator, Place, Program, Slot, Sort, StatementKind, Table, Unit,
+    Value, VarId,
+};
+
+/// How many copies of one thread are ever run.
+pub const MOST_COPIES: u32 = 64;
+
+/// Where a variable is stored.
+#[derive(Clone, Copy)]
+pub enum Home {
+    Global(u32),
+    /// From the start of its frame. The parameters come first.
+    Local(u32),
+}
+
+/// What tests can find out about the values of one class.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Scrutiny {
+    /// Only whether they equal a literal.
+    #[default]
+    Literals,
+    /// Also whether they equal each other.
+    Equality,
+    /// Anything, by arithmetic and ordering.
+    Arithmetic,
+}
+
+pub struct Layout<'p> {
+    pub program: &'p Program,
+    pub cfg: Cfg<'p>,
+    pub quarry: Quarry,
+    pub homes: Table<VarId, Home>,
+    pub globals: Vec<VarId>,
+    /// The slots that are worth keeping at each node.
+    pub kept: Table<NodeId, Vec<u32>>,
+    /// How many parameters the unit of each node has.
+    pub parameters: Table<NodeId, u32>,
+    /// The positions of the fields that are worth keeping.
+    pub kept_fields: Vec<usize>,
+    pub has_copies: bool,
+    /// The nodes whose step may well concern no other thread, and lies on no cycle of such steps.
+    pub quiet: Table<NodeId, bool>,
+    scrutiny: FxHashMap<Slot, Scrutiny>,
+}
+
+impl<'p> Layout<'p> {
+    pub fn new(program: &'p Program, quarry: Quarry) -> Layout<'p> {
+        let cfg = Cfg::new(program);
+        let globals: Vec<VarId> =
+            program.variables.ids().filter(|&variable| program.is_global(variable)).collect();
+        let mut homes: Table<VarId, Home> = program.variables.ids().map(|_| Home::Local(0)).collect();
+        globals.iter().zip(0..).for_each(|(&global, index)| homes[global] = Home::Global(index));
+        for unit in program.units() {
+            program
+                .body(unit)
+                .locals
+                .iter()
+                .zip(0..)
+                .for_each(|(&local, index)| homes[local] = Home::Local(index));
+        }
+        let parameters =
+            cfg.nodes.values().map(|node| program.body(node.unit).parameters.len() as u32).collect();
+        let has_copies = program.threads.values().any(|thread| thread.copies != Copies::Exactly(1));
+        let mut layout = Layout {
+            program,
+            quarry,
+            parameters,
+            has_copies,
+            kept_fields: Vec::new(),
+            homes,
+            globals,
+            kept: Table::default(),
+            quiet: Table::default(),
+            scrutiny: FxHashMap::default(),
+            cfg,
+        };
+        layout.kept = layout.cfg.nodes.ids().map(|node| layout.kept_at(node)).collect();
+        let disposes = layout.survey();
+        layout.quiet = layout.quiet_nodes(disposes);
+        layout
+    }
+
+    pub fn hunts_leaks(&self) -> bool {
+        matches!(self.quarry, Quarry::FirstLeak | Quarry::AllLeaks)
+    }
+
+    pub fn scrutiny(&self, slot: Slot) -> Scrutiny {
+        self.scrutiny.get(&self.program.sorts.class(slot)).copied().unwrap_or_default()
+    }
+
+    fn kept_at(&self, id: NodeId) -> Vec<u32> {
+        let node = &self.cfg.nodes[id];
+        let mut kept: FxHashSet<VarId> = node.live.iter().copied().collect();
+        let calls = match node.action {
+            Action::Call(call, _) => std::slice::from_ref(call),
+            Action::Fork(calls, _) => calls,
+            _ => &[],
+        };
+        kept.extend(calls.iter().flat_map(|call| &call.arguments).filter_map(|argument| {
+            if let Argument::Reference(variable) = argument { Some(*variable) } else { None }
+        }));
+        // A cell has not leaked while a variable in scope points to it, read again or not.
+        if self.hunts_leaks() && !matches!(node.action, Action::Exit) {
+            kept.extend(
+                self.program
+                    .body(node.unit)
+                    .locals
+                    .iter()
+                    .filter(|&&local| self.program.var(local).sort() == Sort::Word),
+            );
+        }
+        let mut slots: Vec<u32> = kept
+            .into_iter()
+            .filter_map(
+                |variable| if let Home::Local(slot) = self.homes[variable] { Some(slot) } else { None },
+            )
+            .collect();
+        slots.sort_unstable();
+        slots
+    }
+
+    /// Fills in `scrutiny` and `kept_fields`, and says whether the program disposes anything.
+    fn survey(&mut self) -> bool {
+        let (program, mut disposes) = (self.program, false);
+        let mut read = FxHashSet::default();
+        let mut note = |expr: &Expr| {
+            if let ExprKind::Read(place) | ExprKind::Cas(_, place, _) = expr.kind {
+                read.extend(place.field);
+            }
+            let is_literal = |at: usize| matches!(expr.operands()[at].kind, ExprKind::Int(_));
+            let scrutiny = match expr.kind {
+                ExprKind::Binary(Operator::Arithmetic(_), _) => Scrutiny::Arithmetic,
+                ExprKind::Binary(Operator::Compare(relation), _) if relation.is_ordering() => {
+                    Scrutiny::Arithmetic
+                }
+                ExprKind::Binary(Operator::Compare(_), _) if !is_literal(0) && !is_literal(1) => {
+                    Scrutiny::Equality
+                }
+                ExprKind::Cas(..) if !is_literal(0) => Scrutiny::Equality,
+                _ => return,
+            };
+            let entry = self.scrutiny.entry(program.sorts.class(expr.operands()[0].slot)).or_default();
+            *entry = scrutiny.max(*entry);
+        };
+        for unit in program.units() {
+            program.body(unit).block.walk(&mut |statement| {
+                disposes |= matches!(statement.kind, StatementKind::Dispose(_));
+                statement.expressions().into_iter().for_each(|expr| expr.walk(&mut note));
+            });
+        }
+        // A field that nothing reads can only matter by keeping a cell reachable.
+        self.kept_fields = program
+            .fields
+            .ids()
+            .filter(|field| read.contains(field) || self.hunts_leaks())
+            .map(Id::index)
+            .collect();
+        disposes
+    }
+
+    /// A parameter may turn out to stand for a global, so the search confirms each quiet step as it takes it.
+    fn quiet_nodes(&self, disposes: bool) -> Table<NodeId, bool> {
+        let is_local = |place: &Place| place.field.is_none() && !self.program.is_global(place.variable);
+        let stays_local = |expr: &Expr| {
+            let mut local = true;
+            expr.walk(&mut |part| {
+                local &= !matches!(part.kind, ExprKind::Cas(..))
+                    && !matches!(&part.kind, ExprKind::Read(place) if !is_local(place))
+            });
+            local
+        };
+        // Which address `new()` gives depends on what others have disposed.
+        let is_quiet = |action: Action| match action {
+            Action::Assign(pairs, _) => pairs.iter().all(|(place, value)| {
+                is_local(place) && if let Value::Of(expr) = value { stays_local(expr) } else { !disposes }
+            }),
+            Action::Assert(expr, _) | Action::Branch(expr, ..) | Action::SetResult(expr, _) => {
+                stays_local(expr)
+            }
+            Action::Call(..) | Action::TailCall(_) | Action::Receive(..) | Action::Release(..) => true,
+            Action::Assume(..)
+            | Action::Dispose(..)
+            | Action::Evaluate(..)
+            | Action::Acquire(..)
+            | Action::Fork(..)
+            | Action::Exit => false,
+        };
+        let nodes = &self.cfg.nodes;
+        let mut quiet: Table<NodeId, bool> = nodes.values().map(|node| is_quiet(node.action)).collect();
+        let mut graph = DiGraph::<(), ()>::new();
+        nodes.ids().for_each(|_| _ = graph.add_node(()));
+        for (id, node) in nodes.iter().filter(|&(id, _)| quiet[id]) {
+            let entry = if let Action::Call(call, _) | Action::TailCall(call) = node.action {
+                Some(self.cfg.entry(Unit::Proc(call.callee)))
+            } else {
+                None
+            };
+            let comes_back =
+                entry.is_none_or(|entry| quiet[entry] || matches!(nodes[entry].action, Action::Exit));
+            for next in node.action.successors().filter(|_| comes_back).chain(entry) {
+                graph.add_edge(NodeIndex::new(id.index()), NodeIndex::new(next.index()), ());
+            }
+        }
+        for cycle in petgraph::algo::kosaraju_scc(&graph)
+            .into_iter()
+            .filter(|group| group.len() > 1 || graph.contains_edge(group[0], group[0]))
+        {
+            cycle.into_iter().for_each(|node| quiet[NodeId::new(node.index())] = false);
+        }
+        quiet
+    }
+}

@@ -1,0 +1,370 @@
+//! One step of one task, as the language defines it.
+
+use smallvec::SmallVec;
+
+use super::layout::{Home, Layout};
+use super::state::{Address, State, Task, TaskId, Value, Variable};
+use crate::lang::cfg::{Action, NodeId};
+use crate::lang::{self, Argument, Call, FieldId, Id, Place, ResourceId, Span, Unit};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FaultKind {
+    InvalidAccess,
+    UseAfterFree,
+    DoubleFree,
+    Assertion,
+    Race,
+    Leak,
+}
+
+/// Why some runs were left out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cut {
+    Timeout,
+    Memory,
+    States,
+    Steps,
+    Work,
+    Copies,
+    /// Only some values were tried for an arbitrary integer.
+    Values,
+    CallDepth,
+    Overflow,
+}
+
+/// Why a step was not completed.
+#[derive(Clone, Copy, Debug)]
+pub enum Stop {
+    Blocked,
+    Cut(Cut),
+    /// With the value that is no live address, if that is the trouble.
+    Fault(FaultKind, Span, Option<Value>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Location {
+    Global(u32),
+    /// Without a field it is the whole cell, which `dispose` touches.
+    Cell(Address, Option<FieldId>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Access {
+    pub location: Location,
+    pub writes: bool,
+    pub is_atomic: bool,
+    pub span: Span,
+}
+
+impl Access {
+    pub fn races_with(&self, other: &Access) -> bool {
+        let overlap = match (self.location, other.location) {
+            (Location::Cell(a, None), Location::Cell(b, _))
+            | (Location::Cell(a, _), Location::Cell(b, None)) => a == b,
+            (a, b) => a == b,
+        };
+        overlap && (self.writes || other.writes) && !(self.is_atomic && other.is_atomic)
+    }
+}
+
+/// Something that a step did, for telling a run.
+#[derive(Clone, Copy, Debug)]
+pub enum Note {
+    Wrote(Place, Value),
+    Allocated(Address),
+    Disposed(Address),
+    Tested(bool),
+    /// An arbitrary value was chosen.
+    Chose(u32, Value),
+}
+
+/// The outcomes of a step's choices. Counting through them visits every way to take the step.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Choices {
+    /// Each is the option taken, and how many there were.
+    taken: SmallVec<[(u32, u32); 4]>,
+    asked: usize,
+}
+
+impl Choices {
+    pub fn choose(&mut self, options: usize) -> usize {
+        if self.asked == self.taken.len() {
+            self.taken.push((0, 1));
+        }
+        let choice = &mut self.taken[self.asked];
+        *choice = (choice.0 % options as u32, options as u32);
+        self.asked += 1;
+        choice.0 as usize
+    }
+
+    /// Moves on to the next combination, if there is one.
+    pub fn advance(&mut self) -> bool {
+        self.taken.truncate(self.asked);
+        while let Some((choice, options)) = self.taken.pop() {
+            if choice + 1 < options {
+                self.taken.push((choice + 1, options));
+                return true;
+            }
+        }
+        false
+    }
+}
+
+/// What a step leaves besides the new state.
+#[derive(Default)]
+pub struct Log {
+    pub accesses: Vec<Access>,
+    pub notes: Vec<Note>,
+    /// It touched a local that a parallel call may see.
+    pub shares_locals: bool,
+    /// It chose an arbitrary value, which may have changed any process.
+    pub chose: bool,
+    /// It tried only some of the values that it could have chosen.
+    pub sampled: bool,
+}
+
+const DEEPEST_CALL: usize = 512;
+const MOST_TASKS: usize = 128;
+
+pub struct Machine<'m> {
+    pub layout: &'m Layout<'m>,
+    pub state: &'m mut State,
+    pub who: TaskId,
+    pub choices: &'m mut Choices,
+    pub log: &'m mut Log,
+    pub is_atomic: bool,
+}
+
+/// Takes the next step of `who`. After a [`Stop`] the state is of no use.
+pub fn step(
+    layout: &Layout,
+    state: &mut State,
+    who: TaskId,
+    copies: u32,
+    choices: &mut Choices,
+    log: &mut Log,
+) -> Result<(), Stop> {
+    log.accesses.clear();
+    log.notes.clear();
+    (log.shares_locals, log.chose, log.sampled, choices.asked) = (false, false, false, 0);
+    let process = &state.processes[who.process as usize];
+    let frame = state.task(who).top().filter(|_| !process.is_waiting(who.task)).ok_or(Stop::Blocked)?;
+    let is_atomic = process.lineage(who.task).any(|task| process.tasks[task as usize].atomic > 0);
+    let mut machine = Machine { layout, state, who, choices, log, is_atomic };
+    machine.act(frame.node)?;
+    machine.finish_calls(who.task);
+    state.start_threads_after_init(layout, copies);
+    Ok(())
+}
+
+impl Machine<'_> {
+    pub fn task(&mut self) -> &mut Task {
+        self.state.task_mut(self.who)
+    }
+
+    fn go(&mut self, node: NodeId) {
+        if let Some(frame) = self.task().frames.last_mut() {
+            frame.node = node;
+        }
+    }
+
+    fn act(&mut self, node: NodeId) -> Result<(), Stop> {
+        let (layout, span) = (self.layout, self.layout.cfg.nodes[node].span);
+        let next = match layout.cfg.nodes[node].action {
+            Action::Exit => return Err(Stop::Blocked),
+            Action::Assign(pairs, next) => self.assign(node, pairs).map(|()| next)?,
+            Action::Evaluate(cas, next) => self.test(cas).map(|_| next)?,
+            Action::Assume(test, next) => self.test(test)?.then_some(next).ok_or(Stop::Blocked)?,
+            Action::Assert(test, next) => {
+                self.test(test)?.then_some(next).ok_or(Stop::Fault(FaultKind::Assertion, span, None))?
+            }
+            Action::Branch(test, yes, no) => {
+                let outcome = self.test(test)?;
+                self.log.notes.push(Note::Tested(outcome));
+                if outcome { yes } else { no }
+            }
+            Action::Dispose(address, next) => {
+                let value = self.evaluate(address)?;
+                let address = self.live_cell(value, None, true, span)?;
+                self.state.cells[address.0 as usize] = None;
+                self.log.notes.push(Note::Disposed(address));
+                next
+            }
+            Action::Acquire(region, guard, next) => {
+                let resource = layout.program.regions[region].resource;
+                self.is_atomic |= resource == ResourceId::ATOMIC;
+                if self.state.held[resource.index()] || !guard.map_or(Ok(true), |guard| self.test(guard))? {
+                    return Err(Stop::Blocked);
+                }
+                self.hold(resource, true);
+                next
+            }
+            Action::Release(region, next) => {
+                self.hold(layout.program.regions[region].resource, false);
+                next
+            }
+            Action::SetResult(value, next) => {
+                let value = self.evaluate(value)?;
+                layout
+                    .program
+                    .body(layout.cfg.nodes[node].unit)
+                    .result
+                    .into_iter()
+                    .for_each(|result| self.write_variable(result, value, span));
+                next
+            }
+            Action::Receive(variable, next) => {
+                let value = self.task().returned.take().unwrap_or(Value::Unset);
+                self.write_variable(variable, value, span);
+                next
+            }
+            Action::Call(call, _) => return self.call(call),
+            Action::TailCall(call) => return self.tail_call(call),
+            Action::Fork(calls, _) => return self.fork(calls),
+        };
+        self.go(next);
+        Ok(())
+    }
+
+    fn hold(&mut self, resource: ResourceId, held: bool) {
+        match (resource, held) {
+            (ResourceId::ATOMIC, true) => self.task().atomic += 1,
+            (ResourceId::ATOMIC, false) => self.task().atomic -= 1,
+            _ => self.state.held[resource.index()] = held,
+        }
+    }
+
+    fn assign(&mut self, node: NodeId, pairs: &[(Place, lang::Value)]) -> Result<(), Stop> {
+        let mut values: SmallVec<[Value; 2]> = SmallVec::new();
+        for (_, value) in pairs {
+            values.push(match value {
+                lang::Value::Of(expr) => self.evaluate(expr)?,
+                lang::Value::New => self.allocate(node),
+            });
+        }
+        // Cells first, while the variables still hold the addresses.
+        for cells in [true, false] {
+            for (&(place, _), &value) in
+                pairs.iter().zip(&values).filter(|((place, _), _)| place.field.is_some() == cells)
+            {
+                self.write(place, self.as_chosen(value))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A fresh address, or any disposed one that something still holds.
+    fn allocate(&mut self, node: NodeId) -> Value {
+        let disposed: SmallVec<[usize; 4]> =
+            (0..self.state.cells.len()).filter(|&at| self.state.cells[at].is_none()).collect();
+        let reused =
+            if disposed.is_empty() { None } else { self.choices.choose(disposed.len() + 1).checked_sub(1) };
+        let address = reused.map_or_else(|| self.new_address(), |which| Address(disposed[which] as u32));
+        self.state.cells[address.0 as usize] = Some(node);
+        let first = State::field_index(self.layout, address, FieldId::NEXT);
+        self.state.fields[first..][..self.layout.program.fields.len()].fill(Value::Unset);
+        self.log.notes.push(Note::Allocated(address));
+        Value::Address(address)
+    }
+
+    /// An address that nothing holds, and that is not allocated.
+    pub fn new_address(&mut self) -> Address {
+        self.state.cells.push(None);
+        self.state.fields.resize(self.state.cells.len() * self.layout.program.fields.len(), Value::Unset);
+        Address(self.state.cells.len() as u32 - 1)
+    }
+
+    fn arguments(&mut self, call: &Call) -> Result<SmallVec<[Value; 4]>, Stop> {
+        let values: SmallVec<[Value; 4]> = (call.arguments.iter())
+            .map(|argument| match argument {
+                Argument::Reference(variable) => Ok(Value::Reference(self.locate(*variable))),
+                Argument::Value(expr) => self.evaluate(expr),
+            })
+            .collect::<Result<_, _>>()?;
+        Ok(values.into_iter().map(|value| self.as_chosen(value)).collect())
+    }
+
+    fn call(&mut self, call: &Call) -> Result<(), Stop> {
+        let (layout, arguments) = (self.layout, self.arguments(call)?);
+        if self.task().frames.len() == DEEPEST_CALL {
+            return Err(Stop::Cut(Cut::CallDepth));
+        }
+        self.task().push_frame(layout, Unit::Proc(call.callee), &arguments);
+        Ok(())
+    }
+
+    /// The caller's own locals end here, so they are passed by value.
+    fn tail_call(&mut self, call: &Call) -> Result<(), Stop> {
+        let (layout, mut arguments) = (self.layout, self.arguments(call)?);
+        let first_slot = self.task().frames.pop().map_or(0, |frame| frame.first_slot);
+        for argument in &mut arguments {
+            if let Value::Reference(own @ Variable::Slot { task, slot }) = *argument
+                && task == self.who.task
+                && slot >= first_slot
+            {
+                *argument = self.copy_of(own);
+            }
+        }
+        self.task().slots.truncate(first_slot as usize);
+        self.task().push_frame(layout, Unit::Proc(call.callee), &arguments);
+        Ok(())
+    }
+
+    fn fork(&mut self, calls: &[Call]) -> Result<(), Stop> {
+        let arguments = calls.iter().map(|call| self.arguments(call)).collect::<Result<Vec<_>, _>>()?;
+        let mut children = Vec::new();
+        for (call, arguments) in calls.iter().zip(arguments) {
+            let mut child = Task { parent: Some(self.who.task), ..Task::default() };
+            child.push_frame(
+                self.layout,
+                Unit::Proc(call.callee),
+                &arguments.iter().map(|&value| self.as_chosen(value)).collect::<Vec<_>>(),
+            );
+            let tasks = &mut self.state.processes[self.who.process as usize].tasks;
+            let place = tasks.iter().position(|task| task.frames.is_empty()).unwrap_or(tasks.len());
+            if place == MOST_TASKS {
+                return Err(Stop::Cut(Cut::CallDepth));
+            }
+            tasks.resize_with(tasks.len().max(place + 1), Task::default);
+            tasks[place] = child;
+            children.push(place as u32);
+        }
+        children.into_iter().for_each(|child| self.finish_calls(child));
+        Ok(())
+    }
+
+    /// Returns from every call that has reached its end. That takes no step.
+    fn finish_calls(&mut self, mut index: u32) {
+        let layout = self.layout;
+        let process = &mut self.state.processes[self.who.process as usize];
+        while let Some(task) = process.tasks.get_mut(index as usize)
+            && let Some(frame) = task.top()
+            && let (Action::Exit, unit @ Unit::Proc(_)) =
+                (layout.cfg.nodes[frame.node].action, layout.cfg.nodes[frame.node].unit)
+        {
+            let result = layout.program.body(unit).result.map(|result| layout.homes[result]);
+            let value = if let Some(Home::Local(slot)) = result {
+                Some(task.slots[(frame.first_slot + slot) as usize])
+            } else {
+                None
+            };
+            task.frames.pop();
+            task.slots.truncate(frame.first_slot as usize);
+            if task.frames.is_empty() {
+                index = task.parent.take().unwrap_or(0);
+                while process.tasks.last().is_some_and(|task| task.frames.is_empty()) {
+                    process.tasks.pop();
+                }
+                if process.is_waiting(index) {
+                    return;
+                }
+            }
+            let caller = &mut process.tasks[index as usize];
+            if let Some(frame) = caller.frames.last_mut() {
+                frame.node = layout.cfg.nodes[frame.node].action.successors().next().unwrap_or(frame.node);
+                caller.returned =
+                    value.filter(|_| matches!(layout.cfg.nodes[frame.node].action, Action::Receive(..)));
+            }
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! Runs a schedule from the start, checks that it ends in its fault, and tells what happened.
+
+use itertools::Itertools;
+use rustc_hash::FxHashMap;
+
+use super::canonical::Encoder;
+use super::layout::Layout;
+use super::machine::{Access, FaultKind, Location, Log, Note, Stop, step};
+use super::state::{Address, State, TaskId, Value};
+use super::successors::{Finale, Move, Schedule, may_run};
+use crate::lang::cfg::Action;
+use crate::lang::{Copies, FieldId, Place, ResourceId, Sort, Span, Unit, VarId};
+
+/// A run that the interpreter has repeated, and seen to fail.
+#[derive(Clone, Debug)]
+pub struct Bug {
+    pub kind: FaultKind,
+    pub span: Span,
+    pub detail: Detail,
+    /// The threads, copies and parallel calls that take a step.
+    pub actors: Vec<String>,
+    /// The last is the faulty one; of a race, the last two.
+    pub steps: Vec<Step>,
+    /// Whether no schedule with as many copies is shorter.
+    pub is_shortest: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum Detail {
+    Assertion,
+    /// What stood in place of an address.
+    NoAddress(Shown),
+    /// A cell, and the steps that allocated it and, if any did, disposed it.
+    Cell {
+        cell: Shown,
+        allocated: Option<usize>,
+        disposed: Option<usize>,
+    },
+    Race {
+        on: Witness,
+        writes: [bool; 2],
+        spans: [Span; 2],
+    },
+}
+
+/// What two threads race on.
+#[derive(Clone, Copy, Debug)]
+pub enum Witness {
+    Global(VarId),
+    /// With the step that allocated the cell.
+    Cell(Shown, Option<FieldId>, Option<usize>),
+}
+
+/// A value as a reader sees it. Cells are numbered from 1 in the order of their first allocation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shown {
+    Bool(bool),
+    Int(i64),
+    Nil,
+    Cell(u32),
+    /// Nothing in the run depends on it, beyond its being no address.
+    Arbitrary,
+}
+
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub actor: usize,
+    pub span: Span,
+    pub deed: Deed,
+    pub writes: Vec<(Place, Shown)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Deed {
+    Statement,
+    Test(bool),
+    Enter(ResourceId),
+    Leave(ResourceId),
+    /// The result of a call arrives.
+    Receive,
+    Dispose(Shown),
+    /// `new()` gives an address that was disposed.
+    Reuse,
+}
+
+/// A run in progress, with what the states themselves forget.
+pub struct Narrator<'l> {
+    layout: &'l Layout<'l>,
+    copies: u32,
+    pub state: State,
+    log: Log,
+    pub actors: Vec<String>,
+    pub steps: Vec<Step>,
+    /// The writes of each step, before arbitrary values are filled in.
+    writes: Vec<Vec<(Place, Value)>>,
+    chosen: FxHashMap<u32, Value>,
+    allocated: FxHashMap<Address, usize>,
+    disposed: FxHashMap<Address, usize>,
+}
+
+impl<'l> Narrator<'l> {
+    pub fn new(layout: &'l Layout<'l>, copies: u32) -> Self {
+        let state = State::initial(layout, copies);
+        Narrator {
+            layout,
+            copies,
+            state,
+            log: Log::default(),
+            actors: Vec::new(),
+            steps: Vec::new(),
+            writes: Vec::new(),
+            chosen: FxHashMap::default(),
+            allocated: FxHashMap::default(),
+            disposed: FxHashMap::default(),
+        }
+    }
+
+    pub fn actor_name(&self, who: TaskId) -> String {
+        let (program, state) = (self.layout.program, &self.state);
+        let unit = state.unit_of(self.layout, who.process as usize);
+        let mut name = program.unit_name(unit).to_owned();
+        if matches!(unit, Unit::Thread(thread) if program.threads[thread].copies != Copies::Exactly(1)) {
+            name += &format!(
+                "[{}]",
+                (0..=who.process as usize).filter(|&other| state.unit_of(self.layout, other) == unit).count()
+            );
+        }
+        let process = &state.processes[who.process as usize];
+        let callee = |task: u32| {
+            process.tasks[task as usize].frames.first().map(|frame| self.layout.cfg.nodes[frame.node].unit)
+        };
+        for task in process.lineage(who.task).collect_vec().into_iter().rev().skip(1) {
+            name += &format!("/{}", callee(task).map_or("", |unit| program.unit_name(unit)));
+            let site =
+                process.tasks[task as usize].parent.and_then(|parent| process.tasks[parent as usize].top());
+            let twins = site.is_some_and(|frame| matches!(self.layout.cfg.nodes[frame.node].action, Action::Fork(calls, _) if !calls.iter().map(|call| call.callee).all_unique()));
+            name += &if twins { format!("[{task}]") } else { String::new() };
+        }
+        name
+    }
+
+    pub fn shown(&self, value: Value, sort: Sort) -> Shown {
+        match value {
+            Value::Bool(b) => Shown::Bool(b),
+            Value::Int(0) if sort == Sort::Word => Shown::Nil,
+            Value::Int(n) => Shown::Int(n),
+            Value::Address(address) => Shown::Cell(address.0 + 1),
+            Value::Arbitrary(number) => {
+                self.chosen.get(&number).map_or(Shown::Arbitrary, |&chosen| self.shown(chosen, sort))
+            }
+            Value::Unset | Value::Reference(_) => Shown::Arbitrary,
+        }
+    }
+
+    /// Takes a step and tells it. With `commit` unset the state stays as it was.
+    pub fn take(&mut self, next: &Move, commit: bool) -> Option<Result<(), Stop>> {
+        let exists = self.state.task_ids().any(|who| who == next.who);
+        let node = &self.layout.cfg.nodes[exists.then(|| self.state.task(next.who).top())??.node];
+        if commit && !may_run(&self.state, next.who) {
+            return None;
+        }
+        let name = self.actor_name(next.who);
+        let actor = self.actors.iter().position(|other| *other == name).unwrap_or(self.actors.len());
+        self.actors.extend((actor == self.actors.len()).then_some(name));
+        let mut after = self.state.clone();
+        let outcome =
+            step(self.layout, &mut after, next.who, self.copies, &mut next.choices.clone(), &mut self.log);
+        let mut deed = match node.action {
+            Action::Acquire(region, ..) => Deed::Enter(self.layout.program.regions[region].resource),
+            Action::Release(region, _) => Deed::Leave(self.layout.program.regions[region].resource),
+            Action::Receive(..) => Deed::Receive,
+            _ => Deed::Statement,
+        };
+        let (index, mut writes) = (self.steps.len(), Vec::new());
+        for &note in &self.log.notes {
+            match note {
+                Note::Chose(number, value) => _ = self.chosen.insert(number, value),
+                _ if !commit => {}
+                Note::Wrote(place, value) => writes.push((place, value)),
+                Note::Tested(outcome) => deed = Deed::Test(outcome),
+                Note::Allocated(address) => {
+                    self.allocated.insert(address, index);
+                    deed = self.disposed.remove(&address).map_or(deed, |_| Deed::Reuse);
+                }
+                Note::Disposed(address) => {
+                    self.disposed.insert(address, index);
+                    deed = Deed::Dispose(Shown::Cell(address.0 + 1));
+                }
+            }
+        }
+        self.steps.push(Step { actor, span: node.span, deed, writes: Vec::new() });
+        self.writes.push(writes);
+        if commit && outcome.is_ok() {
+            self.state = after;
+        }
+        Some(outcome)
+    }
+
+    /// The steps so far, with each arbitrary value as it turned out.
+    pub fn told(&self) -> Vec<Step> {
+        let program = self.layout.program;
+        let sort = |place: Place| {
+            place.field.map_or(program.var(place.variable).sort(), |field| program.field(field).sort())
+        };
+        let told = |(step, writes): (&Step, &Vec<(Place, Value)>)| Step {
+            writes: writes.iter().map(|&(place, value)| (place, self.shown(value, sort(place)))).collect(),
+            ..step.clone()
+        };
+        self.steps.iter().zip(&self.writes).map(told).collect()
+    }
+
+    fn cell(&self, address: Address) -> Detail {
+        Detail::Cell {
+            cell: Shown::Cell(address.0 + 1),
+            allocated: self.allocated.get(&address).copied(),
+            disposed: self.disposed.get(&address).copied(),
+        }
+    }
+
+    fn fault(&mut self, last: &Move) -> Option<(FaultKind, Span, Detail)> {
+        let Err(Stop::Fault(kind, span, value)) = self.take(last, true)? else { return None };
+        Some(match value {
+            None => (kind, span, Detail::Assertion),
+            Some(Value::Address(address)) if self.disposed.contains_key(&address) => {
+                (kind, span, self.cell(address))
+            }
+            Some(other) => (FaultKind::InvalidAccess, span, Detail::NoAddress(self.shown(other, Sort::Word))),
+        })
+    }
+
+    fn leak(&mut self, last: &Move) -> Option<(FaultKind, Span, Detail)> {
+        self.take(last, true)?.ok()?;
+        let mut encoder = Encoder::default();
+        encoder.encode(self.layout, &self.state);
+        let (address, _) = encoder.garbage(&self.state).next()?;
+        Some((FaultKind::Leak, self.steps.last()?.span, self.cell(address)))
+    }
+
+    fn race(&mut self, first: &Move, second: &Move) -> Option<(FaultKind, Span, Detail)> {
+        _ = self.take(first, false)?;
+        let earlier = self.log.accesses.clone();
+        _ = self.take(second, false)?;
+        let (a, b): (&Access, &Access) = earlier
+            .iter()
+            .cartesian_product(&self.log.accesses)
+            .find(|(a, b)| a.races_with(b))
+            .filter(|_| first.who != second.who)?;
+        let on = match (a.location, b.location) {
+            (Location::Cell(address, field), Location::Cell(_, other)) => Witness::Cell(
+                Shown::Cell(address.0 + 1),
+                field.or(other),
+                self.allocated.get(&address).copied(),
+            ),
+            (Location::Global(index), _) | (_, Location::Global(index)) => {
+                Witness::Global(self.layout.globals[index as usize])
+            }
+        };
+        Some((
+            FaultKind::Race,
+            b.span,
+            Detail::Race { on, writes: [a.writes, b.writes], spans: [a.span, b.span] },
+        ))
+    }
+}
+
+pub fn replay(layout: &Layout, copies: u32, schedule: &Schedule, is_shortest: bool) -> Option<Bug> {
+    let run = |extra: Option<&Move>, finale: &Finale| {
+        let mut narrator = Narrator::new(layout, copies);
+        schedule.moves.iter().chain(extra).try_for_each(|next| narrator.take(next, true)?.ok())?;
+        let (kind, span, detail) = match finale {
+            Finale::Fault(last) => narrator.fault(last),
+            Finale::Leak(last) => narrator.leak(last),
+            Finale::Race(first, second) => narrator.race(first, second),
+        }?;
+        Some(Bug { kind, span, detail, steps: narrator.told(), actors: narrator.actors, is_shortest })
+    };
+    // A race with `dispose` says more when it is played out.
+    let played_out = |first, second: &Move| {
+        run(Some(first), &Finale::Fault(second.clone()))
+            .filter(|bug| matches!(bug.kind, FaultKind::UseAfterFree | FaultKind::DoubleFree))
+    };
+    match &schedule.finale {
+        Finale::Race(a, b) => {
+            played_out(a, b).or_else(|| played_out(b, a)).or_else(|| run(None, &schedule.finale))
+        }
+        finale => run(None, finale),
+    }
+}

@@ -1,0 +1,198 @@
+//! Breadth-first search, with a fixed number of copies of each thread.
+
+use std::ops::ControlFlow;
+use std::time::Instant;
+
+use super::canonical::{Encoder, decode};
+use super::layout::Layout;
+use super::machine::Cut;
+use super::replay::{Bug, replay};
+use super::state::{State, TaskId};
+use super::successors::{Finale, Move, Schedule, Stepper};
+use super::visited::Visited;
+use super::{Bounds, Exploration, ONE_SECOND, Quarry, walks};
+
+pub enum Ending {
+    Fault(Schedule),
+    /// Every state was expanded.
+    Complete,
+    Stopped(Cut),
+}
+
+/// What a step costs besides the bytes of its state.
+pub const STEP_WORK: u64 = 24;
+
+/// Offsets into the packed states have 32 bits.
+const MOST_MEMORY: usize = 4_000_000_000;
+
+pub struct Round<'l> {
+    stepper: Stepper<'l>,
+    bounds: Bounds,
+    visited: Visited,
+    encoder: Encoder,
+    work: u64,
+}
+
+impl<'l> Round<'l> {
+    pub fn new(layout: &'l Layout<'l>, copies: u32, bounds: Bounds) -> Self {
+        Round {
+            stepper: Stepper::new(layout, copies, true),
+            bounds,
+            visited: Visited::default(),
+            encoder: Encoder::default(),
+            work: 0,
+        }
+    }
+
+    pub fn work(&self) -> u64 {
+        self.work
+    }
+
+    pub fn run(&mut self, found: &mut Exploration) -> Ending {
+        let (ending, depth) = self.search(found);
+        found.states = found.states.max(self.visited.len());
+        found.cuts.extend(&self.stepper.cuts);
+        if self.stepper.copies >= found.copies.1 {
+            found.steps = depth;
+        }
+        ending
+    }
+
+    /// Also gives the length up to which every schedule was seen.
+    fn search(&mut self, found: &mut Exploration) -> (Ending, usize) {
+        let Round { stepper, bounds, visited, encoder, work } = self;
+        let layout = stepper.layout;
+        let mut state = State::initial(layout, stepper.copies);
+        encoder.encode(layout, &state);
+        visited.insert(&encoder.bytes, 0);
+        let (mut depth, mut level_end, mut next_look) = (0, 1, 0);
+        for index in 0.. {
+            if index == visited.len() {
+                break;
+            }
+            if index == level_end {
+                (depth, level_end) = (depth + 1, visited.len());
+            }
+            let looks = *work >= next_look;
+            next_look = if looks { *work + 100_000 } else { next_look };
+            let limit = match () {
+                _ if depth == bounds.steps => Some(Cut::Steps),
+                _ if visited.len() >= bounds.states => Some(Cut::States),
+                _ if *work > bounds.work => Some(Cut::Work),
+                _ if looks && visited.memory() > bounds.memory.min(MOST_MEMORY) => Some(Cut::Memory),
+                _ if looks && bounds.deadline.is_some_and(|deadline| Instant::now() >= deadline) => {
+                    Some(Cut::Timeout)
+                }
+                _ => None,
+            };
+            if let Some(cut) = limit {
+                return (Ending::Stopped(cut), depth);
+            }
+            decode(layout, visited.get(index), &mut state);
+            let mut overrun = false;
+            let flow = stepper.expand(&state, &mut |next, by| {
+                encoder.encode(layout, next);
+                *work += STEP_WORK + encoder.bytes.len() as u64 + state.task(by.who).slots.len() as u64 / 2;
+                note_garbage(layout, encoder, &state, next, by, found)?;
+                visited.insert(&encoder.bytes, index);
+                // One step can have very many outcomes.
+                overrun = *work > bounds.work.saturating_mul(2).saturating_add(ONE_SECOND / 16);
+                if overrun { ControlFlow::Break(Finale::Leak(by.clone())) } else { ControlFlow::Continue(()) }
+            });
+            if overrun {
+                return (Ending::Stopped(Cut::Work), depth);
+            }
+            if flow.is_break() {
+                return (self.schedule_to(index).map_or(Ending::Stopped(Cut::Work), Ending::Fault), depth);
+            }
+        }
+        (Ending::Complete, depth)
+    }
+
+    /// The moves that lead to the state numbered `index`, and the fault there.
+    ///
+    /// The stored states have their copies sorted and their addresses renamed, so each move is
+    /// found again from a real run.
+    fn schedule_to(&mut self, index: usize) -> Option<Schedule> {
+        let (layout, copies) = (self.stepper.layout, self.stepper.copies);
+        let mut stepper = Stepper::new(layout, copies, false);
+        let mut state = State::initial(layout, copies);
+        let mut moves = Vec::new();
+        let mut way: Vec<usize> = self.visited.ancestry(index).collect();
+        // The state is kept in the stored order; this says which process each one really is.
+        let mut identities: Vec<u32> = Vec::new();
+        loop {
+            self.encoder.encode(layout, &state);
+            if identities.len() != state.processes.len() {
+                identities = (0..state.processes.len() as u32).collect();
+            }
+            let order: Vec<usize> = self.encoder.process_order().collect();
+            identities = order.iter().map(|&at| identities[at]).collect();
+            state.processes = order.iter().map(|&at| std::mem::take(&mut state.processes[at])).collect();
+            let real = |next: &Move| Move {
+                who: TaskId { process: identities[next.who.process as usize], ..next.who },
+                choices: next.choices.clone(),
+            };
+            let Some(target) = way.pop() else {
+                let finale = stepper.expand(&state, &mut |next, by| {
+                    self.encoder.encode(layout, next);
+                    note_garbage(layout, &self.encoder, &state, next, by, &mut Exploration::default())
+                });
+                let finale = match finale.break_value()? {
+                    Finale::Fault(last) => Finale::Fault(real(&last)),
+                    Finale::Leak(last) => Finale::Leak(real(&last)),
+                    Finale::Race(first, second) => Finale::Race(real(&first), real(&second)),
+                };
+                return Some(Schedule { moves, finale });
+            };
+            let (next, after) = stepper.find(&state, |next| {
+                self.encoder.encode(layout, next);
+                self.encoder.bytes == self.visited.get(target)
+            })?;
+            moves.push(real(&next));
+            state = after;
+        }
+    }
+}
+
+/// Looks at the cells that the step `by` has made unreachable. `encoder` has just encoded `after`.
+pub fn note_garbage(
+    layout: &Layout,
+    encoder: &Encoder,
+    before: &State,
+    after: &State,
+    by: &Move,
+    found: &mut Exploration,
+) -> ControlFlow<Finale> {
+    for (_, site) in encoder.garbage(after) {
+        found.saw_garbage = true;
+        match (layout.quarry, before.task(by.who).top()) {
+            (Quarry::FirstLeak, _) => return ControlFlow::Break(Finale::Leak(by.clone())),
+            (Quarry::AllLeaks, Some(frame)) => {
+                _ = found
+                    .leaks
+                    .entry(layout.cfg.nodes[site].span)
+                    .or_insert(layout.cfg.nodes[frame.node].span)
+            }
+            _ => {}
+        }
+    }
+    ControlFlow::Continue(())
+}
+
+/// The bug that `schedule` shows, by as short a schedule as can be found.
+///
+/// The first search runs quiet steps early, which pads its schedules. So this searches again
+/// without that reduction, and if that is too much work, cuts steps out of the one it has.
+pub fn shortest(layout: &Layout, copies: u32, schedule: Schedule, bounds: Bounds) -> Option<Bug> {
+    let mut round = Round::new(
+        layout,
+        copies,
+        Bounds { work: ONE_SECOND / 6, steps: schedule.moves.len() + 1, states: usize::MAX, ..bounds },
+    );
+    round.stepper.reduces = false;
+    match round.run(&mut Exploration::default()) {
+        Ending::Fault(shorter) => replay(layout, copies, &shorter, true),
+        _ => replay(layout, copies, &walks::shrink(layout, copies, schedule), false),
+    }
+}

@@ -1,0 +1,94 @@
+//! Writes annotations into the text of a program, and leaves the rest as it is.
+
+use biabduce_prover::syntax::lex;
+use biabduce_prover::{Formula, Notation, Printer};
+use itertools::Itertools;
+
+use super::{Annotated, Annotations, Program, ResourceId, Source, Span};
+
+const WIDTH: usize = 100;
+
+/// The text of `source` with each annotation of `proof` that `program` does not have.
+pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> String {
+    let (text, written) = (source.text(), &program.annotations);
+    let printer = Printer { names: program, notation: Notation::Ascii };
+    let clauses = |head: Span, clauses: Vec<(&str, &Formula)>| {
+        let inline =
+            clauses.iter().map(|(keyword, formula)| format!(" {keyword} {}", printer.line(formula))).join("");
+        if clauses.len() <= 2 && source.column(head.after()) + inline.len() + 2 <= WIDTH {
+            return (head.after(), inline);
+        }
+        let line = text[..head.start as usize].rsplit('\n').next().unwrap_or_default();
+        let margin = format!("\n{}  ", &line[..line.len() - line.trim_start().len()]);
+        let clause = |(keyword, formula): (&str, &Formula)| {
+            let lines = printer.wrapped(formula, WIDTH.saturating_sub(margin.len() + 10).max(40));
+            format!(
+                "{margin}{keyword} {}",
+                lines.replace('\n', &format!("{margin}{}", " ".repeat(keyword.len() - 2)))
+            )
+        };
+        (head.after(), clauses.into_iter().map(clause).join(""))
+    };
+    let says_something = |formula: &Formula| *formula != Formula::emp();
+    let mut edits: Vec<(Span, String)> = Vec::new();
+    for (&id, invariant) in proof.invariants.iter().filter(|&(id, _)| !written.invariants.contains_key(id)) {
+        match program.resources[id].head {
+            Some(head) => edits.push(clauses(head, vec![("invariant", invariant)])),
+            None if id == ResourceId::ATOMIC && says_something(invariant) => {
+                let declaration = format!("resource atomic invariant {};\n", printer.line(invariant));
+                edits.push(match program.init_span {
+                    Some(init) => (Span { end: init.start, ..init }, declaration),
+                    None => (Span::new(text.len(), text.len()), format!("\n{declaration}")),
+                });
+            }
+            None => {}
+        }
+    }
+    for (&id, precondition) in proof
+        .preconditions
+        .iter()
+        .filter(|&(id, formula)| !written.preconditions.contains_key(id) && says_something(formula))
+    {
+        edits.push(clauses(program.threads[id].head, vec![("requires", precondition)]));
+    }
+    for (&id, contract) in proof.contracts.iter().filter(|&(id, _)| !written.contracts.contains_key(id)) {
+        edits.push(clauses(
+            program.procs[id].head,
+            contract.iter().flat_map(|case| [("requires", &case.pre), ("ensures", &case.post)]).collect(),
+        ));
+    }
+    for (&id, invariant) in
+        proof.loops.iter().filter(|&(id, formula)| !written.loops.contains_key(id) && says_something(formula))
+    {
+        edits.push(clauses(program.loops[id].span, vec![("invariant", invariant)]));
+    }
+    let forgotten = program.annotation_spans.iter().filter(|&&(site, _)| !is_annotated(written, site));
+    edits.extend(forgotten.map(|&(_, span)| (span, comments_in(&text[span.range()]))));
+    edits.sort_by_key(|&(span, _)| span);
+    let (mut result, mut done) = (String::new(), 0);
+    for (span, replacement) in edits {
+        result += &text[done..span.start as usize];
+        result += &replacement;
+        done = span.end as usize;
+    }
+    result + &text[done..]
+}
+
+fn is_annotated(annotations: &Annotations, site: Annotated) -> bool {
+    match site {
+        Annotated::Resource(id) => annotations.invariants.contains_key(&id),
+        Annotated::Thread(id) => annotations.preconditions.contains_key(&id),
+        Annotated::Proc(id) => annotations.contracts.contains_key(&id),
+        Annotated::Loop(id) => annotations.loops.contains_key(&id),
+    }
+}
+
+/// The stretches between the tokens of `text` that hold a comment.
+fn comments_in(text: &str) -> String {
+    let tokens = lex(text).unwrap_or_default();
+    let ends = std::iter::once(0).chain(tokens.iter().map(|token| token.span.end as usize));
+    ends.zip(&tokens)
+        .map(|(end, next)| &text[end..next.span.start as usize])
+        .filter(|gap| !gap.trim().is_empty())
+        .collect()
+}

@@ -1,0 +1,75 @@
+//! The parts of a proof that can be written in a program.
+
+use std::sync::Arc;
+
+use biabduce_prover::{Formula, Sort, Var};
+
+use super::{LoopId, ProcId, ResourceId, ThreadId};
+
+/// The maps are persistent, because the search tries many variants of one proof.
+#[derive(Clone, Debug, Default)]
+pub struct Annotations {
+    pub invariants: im::OrdMap<ResourceId, Arc<Formula>>,
+    pub preconditions: im::OrdMap<ThreadId, Arc<Formula>>,
+    pub contracts: im::OrdMap<ProcId, Arc<Contract>>,
+    pub loops: im::OrdMap<LoopId, Arc<Formula>>,
+}
+
+pub type Contract = Vec<Case>;
+
+/// `requires pre ensures post`. A [`ghost`] has the same value in both.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Case {
+    pub pre: Formula,
+    pub post: Formula,
+}
+
+impl Case {
+    pub fn emp() -> Case {
+        Case { pre: Formula::emp(), post: Formula::emp() }
+    }
+
+    pub fn free_vars(&self) -> impl Iterator<Item = Var> + '_ {
+        self.pre.free_vars().chain(self.post.free_vars())
+    }
+}
+
+const FIRST_GHOST: u32 = 1 << 28;
+
+/// A logical variable: free in formulas, but no variable of the program.
+pub fn ghost(number: u32, sort: Sort) -> Var {
+    Var::free(FIRST_GHOST + number, sort)
+}
+
+pub fn ghost_number(var: Var) -> Option<u32> {
+    var.index().checked_sub(FIRST_GHOST).filter(|_| !var.is_existential())
+}
+
+impl Annotations {
+    pub fn formulas(&self) -> impl Iterator<Item = &Formula> {
+        let cases = self
+            .contracts
+            .values()
+            .flat_map(|contract| contract.iter())
+            .flat_map(|case| [&case.pre, &case.post]);
+        self.invariants
+            .values()
+            .chain(self.preconditions.values())
+            .chain(self.loops.values())
+            .map(|formula| &**formula)
+            .chain(cases)
+    }
+
+    /// Adds the annotations of `other`, which win where both have one.
+    pub fn extend(&mut self, other: Annotations) {
+        self.invariants.extend(other.invariants);
+        self.preconditions.extend(other.preconditions);
+        self.contracts.extend(other.contracts);
+        self.loops.extend(other.loops);
+    }
+}
+
+/// What a missing invariant or precondition means.
+pub fn or_emp(written: Option<&Arc<Formula>>) -> Arc<Formula> {
+    written.cloned().unwrap_or_else(|| Arc::new(Formula::emp()))
+}

@@ -1,0 +1,37 @@
+//! The language: parsing, name and type resolution, and what every analysis needs to know of a program.
+
+mod annotate;
+mod annotations;
+mod assigned;
+mod calls;
+pub mod cfg;
+mod effects;
+mod flow;
+mod ids;
+mod parse;
+mod program;
+mod resolve;
+mod source;
+mod surface;
+
+pub use annotate::annotated;
+pub use annotations::{Annotations, Case, Contract, ghost, ghost_number, or_emp};
+pub use biabduce_prover::Sort;
+pub use biabduce_prover::syntax::{Relation, Slot, Span, SyntaxError};
+pub use effects::{Effects, Use};
+pub use flow::Flow;
+pub use ids::*;
+pub use program::*;
+pub use source::{Dialect, Source};
+
+/// Parses and resolves a program, and rejects those that the language rules out.
+pub fn read(source: &Source) -> Result<Program, SyntaxError> {
+    let tokens = biabduce_prover::syntax::lex(source.text())?;
+    let mut program = resolve::resolve(&parse::items(source, &tokens)?, source.dialect())?;
+    calls::order_procedures(&mut program, source.dialect())?;
+    effects::summarize(&mut program)?;
+    if source.dialect() == Dialect::Ccr {
+        assigned::reject_unassigned_reads(&program)?;
+    }
+    Ok(program)
+}

@@ -1,0 +1,390 @@
+//! A resolved program.
+
+use biabduce_prover::syntax::Sorts;
+use biabduce_prover::{Field, Names, Sort, Var};
+use rustc_hash::FxHashMap;
+
+use super::{
+    Annotations, Effects, FieldId, Id, LoopId, ProcId, RegionId, Relation, ResourceId, Slot, Span, Table,
+    ThreadId, VarId, ghost_number,
+};
+
+#[derive(Debug, Default)]
+pub struct Program {
+    pub variables: Table<VarId, Variable>,
+    pub fields: Table<FieldId, FieldInfo>,
+    pub resources: Table<ResourceId, Resource>,
+    pub procs: Table<ProcId, Proc>,
+    pub threads: Table<ThreadId, Thread>,
+    pub init: Body,
+    /// Where the `init` keyword is, if there is one.
+    pub init_span: Option<Span>,
+    pub loops: Table<LoopId, Site>,
+    pub regions: Table<RegionId, Region>,
+    /// What the user wrote of the proof.
+    pub annotations: Annotations,
+    /// Where they wrote it, keywords included.
+    pub annotation_spans: Vec<(Annotated, Span)>,
+    /// Callees before their callers, as far as recursion allows.
+    pub bottom_up: Vec<ProcId>,
+    pub sorts: Sorts,
+    /// The integer literals of each class of slots, in order.
+    pub constants: FxHashMap<Slot, Vec<i64>>,
+}
+
+/// Something that can carry an annotation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Annotated {
+    Resource(ResourceId),
+    Thread(ThreadId),
+    Proc(ProcId),
+    Loop(LoopId),
+}
+
+/// A piece of code with locals of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Unit {
+    Init,
+    Thread(ThreadId),
+    Proc(ProcId),
+}
+
+#[derive(Debug)]
+pub struct Variable {
+    pub name: String,
+    /// `None` for a global.
+    pub unit: Option<Unit>,
+    pub slot: Slot,
+    /// Its declaration, or first use.
+    pub span: Span,
+}
+
+#[derive(Debug)]
+pub struct FieldInfo {
+    pub name: String,
+    pub slot: Slot,
+}
+
+#[derive(Debug)]
+pub struct Resource {
+    pub name: String,
+    pub listed: Vec<VarId>,
+    /// It ends where an invariant would be written. `None` for an undeclared `atomic`.
+    pub head: Option<Span>,
+}
+
+#[derive(Debug, Default)]
+pub struct Body {
+    pub block: Block,
+    pub parameters: Vec<VarId>,
+    /// All of its locals, the parameters and the result among them.
+    pub locals: Vec<VarId>,
+    /// Holds what it returns, if it returns anything.
+    pub result: Option<VarId>,
+    pub effects: Effects,
+}
+
+#[derive(Debug)]
+pub struct Proc {
+    pub name: String,
+    /// It ends where a contract would be written.
+    pub head: Span,
+    pub body: Body,
+    pub is_recursive: bool,
+    /// Whether any other code calls it.
+    pub is_called: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Copies {
+    Exactly(u32),
+    Any,
+}
+
+/// A thread, or an `op`. Each call of an `op` is a thread of its own, with arbitrary arguments.
+#[derive(Debug)]
+pub struct Thread {
+    pub name: String,
+    /// It ends where a precondition would be written.
+    pub head: Span,
+    pub copies: Copies,
+    pub is_op: bool,
+    pub body: Body,
+}
+
+/// Where a loop or region is. The span is its head.
+#[derive(Clone, Copy, Debug)]
+pub struct Site {
+    pub unit: Unit,
+    pub span: Span,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Region {
+    pub resource: ResourceId,
+    pub site: Site,
+    pub is_cas: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Block {
+    pub statements: Vec<Statement>,
+    pub span: Span,
+}
+
+#[derive(Debug)]
+pub struct Statement {
+    pub kind: StatementKind,
+    /// Of a compound statement, its head.
+    pub span: Span,
+}
+
+#[derive(Debug)]
+pub enum StatementKind {
+    /// All values and addresses are computed before anything is written.
+    Assign(Vec<(Place, Value)>),
+    Call(Option<VarId>, Call),
+    Parallel(Vec<Call>),
+    Dispose(Expr),
+    Cas(Expr),
+    Skip,
+    Assert(Expr),
+    Assume(Expr),
+    If(Expr, Block, Block),
+    While(LoopId, Expr, Block),
+    With(RegionId, Option<Expr>, Block),
+    Break,
+    Continue,
+    Return(Option<Expr>),
+}
+
+#[derive(Debug)]
+pub enum Value {
+    New,
+    Of(Expr),
+}
+
+#[derive(Debug)]
+pub struct Call {
+    pub callee: ProcId,
+    pub arguments: Vec<Argument>,
+    pub span: Span,
+}
+
+#[derive(Debug)]
+pub enum Argument {
+    Reference(VarId),
+    Value(Expr),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    pub variable: VarId,
+    /// With a field, `variable` holds the address.
+    pub field: Option<FieldId>,
+    pub span: Span,
+}
+
+#[derive(Debug)]
+pub struct Expr {
+    pub kind: ExprKind,
+    pub slot: Slot,
+    pub span: Span,
+}
+
+#[derive(Debug)]
+pub enum ExprKind {
+    Read(Place),
+    /// The expected value, then the new one.
+    Cas(RegionId, Place, Box<[Expr; 2]>),
+    Int(i64),
+    Bool(bool),
+    Any,
+    Not(Box<Expr>),
+    Binary(Operator, Box<[Expr; 2]>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operator {
+    Arithmetic(Arithmetic),
+    Compare(Relation),
+    And,
+    Or,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Arithmetic {
+    Add,
+    Subtract,
+    Multiply,
+}
+
+impl Arithmetic {
+    /// `None` where the result does not fit. Integers are unbounded, so it must not wrap.
+    pub fn apply(self, a: i64, b: i64) -> Option<i64> {
+        match self {
+            Arithmetic::Add => a.checked_add(b),
+            Arithmetic::Subtract => a.checked_sub(b),
+            Arithmetic::Multiply => a.checked_mul(b),
+        }
+    }
+}
+
+impl Block {
+    /// Visits every statement, outer ones first.
+    pub fn walk<'a>(&'a self, visit: &mut impl FnMut(&'a Statement)) {
+        for statement in &self.statements {
+            visit(statement);
+            statement.blocks().for_each(|block| block.walk(visit));
+        }
+    }
+}
+
+impl Statement {
+    pub fn blocks(&self) -> impl Iterator<Item = &Block> {
+        match &self.kind {
+            StatementKind::If(_, yes, no) => [Some(yes), Some(no)],
+            StatementKind::While(_, _, body) | StatementKind::With(_, _, body) => [Some(body), None],
+            _ => [None, None],
+        }
+        .into_iter()
+        .flatten()
+    }
+
+    pub fn calls(&self) -> &[Call] {
+        match &self.kind {
+            StatementKind::Call(_, call) => std::slice::from_ref(call),
+            StatementKind::Parallel(calls) => calls,
+            _ => &[],
+        }
+    }
+
+    /// The expressions that it evaluates itself, in order.
+    pub fn expressions(&self) -> Vec<&Expr> {
+        use StatementKind::*;
+        match &self.kind {
+            Assign(pairs) => pairs
+                .iter()
+                .filter_map(|(_, value)| if let Value::Of(expr) = value { Some(expr) } else { None })
+                .collect(),
+            Dispose(expr) | Cas(expr) | Assert(expr) | Assume(expr) | If(expr, ..) | While(_, expr, _) => {
+                vec![expr]
+            }
+            With(_, expr, _) | Return(expr) => expr.iter().collect(),
+            Skip | Break | Continue => Vec::new(),
+            Call(..) | Parallel(_) => {
+                let arguments = self.calls().iter().flat_map(|call| &call.arguments);
+                arguments
+                    .filter_map(
+                        |argument| if let Argument::Value(expr) = argument { Some(expr) } else { None },
+                    )
+                    .collect()
+            }
+        }
+    }
+}
+
+impl Expr {
+    pub fn operands(&self) -> &[Expr] {
+        match &self.kind {
+            ExprKind::Cas(_, _, operands) | ExprKind::Binary(_, operands) => &operands[..],
+            ExprKind::Not(operand) => std::slice::from_ref(operand),
+            _ => &[],
+        }
+    }
+
+    /// Visits it and every expression inside it.
+    pub fn walk<'a>(&'a self, visit: &mut impl FnMut(&'a Expr)) {
+        visit(self);
+        self.operands().iter().for_each(|operand| operand.walk(visit));
+    }
+}
+
+impl Program {
+    pub fn body(&self, unit: Unit) -> &Body {
+        match unit {
+            Unit::Init => &self.init,
+            Unit::Thread(thread) => &self.threads[thread].body,
+            Unit::Proc(proc) => &self.procs[proc].body,
+        }
+    }
+
+    pub fn body_mut(&mut self, unit: Unit) -> &mut Body {
+        match unit {
+            Unit::Init => &mut self.init,
+            Unit::Thread(thread) => &mut self.threads[thread].body,
+            Unit::Proc(proc) => &mut self.procs[proc].body,
+        }
+    }
+
+    /// Every unit, callees first.
+    pub fn units(&self) -> impl Iterator<Item = Unit> + '_ {
+        self.bottom_up
+            .iter()
+            .map(|&proc| Unit::Proc(proc))
+            .chain([Unit::Init])
+            .chain(self.threads.ids().map(Unit::Thread))
+    }
+
+    pub fn unit_name(&self, unit: Unit) -> &str {
+        match unit {
+            Unit::Init => "init",
+            Unit::Thread(thread) => &self.threads[thread].name,
+            Unit::Proc(proc) => &self.procs[proc].name,
+        }
+    }
+
+    pub fn is_global(&self, variable: VarId) -> bool {
+        self.variables[variable].unit.is_none()
+    }
+
+    /// The variable as formulas know it.
+    pub fn var(&self, variable: VarId) -> Var {
+        Var::free(variable.index() as u32, self.sorts.sort(self.variables[variable].slot))
+    }
+
+    /// The program variable that `var` is, unless it is a logical or temporary one.
+    pub fn variable_of(&self, var: Var) -> Option<VarId> {
+        (!var.is_existential() && (var.index() as usize) < self.variables.len())
+            .then(|| VarId::new(var.index() as usize))
+    }
+
+    pub fn global_of(&self, var: Var) -> Option<VarId> {
+        self.variable_of(var).filter(|&variable| self.is_global(variable))
+    }
+
+    /// The field as formulas know it.
+    pub fn field(&self, field: FieldId) -> Field {
+        Field::new(field.index() as u32, self.sort(self.fields[field].slot))
+    }
+
+    pub fn sort(&self, slot: Slot) -> Sort {
+        self.sorts.sort(slot)
+    }
+
+    /// The integer literals that values in `slot` can meet.
+    pub fn constants(&self, slot: Slot) -> &[i64] {
+        self.constants.get(&self.sorts.class(slot)).map_or(&[], Vec::as_slice)
+    }
+
+    /// The procedure whose whole body is `region`.
+    pub fn proc_of_region(&self, region: RegionId) -> Option<ProcId> {
+        let Unit::Proc(proc) = self.regions[region].site.unit else { return None };
+        matches!(self.procs[proc].body.block.statements[..], [Statement { kind: StatementKind::With(only, ..), .. }] if only == region).then_some(proc)
+    }
+}
+
+impl Names for Program {
+    fn var(&self, var: Var) -> String {
+        match (self.variable_of(var), ghost_number(var)) {
+            (Some(variable), _) => self.variables[variable].name.clone(),
+            (_, Some(number @ 0..4)) => format!("{}'", ["u", "v", "w", "z"][number as usize]),
+            (_, Some(number)) => format!("u{number}'"),
+            (None, None) => format!("t{}'", var.index() as usize - self.variables.len()),
+        }
+    }
+
+    fn field(&self, field: Field) -> String {
+        self.fields[FieldId::new(field.index() as usize)].name.clone()
+    }
+}

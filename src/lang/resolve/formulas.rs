@@ -1,0 +1,119 @@
+//! What the names in an annotation mean.
+
+use biabduce_prover::Sort;
+use biabduce_prover::syntax::{AtomSyntax, Draft, FormulaSyntax, Name, Scope, Sorts, TermKind, TermSyntax};
+use itertools::Itertools;
+
+use super::{Outcome, Resolver};
+use crate::lang::parse::nearest;
+use crate::lang::{Dialect, FieldId, Id, Slot, SyntaxError, ghost};
+
+/// Where a formula stands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Setting {
+    Invariant,
+    Precondition,
+    Requires,
+    Ensures,
+    Loop,
+}
+
+fn terms<'a>(formula: &FormulaSyntax<'a>) -> Vec<TermSyntax<'a>> {
+    let of = |atom: &AtomSyntax<'a>| match atom {
+        AtomSyntax::Compare(_, a, b) | AtomSyntax::Segment(a, b, _) => vec![*a, *b],
+        AtomSyntax::PointsTo(address, fields) => {
+            fields.iter().map(|&(_, value)| value).chain([*address]).collect()
+        }
+        AtomSyntax::Emp | AtomSyntax::True | AtomSyntax::Any => Vec::new(),
+    };
+    formula.disjuncts.iter().flatten().flat_map(of).collect()
+}
+
+fn primed<'a>(formula: &FormulaSyntax<'a>) -> Vec<(&'a str, u8)> {
+    terms(formula)
+        .into_iter()
+        .filter_map(
+            |term| if let TermKind::Primed(text, primes) = term.kind { Some((text, primes)) } else { None },
+        )
+        .collect()
+}
+
+impl<'a> Resolver<'a> {
+    pub(super) fn draft(&mut self, syntax: &FormulaSyntax<'a>, setting: Setting) -> Outcome<Draft> {
+        let draft = Draft::new(syntax, &mut Annotation { resolver: self, setting })?;
+        self.literals.extend(draft.literals());
+        Ok(draft)
+    }
+
+    /// Resolves one case of a contract. The primed names that carry over become ghosts.
+    pub(super) fn case(&mut self, pre: &FormulaSyntax<'a>, post: &FormulaSyntax<'a>) -> Outcome<[Draft; 2]> {
+        let later = primed(post);
+        let kept = match self.dialect {
+            Dialect::Ccr => primed(pre).into_iter().filter(|name| later.contains(name)).collect_vec(),
+            Dialect::Smallfoot => {
+                primed(pre).into_iter().chain(later).filter(|&(_, primes)| primes == 0).collect_vec()
+            }
+        };
+        self.ghosts = kept.into_iter().unique().map(|name| (name, self.program.sorts.slot())).collect();
+        Ok([self.draft(pre, Setting::Requires)?, self.draft(post, Setting::Ensures)?])
+    }
+}
+
+struct Annotation<'r, 'a> {
+    resolver: &'r mut Resolver<'a>,
+    setting: Setting,
+}
+
+impl Annotation<'_, '_> {
+    fn unknown(&self, name: Name) -> SyntaxError {
+        let allowed = match self.setting {
+            Setting::Invariant => "a resource invariant mentions globals only",
+            Setting::Precondition => "a thread's precondition mentions globals only",
+            Setting::Requires => "`requires` mentions parameters and globals",
+            Setting::Ensures => "`ensures` mentions parameters, globals, and `result` if a value is returned",
+            Setting::Loop => "a loop invariant mentions the variables of its own code",
+        };
+        let hint = match nearest(name.text, self.resolver.locals.names().chain(self.resolver.globals.names()))
+        {
+            Some(other) => format!("did you mean `{other}`?"),
+            None => format!("{allowed}; for some unknown value write `{}'`", name.text),
+        };
+        SyntaxError::new(name.span, format!("there is no variable `{}` here", name.text)).hint(hint)
+    }
+}
+
+impl<'a> Scope<'a> for Annotation<'_, 'a> {
+    fn sorts(&mut self) -> &mut Sorts {
+        &mut self.resolver.program.sorts
+    }
+
+    fn variable(&mut self, name: Name<'a>) -> Outcome<(u32, Slot)> {
+        let resolver = &mut *self.resolver;
+        let result = resolver
+            .program
+            .body(resolver.unit)
+            .result
+            .filter(|_| name.text == "result" && self.setting == Setting::Ensures);
+        let id = match result
+            .or_else(|| resolver.locals.get(name.text))
+            .or_else(|| resolver.globals.get(name.text))
+        {
+            Some(id) => id,
+            None if resolver.dialect == Dialect::Smallfoot => resolver.global(name)?,
+            None => return Err(self.unknown(name)),
+        };
+        Ok((id.index() as u32, resolver.slot(id)))
+    }
+
+    fn primed(&mut self, name: &'a str, primes: u8) -> Option<(u32, Slot)> {
+        let in_scope = self.setting != Setting::Loop || self.resolver.dialect == Dialect::Smallfoot;
+        let (number, &(_, slot)) =
+            self.resolver.ghosts.iter().find_position(|&&(other, _)| in_scope && other == (name, primes))?;
+        Some((ghost(number as u32, Sort::Word).index(), slot))
+    }
+
+    fn field(&mut self, name: Option<Name<'a>>) -> Outcome<(u32, Slot)> {
+        let id = name.map_or(FieldId::NEXT, |name| self.resolver.field(name.text));
+        Ok((id.index() as u32, self.resolver.program.fields[id].slot))
+    }
+}

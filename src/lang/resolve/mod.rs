@@ -1,0 +1,391 @@
+//! Surface syntax to a [`Program`]: declares the items, then resolves their bodies and formulas.
+
+mod formulas;
+mod statements;
+
+use std::sync::Arc;
+
+use biabduce_prover::syntax::{Draft, Name};
+use rustc_hash::FxHashMap;
+
+use super::parse::nearest;
+use super::surface::{self, Item, Routine};
+use super::*;
+use formulas::Setting;
+
+type Outcome<T = ()> = Result<T, SyntaxError>;
+
+/// One name space.
+struct Namespace<'a, I> {
+    what: &'static str,
+    entries: FxHashMap<&'a str, (I, Span)>,
+}
+
+impl<'a, I: Copy> Namespace<'a, I> {
+    fn new(what: &'static str) -> Self {
+        Namespace { what, entries: FxHashMap::default() }
+    }
+
+    fn get(&self, text: &str) -> Option<I> {
+        self.entries.get(text).map(|&(id, _)| id)
+    }
+
+    fn declare(&mut self, name: Name<'a>, id: I) -> Outcome<I> {
+        let Some((_, first)) = self.entries.insert(name.text, (id, name.span)) else { return Ok(id) };
+        let error =
+            SyntaxError::new(name.span, format!("the {} `{}` is declared twice", self.what, name.text));
+        Err(error.related(first, "first declared here").hint("rename or remove one of them"))
+    }
+
+    fn names(&self) -> impl Iterator<Item = &'a str> + '_ {
+        self.entries.keys().copied()
+    }
+
+    /// `declaration` shows how to declare the name, if it is no misspelling.
+    fn find(&self, name: Name, declaration: impl FnOnce() -> String) -> Outcome<I> {
+        self.get(name.text).ok_or_else(|| {
+            let error = SyntaxError::new(name.span, format!("there is no {} `{}`", self.what, name.text));
+            error.hint(
+                nearest(name.text, self.names())
+                    .map_or_else(declaration, |other| format!("did you mean `{other}`?")),
+            )
+        })
+    }
+}
+
+#[derive(Default)]
+struct Drafts {
+    invariants: Vec<(ResourceId, Draft)>,
+    preconditions: Vec<(ThreadId, Draft)>,
+    contracts: Vec<(ProcId, Vec<[Draft; 2]>)>,
+    loops: Vec<(LoopId, Draft)>,
+}
+
+struct Resolver<'a> {
+    program: Program,
+    dialect: Dialect,
+    globals: Namespace<'a, VarId>,
+    resources: Namespace<'a, ResourceId>,
+    procs: Namespace<'a, ProcId>,
+    threads: Namespace<'a, ThreadId>,
+    fields: FxHashMap<&'a str, FieldId>,
+    /// How many of each procedure's parameters Smallfoot passes by reference.
+    references: Table<ProcId, usize>,
+    literals: Vec<(Slot, i64)>,
+    drafts: Drafts,
+    unit: Unit,
+    locals: Namespace<'a, VarId>,
+    /// The logical variables of the contract being resolved.
+    ghosts: Vec<((&'a str, u8), Slot)>,
+    open_loops: usize,
+}
+
+pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect) -> Outcome<Program> {
+    let mut resolver = Resolver {
+        program: Program::default(),
+        dialect,
+        globals: Namespace::new("global"),
+        resources: Namespace::new("resource"),
+        procs: Namespace::new("procedure"),
+        threads: Namespace::new("thread or op"),
+        fields: FxHashMap::default(),
+        references: Table::default(),
+        literals: Vec::new(),
+        drafts: Drafts::default(),
+        unit: Unit::Init,
+        locals: Namespace::new("parameter or local"),
+        ghosts: Vec::new(),
+        open_loops: 0,
+    };
+    resolver.field(if dialect == Dialect::Ccr { "next" } else { "tl" });
+    resolver.program.resources.push(Resource { name: "atomic".to_owned(), listed: Vec::new(), head: None });
+    resolver.declare_globals(items)?;
+    items.iter().try_for_each(|item| resolver.declare_routine(item))?;
+    items.iter().try_for_each(|item| resolver.define(item))?;
+    let program = resolver.finish();
+    if program.threads.is_empty() && program.procs.is_empty() && program.init.block.statements.is_empty() {
+        let hint = if dialect == Dialect::Ccr {
+            "add a thread, as in `thread main { x := new(); dispose(x); }`"
+        } else {
+            "add a procedure"
+        };
+        return Err(SyntaxError::new(
+            Span::default(),
+            "there is nothing to verify: the program has no thread and no procedure",
+        )
+        .hint(hint));
+    }
+    Ok(program)
+}
+
+impl<'a> Resolver<'a> {
+    fn field(&mut self, text: &'a str) -> FieldId {
+        let Program { fields, sorts, .. } = &mut self.program;
+        *self
+            .fields
+            .entry(text)
+            .or_insert_with(|| fields.push(FieldInfo { name: text.to_owned(), slot: sorts.slot() }))
+    }
+
+    fn new_variable(&mut self, name: Name, unit: Option<Unit>) -> VarId {
+        let slot = self.program.sorts.slot();
+        let id =
+            self.program.variables.push(Variable { name: name.text.to_owned(), unit, slot, span: name.span });
+        if let Some(unit) = unit {
+            self.program.body_mut(unit).locals.push(id);
+        }
+        id
+    }
+
+    fn global(&mut self, name: Name<'a>) -> Outcome<VarId> {
+        match self.globals.get(name.text) {
+            Some(id) => Ok(id),
+            None => {
+                let id = self.new_variable(name, None);
+                self.globals.declare(name, id)
+            }
+        }
+    }
+
+    /// The variable that `name` means in the current unit. A first use declares it.
+    fn variable(&mut self, name: Name<'a>) -> Outcome<VarId> {
+        match self.locals.get(name.text).or_else(|| self.globals.get(name.text)) {
+            Some(id) => Ok(id),
+            None if self.dialect == Dialect::Smallfoot => self.global(name),
+            None => {
+                let id = self.new_variable(name, Some(self.unit));
+                self.locals.declare(name, id)
+            }
+        }
+    }
+
+    fn slot(&self, variable: VarId) -> Slot {
+        self.program.variables[variable].slot
+    }
+
+    fn declare_globals(&mut self, items: &[Item<'a>]) -> Outcome {
+        let mut owners: FxHashMap<VarId, (Name, Span)> = FxHashMap::default();
+        for item in items {
+            match item {
+                Item::Shared(names) => names.iter().try_for_each(|&name| self.global(name).map(drop))?,
+                Item::Resource { name, variables, head, .. } => {
+                    let fresh = Resource { name: name.text.to_owned(), listed: Vec::new(), head: None };
+                    let built_in = name.text == "atomic" && self.dialect == Dialect::Ccr;
+                    let id = self.resources.declare(
+                        *name,
+                        if built_in { ResourceId::ATOMIC } else { self.program.resources.push(fresh) },
+                    )?;
+                    self.program.resources[id].head = Some(*head);
+                    for &variable in variables {
+                        let global = self.global(variable)?;
+                        if let Some((first, span)) = owners.insert(global, (*name, variable.span)) {
+                            let message = match first.text == name.text {
+                                true => format!("`{}` lists `{}` twice", name.text, variable.text),
+                                false => format!(
+                                    "both `{}` and `{}` list `{}`",
+                                    first.text, name.text, variable.text
+                                ),
+                            };
+                            let error =
+                                SyntaxError::new(variable.span, message).related(span, "first listed here");
+                            return Err(error.hint("a global belongs to at most one resource; list it once"));
+                        }
+                        self.program.resources[id].listed.push(global);
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn declare_routine(&mut self, item: &Item<'a>) -> Outcome {
+        let (routine, unit) = match item {
+            Item::Proc(routine) => {
+                let proc = Proc {
+                    name: routine.name.text.to_owned(),
+                    head: routine.head,
+                    body: Body::default(),
+                    is_recursive: false,
+                    is_called: false,
+                };
+                self.references
+                    .push(routine.parameters.iter().filter(|parameter| !parameter.by_value).count());
+                (routine, Unit::Proc(self.procs.declare(routine.name, self.program.procs.push(proc))?))
+            }
+            Item::Op(routine) | Item::Thread { routine, .. } => {
+                let copies = if let Item::Thread { copies, .. } = item { *copies } else { Copies::Any };
+                let is_op = matches!(item, Item::Op(_));
+                let thread = Thread {
+                    name: routine.name.text.to_owned(),
+                    head: routine.head,
+                    copies,
+                    is_op,
+                    body: Body::default(),
+                };
+                (
+                    routine,
+                    Unit::Thread(self.threads.declare(routine.name, self.program.threads.push(thread))?),
+                )
+            }
+            _ => return Ok(()),
+        };
+        for parameter in &routine.parameters {
+            if let (Some(global), Dialect::Ccr) = (self.globals.get(parameter.name.text), self.dialect) {
+                let error = SyntaxError::new(
+                    parameter.name.span,
+                    format!("the parameter `{}` has the name of a global", parameter.name.text),
+                );
+                return Err(error
+                    .related(self.program.variables[global].span, "the global is declared here")
+                    .hint("rename the parameter"));
+            }
+            let id = self.new_variable(parameter.name, Some(unit));
+            self.program.body_mut(unit).parameters.push(id);
+        }
+        if statements::returns_a_value(&routine.body) {
+            self.program.body_mut(unit).result =
+                Some(self.new_variable(Name { text: "result", span: routine.name.span }, Some(unit)));
+        }
+        Ok(())
+    }
+
+    fn enter(&mut self, unit: Unit, parameters: &[surface::Parameter<'a>]) -> Outcome {
+        self.unit = unit;
+        self.locals.entries = FxHashMap::default();
+        self.ghosts.clear();
+        let ids = self.program.body(unit).parameters.clone();
+        parameters
+            .iter()
+            .zip(ids)
+            .try_for_each(|(parameter, id)| self.locals.declare(parameter.name, id).map(drop))
+    }
+
+    fn define(&mut self, item: &'a Item<'a>) -> Outcome {
+        match item {
+            Item::Shared(_) | Item::Resource { invariant: None, .. } => {}
+            Item::Resource { name, invariant: Some(invariant), head, .. } => {
+                self.enter(Unit::Init, &[])?;
+                let draft = self.draft(invariant, Setting::Invariant)?;
+                let resource = self.resources.find(*name, String::new)?;
+                self.drafts.invariants.push((resource, draft));
+                self.program
+                    .annotation_spans
+                    .push((Annotated::Resource(resource), head.after().to(invariant.span)));
+            }
+            Item::Init(span, locals, body) => {
+                if let Some(first) = self.program.init_span.replace(*span) {
+                    return Err(SyntaxError::new(*span, "there are two `init` blocks")
+                        .related(first, "the first is here")
+                        .hint("join them into one"));
+                }
+                self.enter(Unit::Init, &[])?;
+                self.define_body(locals, body, Vec::new())?;
+            }
+            Item::Proc(routine) => self.define_proc(routine)?,
+            Item::Op(routine) | Item::Thread { routine, .. } => {
+                let thread = self.threads.find(routine.name, String::new)?;
+                if let Some((pre, _)) = routine.cases.first() {
+                    return Err(SyntaxError::new(pre.span, "an `op` has no contract")
+                        .hint("any thread may call it at any time; remove the contract"));
+                }
+                self.enter(Unit::Thread(thread), &routine.parameters)?;
+                if let Item::Thread { requires: Some(requires), .. } = item {
+                    let draft = self.draft(requires, Setting::Precondition)?;
+                    self.drafts.preconditions.push((thread, draft));
+                    self.program
+                        .annotation_spans
+                        .push((Annotated::Thread(thread), routine.head.after().to(requires.span)));
+                }
+                self.define_body(&routine.locals, &routine.body, Vec::new())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn define_proc(&mut self, routine: &'a Routine<'a>) -> Outcome {
+        let proc = self.procs.find(routine.name, String::new)?;
+        self.enter(Unit::Proc(proc), &routine.parameters)?;
+        let cases =
+            routine.cases.iter().map(|(pre, post)| self.case(pre, post)).collect::<Outcome<Vec<_>>>()?;
+        if let Some((_, last)) = routine.cases.last() {
+            self.program.annotation_spans.push((Annotated::Proc(proc), routine.head.after().to(last.span)));
+            self.drafts.contracts.push((proc, cases));
+        }
+        // A Smallfoot contract speaks of the value that was passed, so the body works on a copy.
+        let mut prologue = Vec::new();
+        for parameter in routine
+            .parameters
+            .iter()
+            .filter(|p| p.by_value && statements::may_assign(&routine.body, p.name.text))
+        {
+            let (original, span) = (self.variable(parameter.name)?, parameter.name.span);
+            let copy = self.new_variable(parameter.name, Some(self.unit));
+            self.locals.entries.insert(parameter.name.text, (copy, span));
+            let slot = self.slot(original);
+            self.program.sorts.unify(slot, self.program.variables[copy].slot, span)?;
+            let [from, to] = [original, copy].map(|variable| Place { variable, field: None, span });
+            prologue.push(Statement {
+                kind: StatementKind::Assign(vec![(
+                    to,
+                    Value::Of(Expr { kind: ExprKind::Read(from), slot, span }),
+                )]),
+                span,
+            });
+        }
+        self.define_body(&routine.locals, &routine.body, prologue)
+    }
+
+    fn define_body(
+        &mut self,
+        locals: &[Name<'a>],
+        body: &'a surface::Block<'a>,
+        prologue: Vec<Statement>,
+    ) -> Outcome {
+        for &name in locals {
+            let id = self.new_variable(name, Some(self.unit));
+            self.locals.declare(name, id)?;
+        }
+        let mut invariants = Vec::new();
+        let mut block = self.block(body, &mut invariants)?;
+        block.statements.splice(0..0, prologue);
+        self.program.body_mut(self.unit).block = block;
+        // Only now are all locals known that a loop invariant may mention.
+        for (id, syntax) in invariants {
+            let draft = self.draft(syntax, Setting::Loop)?;
+            self.drafts.loops.push((id, draft));
+            self.program
+                .annotation_spans
+                .push((Annotated::Loop(id), self.program.loops[id].span.after().to(syntax.span)));
+        }
+        Ok(())
+    }
+
+    fn finish(self) -> Program {
+        let Resolver { mut program, drafts, literals, .. } = self;
+        let sorts = &program.sorts;
+        let case = |[pre, post]: [Draft; 2]| Case { pre: pre.finish(sorts), post: post.finish(sorts) };
+        program.annotations = Annotations {
+            invariants: drafts.invariants.into_iter().map(|(id, draft)| (id, draft.finish(sorts))).collect(),
+            preconditions: drafts
+                .preconditions
+                .into_iter()
+                .map(|(id, draft)| (id, draft.finish(sorts)))
+                .collect(),
+            contracts: drafts
+                .contracts
+                .into_iter()
+                .map(|(id, cases)| (id, Arc::new(cases.into_iter().map(case).collect())))
+                .collect(),
+            loops: drafts.loops.into_iter().map(|(id, draft)| (id, draft.finish(sorts))).collect(),
+        };
+        for (slot, value) in literals {
+            program.constants.entry(sorts.class(slot)).or_default().push(value);
+        }
+        for values in program.constants.values_mut() {
+            values.sort_unstable();
+            values.dedup();
+        }
+        program
+    }
+}

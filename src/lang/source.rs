@@ -1,0 +1,92 @@
+//! The text of an input, decoded, with its lines.
+
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use super::Span;
+
+/// The language that a file is written in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    Ccr,
+    Smallfoot,
+}
+
+/// A named text. A name that ends in `.sf` marks a Smallfoot program; any other is read as `.ccr`.
+#[derive(Clone, Debug)]
+pub struct Source {
+    name: String,
+    text: String,
+    line_starts: Vec<u32>,
+}
+
+impl Source {
+    /// A source with this name, which reports show, and this text.
+    pub fn new(name: impl Into<String>, text: impl Into<String>) -> Source {
+        let mut text = text.into();
+        if text.contains('\r') {
+            text = text.replace("\r\n", "\n").replace('\r', "\n");
+        }
+        let line_starts =
+            std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at as u32 + 1)).collect();
+        Source { name: name.into(), text, line_starts }
+    }
+
+    /// Reads UTF-8, UTF-16 or, failing those, Latin-1. `None` if the bytes are no text.
+    pub(crate) fn decode(name: &str, bytes: &[u8]) -> Option<Source> {
+        let zeros = |offset| bytes.iter().skip(offset).step_by(2).take(64).filter(|&&byte| byte == 0).count();
+        let half = bytes.len().min(128) / 4;
+        let encoding = match Encoding::for_bom(bytes) {
+            Some((encoding, _)) => encoding,
+            None if zeros(1) > half && zeros(0) == 0 => UTF_16LE,
+            None if zeros(0) > half && zeros(1) == 0 => UTF_16BE,
+            None if std::str::from_utf8(bytes).is_ok() => encoding_rs::UTF_8,
+            None => WINDOWS_1252,
+        };
+        let text = encoding.decode(bytes).0;
+        // Old editors end a file with Ctrl-Z.
+        (!text.contains('\0')).then(|| Source::new(name, text.trim_end_matches('\u{1a}')))
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its text, with every line ending as `\n`.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub(crate) fn has_extension(&self, extension: &str) -> bool {
+        self.name.rsplit_once('.').is_some_and(|(_, found)| found.eq_ignore_ascii_case(extension))
+    }
+
+    pub(crate) fn dialect(&self) -> Dialect {
+        if self.has_extension("sf") { Dialect::Smallfoot } else { Dialect::Ccr }
+    }
+
+    /// The line on which `span` starts, from 1.
+    pub(crate) fn line(&self, span: Span) -> usize {
+        self.line_starts.partition_point(|&start| start <= span.start)
+    }
+
+    /// The column at which `span` starts, in characters from 1.
+    pub(crate) fn column(&self, span: Span) -> usize {
+        self.text[self.line_starts[self.line(span) - 1] as usize..span.start as usize].chars().count() + 1
+    }
+
+    /// The text of `span` on one line, without comments.
+    pub(crate) fn excerpt(&self, span: Span) -> String {
+        let text = &self.text[span.range()];
+        let mut line = String::new();
+        let mut end = 0;
+        for token in biabduce_prover::syntax::lex(text).unwrap_or_default() {
+            if token.span.start > end && !line.is_empty() {
+                line.push(' ');
+            }
+            line.push_str(&text[token.span.range()]);
+            end = token.span.end;
+        }
+        line
+    }
+}

@@ -1,0 +1,123 @@
+//! A program as it was written, in either dialect, before names are resolved.
+
+use biabduce_prover::syntax::{FormulaSyntax, Name};
+
+use super::{Copies, Operator, Span};
+
+#[derive(Debug)]
+pub enum Item<'a> {
+    /// The span ends where an invariant would be written.
+    Resource {
+        name: Name<'a>,
+        variables: Vec<Name<'a>>,
+        invariant: Option<FormulaSyntax<'a>>,
+        head: Span,
+    },
+    Shared(Vec<Name<'a>>),
+    /// The keyword, the declared locals and the body.
+    Init(Span, Vec<Name<'a>>, Block<'a>),
+    Proc(Routine<'a>),
+    Op(Routine<'a>),
+    Thread {
+        routine: Routine<'a>,
+        copies: Copies,
+        requires: Option<FormulaSyntax<'a>>,
+    },
+}
+
+#[derive(Debug)]
+pub struct Routine<'a> {
+    pub name: Name<'a>,
+    pub parameters: Vec<Parameter<'a>>,
+    /// Smallfoot declares its locals. In `.ccr` every name that is no global is one.
+    pub locals: Vec<Name<'a>>,
+    pub cases: Vec<(FormulaSyntax<'a>, FormulaSyntax<'a>)>,
+    /// It ends where a contract or precondition would be written.
+    pub head: Span,
+    pub body: Block<'a>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Parameter<'a> {
+    pub name: Name<'a>,
+    /// Smallfoot's value parameters. In `.ccr` the argument decides.
+    pub by_value: bool,
+}
+
+#[derive(Debug)]
+pub struct Block<'a> {
+    pub statements: Vec<Statement<'a>>,
+    pub span: Span,
+}
+
+#[derive(Debug)]
+pub struct Statement<'a> {
+    pub kind: StatementKind<'a>,
+    /// Of a compound statement, its head.
+    pub span: Span,
+}
+
+#[derive(Debug)]
+pub enum StatementKind<'a> {
+    /// `None` is `new()`.
+    Assign(Vec<(Place<'a>, Option<Expr<'a>>)>),
+    Call(Option<Name<'a>>, Call<'a>),
+    Parallel(Vec<Call<'a>>),
+    Dispose(Expr<'a>),
+    Cas(Expr<'a>),
+    Skip,
+    Assert(Expr<'a>),
+    Assume(Expr<'a>),
+    If(Expr<'a>, Block<'a>, Option<Block<'a>>),
+    While(Expr<'a>, Option<FormulaSyntax<'a>>, Block<'a>),
+    /// Without a name it is `atomic`.
+    With(Option<Name<'a>>, Option<Expr<'a>>, Block<'a>),
+    Break,
+    Continue,
+    Return(Option<Expr<'a>>),
+}
+
+#[derive(Debug)]
+pub struct Call<'a> {
+    pub name: Name<'a>,
+    pub arguments: Vec<Expr<'a>>,
+    /// In Smallfoot, how many arguments stand before the `;`.
+    pub references: Option<usize>,
+    pub span: Span,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Place<'a> {
+    pub variable: Name<'a>,
+    pub part: Part<'a>,
+    pub span: Span,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Part<'a> {
+    Whole,
+    /// `[x]`
+    Link,
+    Field(Name<'a>),
+}
+
+#[derive(Debug)]
+pub struct Expr<'a> {
+    pub kind: ExprKind<'a>,
+    pub span: Span,
+    /// The longest way down to a leaf.
+    pub height: u32,
+}
+
+#[derive(Debug)]
+pub enum ExprKind<'a> {
+    Read(Place<'a>),
+    Cas(Place<'a>, Box<[Expr<'a>; 2]>),
+    Int(i64),
+    Nil,
+    Bool(bool),
+    Any,
+    Not(Box<Expr<'a>>),
+    Negate(Box<Expr<'a>>),
+    Binary(Operator, Box<[Expr<'a>; 2]>),
+}

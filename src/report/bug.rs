@@ -1,0 +1,203 @@
+//! A failing run, told as a sanitizer would.
+
+use itertools::Itertools;
+use serde::Serialize;
+
+use super::{Diagnostic, Level, Report, Subject, Verdict};
+use crate::explore::{Bug, Deed, Detail, FaultKind, Shown, Step, Witness};
+use crate::lang::{Place, ResourceId, VarId};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Run {
+    pub kind: &'static str,
+    pub line: usize,
+    pub message: String,
+    #[serde(skip)]
+    pub actors: Vec<String>,
+    pub shortest: bool,
+    pub trace: Vec<Row>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Row {
+    pub thread: String,
+    pub line: usize,
+    pub text: String,
+    /// The values that the step wrote, or how it went.
+    pub effect: String,
+    pub is_faulty: bool,
+}
+
+pub fn value(shown: Shown) -> String {
+    match shown {
+        Shown::Bool(b) => b.to_string(),
+        Shown::Int(n) => n.to_string(),
+        Shown::Nil => "nil".to_owned(),
+        Shown::Cell(number) => format!("#{number}"),
+        Shown::Arbitrary => "?".to_owned(),
+    }
+}
+
+impl Subject<'_> {
+    pub(super) fn bug(&self, bug: &Bug) -> Report {
+        let (kind, summary) = match bug.kind {
+            FaultKind::InvalidAccess => ("invalid-access", "invalid access"),
+            FaultKind::UseAfterFree => ("use-after-free", "use after free"),
+            FaultKind::DoubleFree => ("double-free", "double free"),
+            FaultKind::Assertion => ("assertion", "failed assertion"),
+            FaultKind::Race => ("race", "race"),
+            FaultKind::Leak => ("leak", "leak"),
+        };
+        let finding = self.fault(bug, summary);
+        let first_faulty = bug.steps.len() - if bug.kind == FaultKind::Race { 2 } else { 1 };
+        let mut trace = bug.steps.iter().map(|step| self.row(step, &bug.actors)).collect_vec();
+        for row in &mut trace[first_faulty..] {
+            (row.effect, row.is_faulty) = (summary.to_owned(), true);
+        }
+        let line = self.line(finding.span().unwrap_or(bug.span));
+        let run = Run {
+            kind,
+            line,
+            message: finding.title.clone(),
+            actors: bug.actors.clone(),
+            shortest: bug.is_shortest,
+            trace,
+        };
+        let reason = finding.one_line(self.source);
+        Report {
+            summary: Some(format!("{summary} at line {line}")),
+            finding: Some(finding),
+            bug: Some(run),
+            ..Report::new(self.source, Verdict::Bug)
+        }
+        .because(reason)
+    }
+
+    fn place(&self, place: Place) -> String {
+        let name = &self.program.variables[place.variable].name;
+        place
+            .field
+            .map_or_else(|| name.clone(), |field| format!("{name}.{}", self.program.fields[field].name))
+    }
+
+    pub(super) fn row(&self, step: &Step, actors: &[String]) -> Row {
+        // A literal says what it writes already.
+        let source = self.source.excerpt(step.span);
+        let is_news = |&&(_, shown): &&(Place, Shown)| {
+            step.writes.len() > 1 || !source.ends_with(&format!("= {}", value(shown)))
+        };
+        let written = step
+            .writes
+            .iter()
+            .filter(is_news)
+            .map(|&(place, shown)| format!("{} = {}", self.place(place), value(shown)));
+        let (text, outcome) = match step.deed {
+            Deed::Leave(resource) => (format!("leaves {}", self.program.resources[resource].name), None),
+            Deed::Receive => (format!("{source} returns"), None),
+            Deed::Test(outcome) => (source.clone(), Some(outcome.to_string())),
+            Deed::Dispose(cell) => (source.clone(), Some(format!("frees {}", value(cell)))),
+            Deed::Reuse => (source.clone(), Some("a reused address".to_owned())),
+            Deed::Statement | Deed::Enter(_) => (source.clone(), None),
+        };
+        Row {
+            thread: actors[step.actor].clone(),
+            line: self.line(step.span),
+            text,
+            effect: written.chain(outcome).join(", "),
+            is_faulty: false,
+        }
+    }
+
+    fn fault(&self, bug: &Bug, summary: &str) -> Diagnostic {
+        let last = bug.steps.len() - 1;
+        let actor = |step: usize| &bug.actors[bug.steps[step].actor];
+        let titled = |what: String| Diagnostic::new(Level::Bug, format!("{summary}: {what}"));
+        let with_step = |finding: Diagnostic, step: Option<usize>, verb: &str| match step {
+            Some(step) => {
+                finding.label(bug.steps[step].span, format!("{verb} by {} in step {}", actor(step), step + 1))
+            }
+            None => finding,
+        };
+        match bug.detail {
+            Detail::Assertion => {
+                titled(format!("it is false when {} gets here", actor(last))).label(bug.span, "false")
+            }
+            Detail::NoAddress(Shown::Arbitrary) => {
+                let finding = titled(format!("{} uses an arbitrary value as an address", actor(last)))
+                    .label(bug.span, "this need not be an address");
+                finding.help("a variable or field that was never assigned holds an arbitrary value")
+            }
+            Detail::NoAddress(shown) => {
+                titled(format!("{} uses {} as an address", actor(last), value(shown)))
+                    .label(bug.span, format!("the address is {}", value(shown)))
+            }
+            Detail::Cell { cell, allocated, disposed } => {
+                let (what, label) = match bug.kind {
+                    FaultKind::DoubleFree => ("disposes", "disposed again here"),
+                    FaultKind::Leak => ("loses the last pointer to", "after this, nothing points to it"),
+                    _ => ("touches", "used here"),
+                };
+                let state = if disposed.is_some() { ", which is disposed already" } else { "" };
+                let finding = titled(format!("{} {what} cell {}{state}", actor(last), value(cell)))
+                    .label(bug.span, label);
+                with_step(with_step(finding, disposed, "disposed"), allocated, "allocated")
+            }
+            Detail::Race { on, writes, spans } => {
+                let [first, second] = [(writes[0], last - 1), (writes[1], last)].map(|(writes, step)| {
+                    format!("{} {} it", actor(step), if writes { "writes" } else { "reads" })
+                });
+                let racing = |what: String| {
+                    titled(format!("{} and {} can both touch {what} next", actor(last - 1), actor(last)))
+                        .label(spans[1], second)
+                        .label(spans[0], first)
+                };
+                match on {
+                    Witness::Global(variable) => {
+                        racing(format!("`{}`", self.program.variables[variable].name))
+                            .help(self.protection_advice(variable, None))
+                    }
+                    Witness::Cell(cell, field, allocated) => {
+                        let part = field
+                            .map(|field| format!("field `{}` of ", self.program.fields[field].name))
+                            .unwrap_or_default();
+                        with_step(racing(format!("{part}cell {}", value(cell))), allocated, "allocated").help("only the thread that owns a cell may touch it; finish with it before handing it on")
+                    }
+                }
+            }
+        }
+    }
+
+    /// Which region would protect `variable`.
+    pub(super) fn protection_advice(&self, variable: VarId, known: Option<ResourceId>) -> String {
+        let program = self.program;
+        let name = &program.variables[variable].name;
+        let listing = program
+            .resources
+            .iter()
+            .find(|(_, resource)| resource.listed.contains(&variable))
+            .map(|(id, _)| id);
+        let uses = program
+            .threads
+            .values()
+            .filter_map(|thread| thread.body.effects.variables.get(&variable))
+            .flat_map(|access| access.uses());
+        let enclosing = uses
+            .flat_map(|one| one.locks.iter().copied())
+            .counts()
+            .into_iter()
+            .max_by_key(|&(id, count)| (count, std::cmp::Reverse(id)))
+            .map(|(id, _)| id);
+        match listing.or(known).or(enclosing) {
+            Some(ResourceId::ATOMIC) => format!(
+                "`atomic {{ … }}` would protect `{name}`: put every use of it inside one, or in a `cas`"
+            ),
+            Some(resource) => format!(
+                "`with {} {{ … }}` would protect `{name}`: put every use of it inside such a region",
+                program.resources[resource].name
+            ),
+            None => format!(
+                "a region would protect it: declare `resource lock({name});` and put every use inside `with lock {{ … }}`"
+            ),
+        }
+    }
+}

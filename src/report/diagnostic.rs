@@ -1,0 +1,91 @@
+//! Messages that point into the source, in the style of rustc.
+
+use annotate_snippets::{AnnotationKind, Group, Renderer, Snippet};
+use itertools::Itertools;
+
+use super::{Style, in_ascii};
+use crate::lang::{Source, Span, SyntaxError};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Level {
+    Error,
+    /// Something that an SMT-LIB script uses and the prover does not have.
+    Unsupported,
+    Leak,
+    Bug,
+    NoProof,
+}
+
+#[derive(Clone, Debug)]
+pub struct Diagnostic {
+    pub level: Level,
+    pub title: String,
+    /// The first is the main one.
+    pub labels: Vec<(Span, String)>,
+    pub notes: Vec<String>,
+    pub help: Option<String>,
+}
+
+impl Diagnostic {
+    pub fn new(level: Level, title: impl Into<String>) -> Diagnostic {
+        Diagnostic { level, title: title.into(), labels: Vec::new(), notes: Vec::new(), help: None }
+    }
+
+    pub fn of_error(level: Level, error: SyntaxError) -> Diagnostic {
+        let labels =
+            [(error.span, String::new())].into_iter().chain(error.related.map(|related| *related)).collect();
+        Diagnostic { labels, help: error.hint, ..Diagnostic::new(level, error.message) }
+    }
+
+    pub fn label(mut self, span: Span, text: impl Into<String>) -> Diagnostic {
+        self.labels.push((span, text.into()));
+        self
+    }
+
+    pub fn help(self, text: impl Into<String>) -> Diagnostic {
+        Diagnostic { help: Some(text.into()), ..self }
+    }
+
+    pub fn span(&self) -> Option<Span> {
+        self.labels.first().map(|&(span, _)| span)
+    }
+
+    /// All of it without the source, in ASCII.
+    pub fn one_line(&self, source: &Source) -> String {
+        let place = self
+            .span()
+            .map(|span| format!("line {}, column {}: ", source.line(span), source.column(span)))
+            .unwrap_or_default();
+        let related =
+            self.labels.iter().skip(1).map(|(span, text)| format!("line {}: {text}", source.line(*span)));
+        let notes = self.notes.iter().map(|note| note.split_whitespace().join(" "));
+        let rest = related.chain(notes).chain(self.help.iter().map(|help| format!("hint: {help}")));
+        in_ascii(&[format!("{place}{}", self.title)].into_iter().chain(rest).join("; "))
+    }
+
+    pub fn render(&self, source: &Source, style: Style) -> String {
+        use annotate_snippets::Level as Shown;
+        let words = |text: &str| if style.ascii { in_ascii(text) } else { text.to_owned() };
+        let level = match self.level {
+            Level::Error => Shown::ERROR,
+            Level::Unsupported | Level::Leak => Shown::WARNING,
+            Level::Bug => Shown::ERROR.with_name("bug"),
+            Level::NoProof => Shown::WARNING.with_name("no proof"),
+        };
+        let mut group = Group::with_title(level.primary_title(words(&self.title)));
+        if !self.labels.is_empty() && !source.text().is_empty() {
+            let annotations = self.labels.iter().enumerate().map(|(index, (span, text))| {
+                let kind = if index == 0 { AnnotationKind::Primary } else { AnnotationKind::Context };
+                kind.span(span.range()).label(Some(words(text)).filter(|text| !text.is_empty()))
+            });
+            group =
+                group.element(Snippet::source(source.text()).path(source.name()).annotations(annotations));
+        } else if !self.labels.is_empty() {
+            group = group.element(annotate_snippets::Origin::path(source.name()));
+        }
+        let notes = self.notes.iter().map(|note| Shown::NOTE.no_name().message(words(note)));
+        group = group.elements(notes.chain(self.help.iter().map(|help| Shown::HELP.message(words(help)))));
+        let renderer = if style.color { Renderer::styled() } else { Renderer::plain() };
+        renderer.render(&[group]) + "\n"
+    }
+}

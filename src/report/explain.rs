@@ -1,0 +1,245 @@
+//! The search, told round by round.
+
+use biabduce_prover::{Atom, Formula, Heap, Names, Parts, Term};
+use itertools::Itertools;
+
+use super::text::{broken, filled, triple};
+use super::{Report, Style, Subject};
+use crate::csl::{Failure, Heir};
+use crate::lang::{RegionId, ResourceId};
+use crate::synth::{Claim, Event, Hop, Question, Setting};
+
+/// One guess, and what came of it.
+#[derive(Clone, Debug, Default)]
+pub struct Round(pub Vec<Paragraph>);
+
+/// A sentence, and the formulas that follow it.
+#[derive(Clone, Debug)]
+pub struct Paragraph {
+    pub sentence: String,
+    pub formulas: Vec<String>,
+}
+
+const INDENT: usize = 6;
+
+pub fn text(rounds: &[Round], style: Style) -> String {
+    let paragraph = |paragraph: &Paragraph| {
+        let formulas = paragraph.formulas.iter().map(|formula| format!("{}{formula}\n", " ".repeat(INDENT)));
+        format!("  {}\n{}", filled(&paragraph.sentence, 2), formulas.format(""))
+    };
+    let round = |(index, round): (usize, &Round)| {
+        format!(
+            "{}\n{}",
+            style.heading(&format!("Round {}", index + 1)),
+            round.0.iter().map(paragraph).join("")
+        )
+    };
+    rounds.iter().enumerate().map(round).join("\n")
+}
+
+struct Teller<'a> {
+    subject: Subject<'a>,
+    rounds: Vec<Round>,
+    /// Whether the next paragraph starts a round.
+    is_between: bool,
+}
+
+impl Subject<'_> {
+    pub fn explain(&self, report: &mut Report, events: &[Event]) {
+        let mut teller = Teller { subject: *self, rounds: Vec::new(), is_between: true };
+        events.iter().for_each(|event| teller.tell(event));
+        report.explanation = teller.rounds;
+    }
+}
+
+impl Teller<'_> {
+    /// Adds a paragraph, or only its formulas if the last one says the same.
+    fn say(&mut self, sentence: impl Into<String>, formulas: impl IntoIterator<Item = String>) {
+        if std::mem::take(&mut self.is_between) {
+            self.rounds.push(Round::default());
+        }
+        let (sentence, Some(Round(paragraphs))) = (sentence.into(), self.rounds.last_mut()) else { return };
+        match paragraphs.last_mut().filter(|last| last.sentence == sentence) {
+            Some(last) => last.formulas.extend(formulas),
+            None => paragraphs.push(Paragraph { sentence, formulas: formulas.into_iter().collect() }),
+        }
+    }
+
+    fn name(&self, resource: ResourceId) -> &str {
+        &self.subject.program.resources[resource].name
+    }
+
+    fn invariant(&self, resource: ResourceId, invariant: &Formula) -> [String; 1] {
+        [broken(&format!("{}: ", self.name(resource)), &self.subject.formula(invariant), INDENT)]
+    }
+
+    fn heap(&self, heap: &Heap) -> String {
+        self.subject.formula(std::slice::from_ref(heap))
+    }
+
+    fn tell(&mut self, event: &Event) {
+        let subject = self.subject;
+        match event {
+            Event::FirstGuess { resource, invariant } => self.say(
+                "The first guess is that a resource owns no cells:",
+                self.invariant(*resource, invariant),
+            ),
+            Event::Extended { resource, region, invariant } => {
+                let sentence = format!(
+                    "{} needs cells that only {} can name, so the invariant grows:",
+                    subject.region_name(*region),
+                    self.name(*resource)
+                );
+                self.say(sentence, self.invariant(*resource, invariant));
+            }
+            Event::Pruned { resource, region, dropped, invariant } => {
+                let sentence = format!(
+                    "Starting from {}, {} cannot restore the invariant, so that case is dropped:",
+                    subject.formula(dropped),
+                    subject.region_name(*region)
+                );
+                self.say(sentence, self.invariant(*resource, invariant));
+            }
+            Event::Specified { region, spec } => {
+                let name = subject.region_name(*region);
+                let cases = spec.iter().map(|case| {
+                    triple(&subject.formula(&case.pre), &name, &subject.formula(&case.post), INDENT)
+                });
+                self.say(
+                    "Under this guess the regions have these specs:",
+                    cases.chain(spec.is_empty().then(|| format!("{name} has none"))),
+                );
+            }
+            Event::Stuck(failure) => self.stuck(failure),
+            Event::Refined { resource, region, question, invariant } => {
+                self.refined(*resource, *region, question, invariant)
+            }
+            Event::Proved => {
+                self.say("Every thread has a proof, init establishes the invariants, and the checker accepts it all.", []);
+                self.is_between = true;
+            }
+            Event::SecondSource { leaks } => {
+                self.say(
+                    if *leaks {
+                        "That proof lets go of cells, so the search looks for one that does not."
+                    } else {
+                        "No refinement of this guess gives a proof, so the search starts again."
+                    },
+                    [],
+                );
+                self.is_between = true;
+            }
+            Event::Precision { counts, keeps_short_lists } => {
+                self.is_between = true;
+                let sentence = match (counts, keeps_short_lists) {
+                    (false, _) => {
+                        "The threads now run forward from init, collecting the states that each resource is left in. At first a resource keeps no cells."
+                    }
+                    (true, false) => {
+                        "The threads run forward from init again, this time keeping bounds on the counters."
+                    }
+                    (true, true) => {
+                        "The threads run forward from init again, this time keeping the contents of short lists."
+                    }
+                };
+                self.say(sentence, []);
+            }
+            Event::Claimed(claims) => {
+                self.say(
+                    "Following the cell back to its last owner shows how it could get here:",
+                    claims.iter().rev().map(|claim| self.claim(claim)).collect_vec(),
+                );
+                self.is_between = true;
+            }
+            Event::Kept(claims) => self.say(
+                "Cells that stay reachable from a resource need not leak:",
+                claims.iter().map(|claim| self.claim(claim)).collect_vec(),
+            ),
+            Event::Backtracked => self.say("That leads nowhere, so the last choice is undone.", []),
+            Event::Reached { resource, invariant } => self.say(
+                "No thread is stuck now. The resources are only ever left in these states:",
+                self.invariant(*resource, invariant),
+            ),
+        }
+    }
+
+    fn stuck(&mut self, failure: &Failure) {
+        let subject = self.subject;
+        let sentence = format!(
+            "The proof of {} fails at line {}, at `{}`:",
+            subject.program.unit_name(failure.unit),
+            subject.line(failure.span),
+            subject.source.excerpt(failure.span)
+        );
+        let needed =
+            failure.needed.iter().map(|needed| broken("it needs  ", &subject.formula(needed), INDENT));
+        self.say(
+            sentence,
+            needed
+                .chain(failure.held.iter().map(|held| format!("it holds  {}", self.heap(held))))
+                .collect_vec(),
+        );
+    }
+
+    fn refined(&mut self, resource: ResourceId, region: RegionId, question: &Question, invariant: &Formula) {
+        let (subject, name) = (self.subject, self.name(resource).to_owned());
+        let sentence = format!(
+            "Could {} hand that over? At its end, bi-abduction asks what is missing (the anti-frame A) for the invariant I and that need, and what is left over (the frame F):",
+            subject.region_name(region)
+        );
+        let asked = format!("({}) ∗ A ⊢ I ∗ {} ∗ F", self.heap(&question.held), self.heap(&question.needed));
+        self.say(
+            sentence,
+            [
+                asked,
+                format!("A = {}    F = {}", self.heap(&question.antiframe), subject.formula(&question.frame)),
+            ],
+        );
+        let sentence = format!(
+            "In the variables of {name} on entry, A is {}. So {name} must own that whenever the region starts this way:",
+            self.heap(&question.shared)
+        );
+        self.say(sentence, self.invariant(resource, invariant));
+        self.is_between = true;
+    }
+
+    fn claim(&self, claim: &Claim) -> String {
+        let program = self.subject.program;
+        let path = |hops: &[Hop]| {
+            let fields = hops.iter().filter_map(|hop| {
+                if let Hop::Field(field) = hop { Some(Names::field(program, *field)) } else { None }
+            });
+            [Names::var(program, claim.root)].into_iter().chain(fields).join(".")
+        };
+        let what = format!(
+            "the {} {}",
+            if claim.hops.contains(&Hop::Chain) { "list at" } else { "cell" },
+            path(&claim.hops)
+        );
+        let fact = |atom: Atom| {
+            Parts { pure: vec![atom], ..Parts::default() }
+                .close()
+                .map(|heap| self.heap(&heap).replace(" ∧ emp", ""))
+                .unwrap_or_default()
+        };
+        let settings = claim.settings.iter().map(|setting| match *setting {
+            Setting::Is(var, value) => fact(Atom::Eq(var.into(), value)),
+            Setting::NotNil(var) => fact(Atom::Ne(var.into(), Term::NIL)),
+            Setting::Tag(depth, field, value) => {
+                let constant = if let Term::Int(n) = value {
+                    n.to_string()
+                } else {
+                    (value == Term::Bool(true)).to_string()
+                };
+                format!("{}.{} = {constant}", path(&claim.hops[..depth]), Names::field(program, field))
+            }
+        });
+        match (claim.heir, settings.unique().join(" ∧ ")) {
+            (Heir::Thread(thread), _) => format!("{} starts with {what}", program.threads[thread].name),
+            (Heir::Resource(resource), when) if when.is_empty() => {
+                format!("{} keeps {what}", self.name(resource))
+            }
+            (Heir::Resource(resource), when) => format!("{} keeps {what} when {when}", self.name(resource)),
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Says why there is no proof: the place, what was needed there and what was held.
+
+use biabduce_prover::{GaveUp, Names};
+
+use super::{Diagnostic, Level, Report, Subject, Verdict};
+use crate::csl::{Failure, Halt, Leak, Obligation, Touch, Violation};
+use crate::explore::Exploration;
+
+pub enum NoProof {
+    Unprotected(Violation),
+    Halted {
+        halt: Halt,
+        is_inferred: bool,
+    },
+    /// There is a proof of safety, but it lets go of a cell, and leaks are denied.
+    Leaks(Leak),
+}
+
+impl Subject<'_> {
+    /// The bug that the search `found`, or else `unknown` with the reason.
+    pub fn without_proof(&self, why: &NoProof, found: &Exploration) -> Report {
+        if let Some(bug) = &found.bug {
+            return self.bug(bug);
+        }
+        let (summary, finding) = match why {
+            NoProof::Unprotected(violation) => ("no proof", self.unprotected(violation)),
+            NoProof::Halted { halt: Halt::Failed(failure), is_inferred } => {
+                ("no proof", self.failed(failure, *is_inferred))
+            }
+            NoProof::Halted { halt: Halt::GaveUp(GaveUp::Timeout), .. } => {
+                return Report::new(self.source, Verdict::Unknown)
+                    .because("the time limit was reached; `--timeout` raises it");
+            }
+            NoProof::Halted { is_inferred: true, .. } => {
+                let finding = Diagnostic::new(Level::NoProof, "the search for invariants reached its limit");
+                ("no proof", finding.help("the data may need more than cells and lists linked by `next`; written invariants and contracts narrow the search"))
+            }
+            NoProof::Halted { .. } => {
+                let finding = Diagnostic::new(Level::NoProof, "the checker reached its limit on proof steps");
+                ("no proof", finding.help("a procedure without a contract is checked again at each call; `synth --annotate` adds contracts"))
+            }
+            NoProof::Leaks(leak) => (
+                "safe, but not proved free of leaks",
+                Diagnostic::new(Level::NoProof, "the proof lets go of a cell")
+                    .label(leak.span, "it is not disposed or handed on after this"),
+            ),
+        };
+        let search = self.search(found);
+        let reason = format!("{}. {}", finding.one_line(self.source), search.after_failed_proof());
+        Report {
+            summary: Some(format!("{summary}, and no bug found")),
+            finding: Some(finding),
+            search: Some(search),
+            ..Report::new(self.source, Verdict::Unknown)
+        }
+        .because(reason)
+    }
+
+    fn unprotected(&self, violation: &Violation) -> Diagnostic {
+        let name = &self.program.variables[violation.variable].name;
+        let title = match violation.resource.filter(|_| violation.is_listed) {
+            Some(resource) => format!(
+                "`{name}` belongs to `{}`, but is used outside its regions",
+                self.program.resources[resource].name
+            ),
+            None => format!("nothing protects `{name}`, which is written and shared"),
+        };
+        Diagnostic::new(Level::NoProof, title)
+            .label(violation.span, "used here")
+            .help(self.protection_advice(violation.variable, violation.resource))
+    }
+
+    /// What the obligation asks, as a sentence that says it is not met.
+    pub(super) fn unmet(&self, failure: &Failure) -> String {
+        let program = self.program;
+        let (unit, resource, proc) =
+            (program.unit_name(failure.unit), |id| &program.resources[id].name, |id| &program.procs[id].name);
+        match failure.obligation {
+            Obligation::Access(touch) => {
+                let verb = match touch {
+                    Touch::Read => "reads",
+                    Touch::Write => "writes",
+                    Touch::Dispose => "disposes",
+                };
+                format!("`{unit}` {verb} a cell that it is not known to own")
+            }
+            Obligation::Assertion => "this assertion does not follow from what is known".to_owned(),
+            Obligation::Release(id) => {
+                format!("this region does not restore the invariant of `{}`", resource(id))
+            }
+            Obligation::Region(id) => {
+                format!("`{unit}` does not hold what this region of `{}` needs", resource(id))
+            }
+            Obligation::LoopEntry => "the loop invariant does not hold on entry".to_owned(),
+            Obligation::LoopBody => "the body of this loop does not restore its invariant".to_owned(),
+            Obligation::Precondition(id) => format!("`{unit}` does not hold what `{}` requires", proc(id)),
+            Obligation::Postcondition(id) => format!("`{}` does not end with what it ensures", proc(id)),
+            Obligation::Establish(id) => {
+                format!("`init` does not establish the invariant of `{}`", resource(id))
+            }
+            Obligation::Start(id) => {
+                format!("`init` does not leave what each copy of `{}` requires", program.threads[id].name)
+            }
+            Obligation::InvariantScope(id, var) => format!(
+                "the invariant of `{0}` mentions `{1}`, which `{0}` does not protect",
+                resource(id),
+                Names::var(program, var)
+            ),
+            Obligation::PreconditionScope(id, var) => format!(
+                "the precondition of `{}` mentions `{}`, which other threads may change",
+                program.threads[id].name,
+                Names::var(program, var)
+            ),
+            Obligation::Disjoint(var) => format!(
+                "one of these parallel calls writes `{}`, and another uses it",
+                Names::var(program, var)
+            ),
+            Obligation::Modular(id) => format!("the contract of `{}` does not cover this call", proc(id)),
+        }
+    }
+
+    fn failed(&self, failure: &Failure, is_inferred: bool) -> Diagnostic {
+        let mut finding = Diagnostic::new(Level::NoProof, self.unmet(failure)).label(failure.span, "");
+        let needed = failure
+            .needed
+            .as_ref()
+            .filter(|needed| !needed.is_empty())
+            .map(|needed| format!("needed: {}", self.formula(needed)));
+        finding.notes.extend(needed.into_iter().chain(
+            failure.held.iter().map(|held| format!("held:   {}", self.formula(std::slice::from_ref(held)))),
+        ));
+        finding.help(match failure.obligation {
+            Obligation::InvariantScope(..) => "an invariant may mention its resource's variables, and globals that only `init` writes",
+            Obligation::PreconditionScope(..) => "a precondition may mention globals that only this thread uses, or only `init` writes",
+            Obligation::Disjoint(_) => "give each call a variable of its own, or use it inside regions only",
+            Obligation::Modular(_) => "a recursive procedure cannot enter a resource in `init` or inside `atomic`, or get a global that it also reaches otherwise",
+            Obligation::Start(_) => "one cell cannot go to two threads; put it in a resource",
+            _ if is_inferred => "the proof may need what formulas cannot say, such as lengths, nested lists or read sharing; `--explain` shows the search",
+            _ => "a missing annotation means `emp`; `synth` infers those, and with `--forget all` the written ones too",
+        })
+    }
+}

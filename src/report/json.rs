@@ -1,0 +1,73 @@
+//! A report as one line of JSON.
+
+use serde::Serialize;
+
+use super::{Level, Report, Verdict, bug, explain, in_ascii, outline, proof, queries, search};
+
+#[derive(Serialize)]
+struct Json<'a> {
+    version: u32,
+    file: &'a str,
+    verdict: Verdict,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<&'a str>,
+    /// Of the error, the fault or the failed obligation.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    line: Option<usize>,
+    #[serde(flatten)]
+    proof: Option<&'a proof::Proof>,
+    warnings: Vec<Warning>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bug: Option<&'a bug::Run>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    search: Option<&'a search::Search>,
+    #[serde(flatten)]
+    query: Option<&'a queries::Answer>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    explanation: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    outline: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    annotated: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+struct Warning {
+    kind: &'static str,
+    line: Option<usize>,
+    message: String,
+}
+
+impl Report {
+    /// One JSON object, on one line.
+    pub fn to_json(&self) -> String {
+        let line = |diagnostic: &super::Diagnostic| diagnostic.span().map(|span| self.source.line(span));
+        let (errors, warnings): (Vec<_>, Vec<_>) =
+            self.diagnostics.iter().partition(|diagnostic| diagnostic.level == Level::Error);
+        let warning = |diagnostic: &super::Diagnostic| Warning {
+            kind: if diagnostic.level == Level::Leak { "leak" } else { "unsupported" },
+            line: line(diagnostic),
+            message: diagnostic.one_line(&self.source),
+        };
+        let no_proof = proof::Proof::default();
+        let json = Json {
+            version: 1,
+            file: self.source.name(),
+            verdict: self.verdict,
+            reason: self.reason(),
+            line: errors.first().copied().or(self.finding.as_ref()).and_then(line),
+            proof: self.query.is_none().then(|| self.proof.as_ref().unwrap_or(&no_proof)),
+            warnings: warnings.into_iter().map(warning).collect(),
+            bug: self.bug.as_ref(),
+            search: self.search.as_ref(),
+            query: self.query.as_ref().filter(|answer| !matches!(answer, queries::Answer::Bare)),
+            explanation: (!self.explanation.is_empty())
+                .then(|| in_ascii(&explain::text(&self.explanation, Default::default()))),
+            outline: (!self.outline.is_empty())
+                .then(|| in_ascii(&outline::text(&self.outline, Default::default()))),
+            annotated: self.annotated(),
+        };
+        // Only a map with keys that are no strings could fail, and there is none.
+        serde_json::to_string(&json).unwrap_or_default()
+    }
+}

@@ -1,0 +1,211 @@
+//! The proof outline: the program, with the assertion between each two statements.
+//!
+//! Assertions are comments, so the outline of a `.ccr` program is that program again.
+
+use anstyle::AnsiColor;
+use biabduce_prover::{Formula, Heap};
+use itertools::Itertools;
+
+use super::ownership::Transfer;
+use super::proof::assertion;
+use super::text::broken;
+use super::{Style, Subject};
+use crate::csl::Outline;
+use crate::lang::{Annotations, Block, Copies, Span, Statement, StatementKind, Unit, or_emp};
+
+#[derive(Clone, Debug)]
+pub struct Line {
+    pub depth: usize,
+    pub kind: Kind,
+    pub text: String,
+    /// The statement or closing brace that it shows.
+    pub span: Option<Span>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Code,
+    Assertion,
+    /// What the thread gains or gives up, or another remark.
+    Remark,
+}
+
+pub fn text(lines: &[Line], style: Style) -> String {
+    let line = |line: &Line| {
+        let margin = "  ".repeat(line.depth);
+        let comment = |text: String, color: AnsiColor| {
+            text.lines()
+                .map(|part| format!("{margin}{}\n", style.paint(color.on_default(), &format!("// {part}"))))
+                .join("")
+        };
+        match line.kind {
+            Kind::Code => format!("{margin}{}\n", line.text),
+            Kind::Assertion => comment(broken("{ ", &line.text, 0) + " }", AnsiColor::Cyan),
+            Kind::Remark => comment(line.text.clone(), AnsiColor::Magenta),
+        }
+    };
+    lines.iter().map(line).join("")
+}
+
+struct Writer<'a> {
+    subject: Subject<'a>,
+    annotations: &'a Annotations,
+    states: &'a Outline,
+    transfers: &'a [Transfer],
+    lines: Vec<Line>,
+}
+
+impl Subject<'_> {
+    pub(super) fn outline(
+        &self,
+        annotations: &Annotations,
+        states: &Outline,
+        transfers: &[Transfer],
+    ) -> Vec<Line> {
+        let program = self.program;
+        let mut writer = Writer { subject: *self, annotations, states, transfers, lines: Vec::new() };
+        writer.declarations();
+        for unit in program
+            .units()
+            .filter(|&unit| unit != Unit::Init || program.init_span.is_some())
+            .sorted_by_key(|&unit| program.body(unit).block.span)
+        {
+            writer.unit(unit);
+        }
+        writer.lines
+    }
+}
+
+impl Writer<'_> {
+    fn push(&mut self, depth: usize, kind: Kind, text: impl Into<String>, span: Option<Span>) {
+        self.lines.push(Line { depth, kind, text: text.into(), span });
+    }
+
+    fn declarations(&mut self) {
+        let (subject, program) = (self.subject, self.subject.program);
+        let is_listed =
+            |variable| program.resources.values().any(|resource| resource.listed.contains(&variable));
+        let shared = program
+            .variables
+            .iter()
+            .filter(|&(id, _)| program.is_global(id) && !is_listed(id))
+            .map(|(_, variable)| &variable.name)
+            .join(", ");
+        if !shared.is_empty() {
+            self.push(0, Kind::Code, format!("shared {shared};"), None);
+        }
+        for (id, resource) in program.resources.iter().filter(|(id, resource)| {
+            resource.head.is_some()
+                || self.annotations.invariants.get(id).is_some_and(|formula| **formula != Formula::emp())
+        }) {
+            let head =
+                resource.head.map_or("resource atomic".to_owned(), |head| subject.source.excerpt(head));
+            let invariant = subject.formula(&or_emp(self.annotations.invariants.get(&id)));
+            self.push(0, Kind::Code, broken(&format!("{head} invariant "), &invariant, 0) + ";", None);
+        }
+    }
+
+    fn unit(&mut self, unit: Unit) {
+        let (subject, program) = (self.subject, self.subject.program);
+        let head = match unit {
+            Unit::Init => "init".to_owned(),
+            Unit::Proc(_) => format!("proc {}", subject.signature(unit)),
+            Unit::Thread(id) => match (&program.threads[id], program.threads[id].copies) {
+                (thread, _) if thread.is_op => format!("op {}", subject.source.excerpt(thread.head)),
+                (thread, Copies::Exactly(1)) => format!("thread {}", thread.name),
+                (thread, _) => subject.source.excerpt(thread.head),
+            },
+        };
+        if !self.lines.is_empty() {
+            self.push(0, Kind::Code, "", None);
+        }
+        // A recursive procedure is no program without its contract.
+        let contract = if let Unit::Proc(id) = unit { self.annotations.contracts.get(&id) } else { None };
+        let clauses = contract
+            .iter()
+            .flat_map(|cases| cases.iter())
+            .map(|case| {
+                format!(" requires {} ensures {}", subject.formula(&case.pre), subject.formula(&case.post))
+            })
+            .collect_vec();
+        let is_short = head.len() + clauses.iter().map(|clause| clause.chars().count()).sum::<usize>() < 80;
+        self.push(
+            0,
+            Kind::Code,
+            if is_short {
+                format!("{head}{} {{", clauses.join(""))
+            } else {
+                format!("{head}\n {} {{", clauses.join("\n "))
+            },
+            None,
+        );
+        self.block(&program.body(unit).block, 1);
+        self.push(0, Kind::Code, "}", None);
+    }
+
+    fn assert(&mut self, depth: usize, states: Option<&Vec<Heap>>) {
+        if let Some(states) = states.filter(|states| !states.is_empty()) {
+            self.push(depth, Kind::Assertion, self.subject.formula(&assertion(states)), None);
+        }
+    }
+
+    fn block(&mut self, block: &Block, depth: usize) {
+        let states = self.states;
+        self.assert(
+            depth,
+            block.statements.first().and_then(|first| states.get(&first.span)).map(|[before, _]| before),
+        );
+        for statement in &block.statements {
+            self.statement(statement, depth);
+            self.assert(depth, states.get(&statement.span).map(|[_, after]| after));
+        }
+    }
+
+    fn statement(&mut self, statement: &Statement, depth: usize) {
+        let (subject, span) = (self.subject, statement.span);
+        let head = subject.source.excerpt(span);
+        if let StatementKind::While(id, ..) = statement.kind {
+            let invariant = subject.formula(&or_emp(self.annotations.loops.get(&id)));
+            self.push(depth, Kind::Remark, broken("loop invariant: ", &invariant, 0), None);
+        }
+        let Some(first) = statement.blocks().next() else {
+            self.push(depth, Kind::Code, head + ";", Some(span));
+            return self.remark_on_transfers(statement, depth);
+        };
+        self.push(depth, Kind::Code, head + " {", Some(span));
+        self.block(first, depth + 1);
+        if let Some(second) = statement.blocks().nth(1).filter(|second| !second.statements.is_empty()) {
+            self.push(depth, Kind::Code, "} else {", None);
+            self.block(second, depth + 1);
+        }
+        self.push(
+            depth,
+            Kind::Code,
+            "}",
+            Some(Span { start: first.span.end.saturating_sub(1), ..first.span }),
+        );
+        self.remark_on_transfers(statement, depth);
+    }
+
+    fn remark_on_transfers(&mut self, statement: &Statement, depth: usize) {
+        let (subject, regions) = (self.subject, &self.subject.program.regions);
+        let is_here = |transfer: &&Transfer| {
+            (statement.span.start..statement.span.end).contains(&regions[transfer.region].site.span.start)
+        };
+        let moves = self
+            .transfers
+            .iter()
+            .filter(is_here)
+            .map(|transfer| subject.transfer_text(transfer))
+            .join(", and ");
+        match statement.kind {
+            _ if !moves.is_empty() => self.push(depth, Kind::Remark, format!("the thread {moves}"), None),
+            StatementKind::With(id, ..)
+                if self.states.contains_key(&statement.span) && regions[id].site.unit != Unit::Init =>
+            {
+                self.push(depth, Kind::Remark, "the thread gains no cell and gives up none", None);
+            }
+            _ => {}
+        }
+    }
+}

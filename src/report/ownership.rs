@@ -1,0 +1,159 @@
+//! Where ownership moves, read off the specs of the regions.
+
+use biabduce_prover::{Heap, Names, Term, Var};
+use itertools::Itertools;
+use rustc_hash::FxHashMap;
+
+use super::Subject;
+use super::proof::RegionSpecs;
+use crate::csl::World;
+use crate::csl::code::{Command, Primitive, Step};
+use crate::lang::{Annotations, Case, RegionId, Unit};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Direction {
+    Gives,
+    Takes,
+}
+
+/// Cells that a region moves between its thread and its resource.
+pub struct Transfer {
+    pub region: RegionId,
+    pub direction: Direction,
+    /// Such as `the cell x`.
+    pub what: String,
+    /// Whether it does so on every path.
+    pub always: bool,
+}
+
+/// The variables that name a cell or segment of `heap`.
+fn holders(heap: &Heap) -> impl Iterator<Item = Var> + '_ {
+    heap.free_vars().unique().filter(|&var| heap.starts_at(heap.resolve(var.into())))
+}
+
+impl Subject<'_> {
+    fn describe(&self, heap: &Heap, holder: Var) -> String {
+        let name = Names::var(self.program, holder);
+        match heap.cell_at(holder.into()) {
+            None => format!("the list at {name}"),
+            Some(cell)
+                if cell
+                    .terms()
+                    .skip(1)
+                    .any(|content| content.existential().is_some() && heap.starts_at(content)) =>
+            {
+                format!("the cell {name} and what it points to")
+            }
+            Some(_) => format!("the cell {name}"),
+        }
+    }
+
+    pub(super) fn transfers(
+        &self,
+        world: &World,
+        annotations: &Annotations,
+        specs: &RegionSpecs,
+    ) -> Vec<Transfer> {
+        let mut steps: FxHashMap<RegionId, &Step> = FxHashMap::default();
+        for step in world.code.bodies.values().flat_map(|body| &body.steps) {
+            step.walk(&mut |inner| {
+                if let Command::Region(id, _) = inner.command {
+                    steps.insert(id, inner);
+                }
+            });
+        }
+        let owns_cells = |id: RegionId| {
+            annotations
+                .invariants
+                .get(&self.program.regions[id].resource)
+                .is_some_and(|formula| formula.iter().any(|heap| heap.size() > 0))
+        };
+        specs
+            .iter()
+            .filter(|&&(id, _)| owns_cells(id))
+            .flat_map(|(id, cases)| self.transfers_of(*id, steps[id], cases))
+            .collect()
+    }
+
+    fn transfers_of(&self, region: RegionId, step: &Step, cases: &[Case]) -> Vec<Transfer> {
+        let (mut disposed, mut allocated, mut fetched) = (Vec::new(), Vec::new(), Vec::new());
+        step.walk(&mut |inner| match inner.command {
+            Command::Primitive(Primitive::Dispose(Term::Var(var))) => disposed.push(var),
+            Command::Primitive(Primitive::New(var)) => allocated.push(var),
+            Command::Primitive(Primitive::Copy(var, Term::Var(_)) | Primitive::Load(var, ..)) => {
+                fetched.push(var)
+            }
+            _ => {}
+        });
+        let paths =
+            cases.iter().flat_map(|case| case.pre.iter().cartesian_product(case.post.iter())).collect_vec();
+        let mut moves = Vec::new();
+        for &(pre, post) in &paths {
+            let only_in = |one: &'_ Heap, other: &'_ Heap| {
+                let is_named = |var: Var| self.program.variable_of(var).is_some();
+                let stays = |var: Var| !fetched.contains(&var) && holders(other).contains(&var);
+                let alike = |var: Var| {
+                    holders(one).filter(move |&twin| one.resolve(twin.into()) == one.resolve(var.into()))
+                };
+                holders(one)
+                    .filter(|&var| is_named(var) && !alike(var).any(stays))
+                    .unique_by(|&var| one.resolve(var.into()))
+                    .collect_vec()
+            };
+            let given = only_in(pre, post).into_iter().filter(|var| !disposed.contains(var));
+            moves.extend(given.map(|var| (Direction::Gives, var, self.describe(pre, var))));
+            let taken = only_in(post, pre)
+                .into_iter()
+                .filter(|var| fetched.contains(var) || !allocated.contains(var));
+            moves.extend(taken.map(|var| (Direction::Takes, var, self.describe(post, var))));
+        }
+        moves.sort();
+        let transfer = |alike: &[(Direction, Var, String)]| {
+            let what = alike
+                .iter()
+                .map(|(.., what)| what)
+                .max_by_key(|what| (what.starts_with("the list"), what.len()))
+                .cloned()
+                .unwrap_or_default();
+            Transfer { region, direction: alike[0].0, what, always: alike.len() == paths.len() }
+        };
+        moves.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)).map(transfer).collect()
+    }
+
+    /// `gives the cell x to buf`, without a subject.
+    pub(super) fn transfer_text(&self, transfer: &Transfer) -> String {
+        let resource = &self.program.resources[self.program.regions[transfer.region].resource].name;
+        let (verb, preposition) = match (transfer.direction, transfer.always) {
+            (Direction::Gives, true) => ("gives", "to"),
+            (Direction::Gives, false) => ("may give", "to"),
+            (Direction::Takes, true) => ("takes", "from"),
+            (Direction::Takes, false) => ("may take", "from"),
+        };
+        format!("{verb} {} {preposition} {resource}", transfer.what)
+    }
+
+    pub(super) fn ownership(&self, annotations: &Annotations, transfers: &[Transfer]) -> Vec<String> {
+        let program = self.program;
+        let regions_in = program.regions.values().counts_by(|region| region.site.unit);
+        let starts = annotations.preconditions.iter().flat_map(|(&thread, formula)| {
+            let owned =
+                formula.iter().flat_map(|heap| holders(heap).map(|var| self.describe(heap, var))).unique();
+            owned.map(move |what| format!("{} starts with {what}", program.threads[thread].name))
+        });
+        let sentence = |transfer: &Transfer| {
+            let site = program.regions[transfer.region].site;
+            match site.unit {
+                Unit::Proc(_) if regions_in[&site.unit] == 1 => {
+                    format!("{} {}", self.signature(site.unit), self.transfer_text(transfer))
+                }
+                unit => format!(
+                    "{} {} (line {})",
+                    self.signature(unit),
+                    self.transfer_text(transfer),
+                    self.line(site.span)
+                ),
+            }
+        };
+        starts.chain(transfers.iter().map(sentence)).collect()
+    }
+}

@@ -1,0 +1,179 @@
+//! The parts of a proof, for showing.
+
+use std::sync::Arc;
+
+use biabduce_prover::{Formula, Heap, Prover};
+use serde::Serialize;
+
+use super::{Printed, Report, Subject, Verdict};
+use crate::Options;
+use crate::csl::{Outline, World};
+use crate::lang::{Annotations, Case, Contract, RegionId, Span, Unit, or_emp};
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Proof {
+    pub resources: Vec<Resource>,
+    pub specs: Vec<Spec>,
+    pub preconditions: Vec<Assertion>,
+    pub loops: Vec<Assertion>,
+    pub ownership: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Resource {
+    pub name: String,
+    pub protects: Vec<String>,
+    /// Those of `protects` that its declaration does not list.
+    #[serde(skip)]
+    pub inferred: Vec<String>,
+    pub invariant: Printed,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Spec {
+    pub name: String,
+    pub line: usize,
+    pub cases: Vec<Triple>,
+    #[serde(skip)]
+    pub signature: String,
+    /// Why there is no case.
+    #[serde(skip)]
+    pub excuse: &'static str,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Triple {
+    pub pre: Printed,
+    pub post: Printed,
+}
+
+/// A thread's precondition, or the invariant of a loop in the thread or procedure `name`.
+#[derive(Clone, Debug, Serialize)]
+pub struct Assertion {
+    pub name: String,
+    pub line: usize,
+    pub formula: Printed,
+}
+
+pub type RegionSpecs = [(RegionId, Arc<Contract>)];
+
+/// What the states at one point of an outline have in common, in few words.
+pub fn assertion(states: &[Heap]) -> Formula {
+    let (prover, formula) = (Prover::default(), states.iter().cloned().collect());
+    prover.within(20_000, || prover.simplify(&formula)).unwrap_or(formula)
+}
+
+impl Subject<'_> {
+    /// The report of a verified program. Without `specs`, each region shows what the proof holds around it.
+    pub fn proof(
+        &self,
+        world: &World,
+        annotations: &Annotations,
+        specs: Option<&RegionSpecs>,
+        outline: &Outline,
+        options: &Options,
+    ) -> Report {
+        let program = self.program;
+        let observed = || {
+            let around = |span: Span| {
+                outline
+                    .get(&span)
+                    .map(|[before, after]| Case { pre: assertion(before), post: assertion(after) })
+            };
+            program
+                .regions
+                .iter()
+                .filter(|(_, region)| !region.is_cas)
+                .map(|(id, region)| (id, Arc::new(around(region.site.span).into_iter().collect())))
+                .collect()
+        };
+        let specs: Vec<_> = specs.map_or_else(observed, <[_]>::to_vec);
+        let transfers = self.transfers(world, annotations, &specs);
+        let says_something = |formula: &Formula| *formula != Formula::emp();
+        let assertion = |unit, span, formula: &Formula| Assertion {
+            name: program.unit_name(unit).to_owned(),
+            line: self.line(span),
+            formula: self.printed(formula),
+        };
+        let preconditions = annotations.preconditions.iter().filter(|(_, formula)| says_something(formula));
+        let loops = annotations.loops.iter().filter(|(_, formula)| says_something(formula));
+        let proof = Proof {
+            resources: self.resources(world, annotations),
+            specs: self.specs(annotations, &specs),
+            preconditions: preconditions
+                .map(|(&id, formula)| assertion(Unit::Thread(id), program.threads[id].head, formula))
+                .collect(),
+            loops: loops
+                .map(|(&id, formula)| assertion(program.loops[id].unit, program.loops[id].span, formula))
+                .collect(),
+            ownership: self.ownership(annotations, &transfers),
+        };
+        let summary =
+            if options.deny_leaks { "memory safe, race free, leak free" } else { "memory safe, race free" };
+        let outline =
+            if options.outline { self.outline(annotations, outline, &transfers) } else { Vec::new() };
+        Report {
+            summary: Some(summary.to_owned()),
+            proof: Some(proof),
+            outline,
+            ..Report::new(self.source, Verdict::Verified)
+        }
+    }
+
+    fn resources(&self, world: &World, annotations: &Annotations) -> Vec<Resource> {
+        let program = self.program;
+        let is_entered = |id| program.regions.values().any(|region| region.resource == id);
+        let shown =
+            program.resources.iter().filter(|&(id, resource)| resource.head.is_some() || is_entered(id));
+        let entry = |(id, resource): (_, &crate::lang::Resource)| {
+            let protects: Vec<String> = world
+                .protection
+                .protected_by(id)
+                .iter()
+                .map(|&variable| program.variables[variable].name.clone())
+                .collect();
+            let invariant = self.printed(&or_emp(annotations.invariants.get(&id)));
+            Resource {
+                name: resource.name.clone(),
+                inferred: protects[resource.listed.len()..].to_vec(),
+                protects,
+                invariant,
+            }
+        };
+        shown.map(entry).collect()
+    }
+
+    fn specs(&self, annotations: &Annotations, regions: &RegionSpecs) -> Vec<Spec> {
+        let program = self.program;
+        let triples = |cases: &[Case]| {
+            cases
+                .iter()
+                .map(|case| Triple { pre: self.printed(&case.pre), post: self.printed(&case.post) })
+                .collect()
+        };
+        let of_procs = program.procs.iter().map(|(id, proc)| Spec {
+            name: proc.name.clone(),
+            line: self.line(proc.head),
+            cases: match annotations.contracts.get(&id) {
+                Some(contract) => triples(contract),
+                None if program.threads.is_empty() && !proc.is_called => triples(&[Case::emp()]),
+                None => Vec::new(),
+            },
+            signature: self.signature(Unit::Proc(id)),
+            excuse: if proc.is_called { "is checked at each call" } else { "is never called" },
+        });
+        let inner = regions
+            .iter()
+            .filter(|&&(id, _)| !program.regions[id].is_cas && program.proc_of_region(id).is_none());
+        let of_regions = inner.map(|(id, contract)| Spec {
+            name: self.region_name(*id),
+            line: self.line(program.regions[*id].site.span),
+            cases: triples(contract),
+            signature: self.region_name(*id),
+            excuse: "is never entered",
+        });
+        let mut specs: Vec<Spec> = of_procs.chain(of_regions).collect();
+        specs.sort_by_key(|spec| spec.line);
+        specs
+    }
+}

@@ -1,0 +1,287 @@
+//! CompSpecs (section 5.1 and Table 1): a spec for each region, refining the invariant where a
+//! region needs cells that only the resource can name.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use biabduce_prover::{Atom, Folding, Formula, GaveUp, Heap, Parts, Term, Var};
+use itertools::Itertools;
+
+use super::components::Region;
+use super::footprint::{Abduction, Entry, Footprint};
+use super::precision::Level;
+use super::specs::{Subject, candidate};
+use super::{Event, Search};
+use crate::csl::{Demand, Obligation, Outcome, Owner, State};
+use crate::lang::{Annotations, Contract, RegionId, ResourceId, or_emp};
+
+/// Lemma 2 promises an end; these make it a near one.
+const MOST_ROUNDS: usize = 12;
+const MOST_DISJUNCTS: usize = 24;
+
+/// What a region needs when it starts from one disjunct of the invariant.
+#[derive(Default)]
+pub struct Needs {
+    /// The preconditions of the paths that ask only the thread for cells.
+    local: Vec<Heap>,
+    /// If some path asks more of the resource: disjuncts that supply it, to replace the one at hand.
+    pub shared: Option<Vec<Heap>>,
+    /// Whether a path gets stuck whatever the thread brings.
+    hopeless: bool,
+}
+
+/// The body of a region, run from one disjunct of its invariant up to the release.
+pub struct Opened<'a> {
+    pub ex: Abduction<'a>,
+    pub entry: Entry,
+    pub ends: Vec<State<Rc<Footprint>>>,
+    resource: ResourceId,
+}
+
+impl<'a> Search<'a> {
+    /// The premise of BA-with: `{B ∧ P ∗ D} C {Q}` for a disjunct `D`, with `P` abduced.
+    pub(super) fn open(
+        &self,
+        region: Region<'a>,
+        known: &Annotations,
+        disjunct: &Heap,
+    ) -> Outcome<Option<Opened<'a>>> {
+        let mut ex = self.abduction(known.clone(), region.unit);
+        let protected = self
+            .world
+            .protection
+            .protected_by(region.resource)
+            .iter()
+            .map(|&variable| self.world.program.var(variable));
+        let Some(entry) =
+            ex.entry(Subject::Region(region).interface(*self).0.into_iter().chain(protected), disjunct)
+        else {
+            return Ok(None);
+        };
+        ex.scope.held.push(region.resource);
+        let flow = ex.block(region.body, vec![entry.state.clone()])?;
+        let ends = [flow.normal, flow.breaks, flow.continues, flow.returns].into_iter().flatten().collect();
+        Ok(Some(Opened { ex, entry, ends, resource: region.resource }))
+    }
+
+    /// Rule BA-with, from one disjunct: solves `Q ∗ A ⊢ I ∗ F`, and sorts what was abduced into
+    /// what the thread can supply and what the resource must.
+    fn ba_with(&self, region: Region<'a>, known: &Annotations, disjunct: &Heap) -> Outcome<Needs> {
+        let Some(mut opened) = self.open(region, known, disjunct)? else { return Ok(Needs::default()) };
+        let invariant = or_emp(known.invariants.get(&region.resource));
+        let demand = Demand {
+            span: region.step.span,
+            obligation: Obligation::Release(region.resource),
+            goals: &invariant,
+            flexible: &[],
+        };
+        let mut paths: Vec<Rc<Footprint>> = Vec::new();
+        for end in std::mem::take(&mut opened.ends) {
+            paths.extend(opened.ex.take(end, &demand)?.into_iter().map(|(_, rest)| rest.tag));
+        }
+        paths.dedup();
+        Ok(opened.needs(*self, &paths, false))
+    }
+
+    /// CompSpecs for the regions of one resource. It may refine that resource's invariant in `known`.
+    pub(super) fn comp_specs(
+        &self,
+        resource: ResourceId,
+        regions: &[Region<'a>],
+        known: &mut Annotations,
+    ) -> Outcome<Vec<(RegionId, Arc<Contract>)>> {
+        let mut needs = self.all_needs(regions, known, resource)?;
+        if !self.component.written.invariants.contains_key(&resource) {
+            self.extend_invariant(resource, regions, known, &mut needs)?;
+            self.prune_invariant(resource, regions, known, &mut needs)?;
+        }
+        // Rule →3.
+        let spec = |(&region, needs): (&Region<'a>, Vec<Needs>)| {
+            let proposed = needs.into_iter().flat_map(|needs| needs.local).collect();
+            let spec = Arc::new(self.spec(Subject::Region(region), known, Some(proposed))?);
+            self.note(|| Event::Specified { region: region.id, spec: spec.clone() });
+            Ok((region.id, spec))
+        };
+        regions.iter().zip(needs).map(spec).collect()
+    }
+
+    /// For each region, what it needs from each disjunct.
+    fn all_needs(
+        &self,
+        regions: &[Region<'a>],
+        known: &Annotations,
+        resource: ResourceId,
+    ) -> Outcome<Vec<Vec<Needs>>> {
+        let invariant = or_emp(known.invariants.get(&resource));
+        regions
+            .iter()
+            .map(|&region| invariant.iter().map(|disjunct| self.ba_with(region, known, disjunct)).collect())
+            .collect()
+    }
+
+    /// Rule →1, until it changes nothing: `I := α(I ∗ P_shared)`.
+    fn extend_invariant(
+        &self,
+        resource: ResourceId,
+        regions: &[Region<'a>],
+        known: &mut Annotations,
+        needs: &mut Vec<Vec<Needs>>,
+    ) -> Outcome {
+        let mut seen = vec![or_emp(known.invariants.get(&resource))];
+        while seen.len() < MOST_ROUNDS {
+            let current = or_emp(known.invariants.get(&resource));
+            let extended = regions
+                .iter()
+                .zip(needs.iter())
+                .map(|(region, needs)| (region.id, extended(&current, needs)));
+            let Some((region, invariant)) =
+                extended.into_iter().find(|(_, invariant)| seen.iter().all(|old| **old != *invariant))
+            else {
+                break;
+            };
+            if invariant.len() > MOST_DISJUNCTS {
+                return Err(GaveUp::OutOfSteps.into());
+            }
+            self.note(|| Event::Extended { resource, region, invariant: invariant.clone() });
+            seen.push(Arc::new(invariant));
+            known.invariants.extend(seen.last().map(|invariant| (resource, invariant.clone())));
+            *needs = self.all_needs(regions, known, resource)?;
+        }
+        Ok(())
+    }
+
+    /// Rule →2. The paper chooses any subset of the disjuncts; dropping those that cannot be
+    /// re-established, until none is left to drop, gives the largest that works.
+    fn prune_invariant(
+        &self,
+        resource: ResourceId,
+        regions: &[Region<'a>],
+        known: &mut Annotations,
+        needs: &mut Vec<Vec<Needs>>,
+    ) -> Outcome {
+        let fails = |needs: &Needs| needs.shared.is_some() || needs.hopeless;
+        while let Some((region, verdicts)) =
+            regions.iter().zip(needs.iter()).find(|(_, needs)| needs.iter().any(fails))
+        {
+            let current = or_emp(known.invariants.get(&resource));
+            let those = |failing| {
+                current
+                    .iter()
+                    .zip(verdicts)
+                    .filter(move |(_, needs)| fails(needs) == failing)
+                    .map(|(heap, _)| heap.clone())
+                    .collect::<Formula>()
+            };
+            let invariant = those(false);
+            self.note(|| Event::Pruned {
+                resource,
+                region: region.id,
+                dropped: those(true),
+                invariant: invariant.clone(),
+            });
+            if invariant.is_empty() {
+                return Err(GaveUp::Undecided.into());
+            }
+            known.invariants.insert(resource, Arc::new(invariant));
+            *needs = self.all_needs(regions, known, resource)?;
+        }
+        Ok(())
+    }
+}
+
+/// `invariant` with each disjunct replaced by those that supply what a region needs there.
+pub fn extended(invariant: &Formula, needs: &[Needs]) -> Formula {
+    invariant
+        .iter()
+        .zip(needs)
+        .flat_map(|(disjunct, needs)| needs.shared.clone().unwrap_or_else(|| vec![disjunct.clone()]))
+        .collect()
+}
+
+/// What one path has required, sorted by who can name it.
+struct Sorted {
+    local: Parts,
+    local_conditions: Vec<Atom>,
+    shared: Parts,
+    shared_conditions: Vec<Atom>,
+}
+
+impl Opened<'_> {
+    fn is_protected(&self, var: Var) -> bool {
+        self.ex.owner(var) == Owner::Resource(self.resource)
+    }
+
+    /// `[·]^loc` and `[·]^sha`. A read-only global counts as the resource's if `claims_read_only` is set.
+    fn sort(&self, path: &Footprint, claims_read_only: bool) -> Sorted {
+        let is_read_only = |term: Term| term.var().is_some_and(|var| self.ex.owner(var) == Owner::ReadOnly);
+        let own = self
+            .entry
+            .inputs
+            .iter()
+            .filter(|&&(input, _)| !self.is_protected(input))
+            .map(|&(_, value)| Term::from(value))
+            .collect_vec();
+        let mut local = Parts { pure: Vec::new(), ..path.abduced.clone() };
+        let mut shared = local
+            .split_off_unreachable(|term| own.contains(&term) || is_read_only(term) && !claims_read_only);
+        let reached = local
+            .spatial_terms()
+            .chain(own)
+            .filter(|term| !term.is_constant() && !is_read_only(*term))
+            .collect_vec();
+        let is_local = |atom: &Atom| {
+            atom.terms()
+                .iter()
+                .all(|term| term.is_constant() || is_read_only(*term) || reached.contains(term))
+        };
+        let is_shared =
+            |atom: &Atom| !is_local(atom) && atom.terms().iter().all(|term| !reached.contains(term));
+        (local.pure, shared.pure) = path.abduced.pure.iter().partition(|atom| is_local(atom));
+        let those = |test: &dyn Fn(&Atom) -> bool| path.conditions.iter().copied().filter(test).collect();
+        Sorted { local, local_conditions: those(&is_local), shared, shared_conditions: those(&is_shared) }
+    }
+
+    /// The part of an abduced precondition that is about the resource, in its variables.
+    pub fn shared_part(&self, path: &Footprint) -> Option<Heap> {
+        self.entry.in_program_terms(self.sort(path, true).shared, |var| self.is_protected(var))
+    }
+
+    /// The disjunct at hand with more conjuncts, folded by α.
+    fn disjunct_with(&self, search: Search, mut extra: Parts, conditions: &[Atom]) -> Option<Heap> {
+        extra.append(self.entry.given.clone());
+        extra.pure.extend(conditions);
+        let heap = self.entry.in_program_terms(extra, |var| self.is_protected(var))?;
+        let heap = search.abstraction(Level::Counting).data(&heap)?.alpha(Folding::Guess)?;
+        search.prover.satisfiable(&heap).is_ok_and(|satisfiable| satisfiable).then_some(heap)
+    }
+
+    /// The paper attaches missing cells to the guard. Here they go with the whole path condition,
+    /// and the disjunct stays as it is where that condition fails.
+    pub fn needs(&self, search: Search, paths: &[Rc<Footprint>], claims_read_only: bool) -> Needs {
+        let (content, lacking): (Vec<Sorted>, Vec<Sorted>) = paths
+            .iter()
+            .map(|path| self.sort(path, claims_read_only))
+            .partition(|path| path.shared == Parts::default());
+        let shared = lacking.first().map(|first| {
+            let conditions = &first.shared_conditions;
+            let supplied = lacking
+                .iter()
+                .filter(|path| path.shared_conditions == *conditions)
+                .map(|path| self.disjunct_with(search, path.shared.clone(), conditions));
+            let failing =
+                |at: usize| conditions[..at].iter().copied().chain([conditions[at].negated()]).collect_vec();
+            supplied
+                .chain(
+                    (0..conditions.len())
+                        .map(|at| self.disjunct_with(search, Parts::default(), &failing(at))),
+                )
+                .flatten()
+                .collect()
+        });
+        let local = content.into_iter().filter_map(|path| {
+            candidate(search, &self.entry, path.local, &path.local_conditions, |var| !self.is_protected(var))
+        });
+        let hopeless = paths.is_empty() && !self.ex.rules.stuck.is_empty();
+        Needs { local: local.collect(), shared, hopeless }
+    }
+}

@@ -1,0 +1,177 @@
+//! Loop invariants, as least fixpoints under the abstraction.
+
+use std::collections::BTreeMap;
+
+use biabduce_prover::{Atom, Formula, Heap, Parts, Term, Var};
+use itertools::Itertools;
+
+use super::Run;
+use crate::csl::code::{Step, Vars};
+use crate::csl::{Flow, Outcome, Owner, State, pure_part};
+use crate::lang::{LoopId, Span, ghost_number};
+use crate::synth::trail::Mark;
+
+#[derive(Default)]
+pub struct Loops {
+    /// Without this, loops are run for their effect only.
+    pub annotation: Option<Extent>,
+    pub invariants: BTreeMap<LoopId, Vec<Heap>>,
+    /// For each loop whose invariant is on trial, the states in which its body has ended.
+    caught: Vec<(Span, Vec<State<Mark>>)>,
+}
+
+/// How much of the state an inferred invariant describes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Extent {
+    /// What the loop's variables reach. The rest is framed.
+    Footprint,
+    /// All that is in scope.
+    Everything,
+}
+
+impl Loops {
+    /// Keeps `state` if the loop at `span` is on trial, and otherwise gives it back.
+    pub fn catch(&mut self, span: Span, state: State<Mark>) -> Option<State<Mark>> {
+        match self.caught.last_mut().filter(|(at, _)| *at == span) {
+            Some((_, states)) => states.push(state),
+            None => return Some(state),
+        }
+        None
+    }
+}
+
+impl<'a> Run<'a> {
+    pub(super) fn infer_loop(
+        &mut self,
+        step: &'a Step,
+        id: LoopId,
+        body: &'a [Step],
+        states: Vec<State<Mark>>,
+    ) -> Outcome<Flow<Mark>> {
+        match self.rules.loops.annotation {
+            None => self.iterate(step, body, states),
+            Some(extent) => self.annotate_loop(step, id, body, states, extent),
+        }
+    }
+
+    /// Runs the body from every abstract state that reaches the head, each with its own trail.
+    fn iterate(
+        &mut self,
+        step: &'a Step,
+        body: &'a [Step],
+        mut arriving: Vec<State<Mark>>,
+    ) -> Outcome<Flow<Mark>> {
+        let (mut head, mut exits) = (Vec::new(), Flow::of(Vec::new()));
+        while !arriving.is_empty() {
+            let mut fresh = Vec::new();
+            for State { heap, tag } in self.settle(arriving, &step.live_before, step.span)? {
+                if let Some(heap) = self.rules.abstraction.apply(&heap)
+                    && self.admit(&mut head, &heap)?
+                {
+                    fresh.push(State { heap, tag });
+                }
+            }
+            let flow = self.block(body, fresh)?;
+            exits.absorb(Flow { returns: flow.returns, ..Flow::of(flow.breaks) });
+            arriving = flow.normal.into_iter().chain(flow.continues).collect();
+        }
+        Ok(exits)
+    }
+
+    /// Grows an invariant until the checker's own rule accepts it.
+    fn annotate_loop(
+        &mut self,
+        step: &'a Step,
+        id: LoopId,
+        body: &'a [Step],
+        states: Vec<State<Mark>>,
+        extent: Extent,
+    ) -> Outcome<Flow<Mark>> {
+        let states = self.settle(states, &step.live_before, step.span)?;
+        let touched = self.world.code.touched(self.world.program, step);
+        let is_root = |ex: &Self, var: Var| match ex.owner(var) {
+            _ if ghost_number(var).is_some() => false,
+            _ if extent == Extent::Everything || touched.used.contains(&var) => true,
+            owner => owner == Owner::ReadOnly && !touched.entered.is_empty(),
+        };
+        let entries = states.iter().filter_map(|state| self.in_own_terms(&state.heap)).collect_vec();
+        // The checker carries these facts into the body by itself.
+        let is_stable = |atom: &Atom| {
+            atom.terms().iter().all(|term| term.var().is_none_or(|var| !touched.written.contains(&var)))
+        };
+        let facts = entries
+            .iter()
+            .filter_map(pure_part)
+            .map(|facts| facts.pure.iter().copied().filter(is_stable).collect_vec());
+        let common = facts
+            .reduce(|a, b| a.into_iter().filter(|atom| b.contains(atom)).collect())
+            .filter(|_| extent == Extent::Footprint)
+            .unwrap_or_default();
+        let mut named: Vars = entries
+            .iter()
+            .flat_map(|heap| heap.free_vars())
+            .filter(|&var| is_root(self, var))
+            .chain(touched.used.iter().copied())
+            .collect();
+        let mut arriving =
+            entries.iter().filter_map(|heap| footprint(heap, &mut named, &touched.written)).collect_vec();
+        named.extend(
+            self.rules.loops.invariants.get(&id).into_iter().flatten().flat_map(|heap| heap.free_vars()),
+        );
+        let mut flow = None;
+        loop {
+            let mut disjuncts = self.rules.loops.invariants.remove(&id).unwrap_or_default();
+            let mut grown = false;
+            for heap in arriving {
+                let bare = heap.edit(|parts| {
+                    let ends = parts.segments.iter().map(|s| Atom::Ne(s.from, s.to).oriented()).collect_vec();
+                    parts.pure.retain(|atom| !common.contains(atom) || ends.contains(atom));
+                    parts.hide(|var| !named.contains(&var) && !is_root(self, var));
+                });
+                if let Some(heap) = bare.and_then(|heap| self.rules.abstraction.apply(&heap)) {
+                    grown |= self.admit(&mut disjuncts, &heap)?;
+                }
+            }
+            let invariant: Formula = disjuncts.iter().cloned().collect();
+            self.rules.loops.invariants.insert(id, disjuncts);
+            if let Some(flow) = flow.filter(|_| !grown) {
+                return Ok(flow);
+            }
+            self.rules.loops.caught.push((step.span, Vec::new()));
+            let trial = self.loop_by_invariant(step, body, &invariant, states.clone());
+            let ends = self.rules.loops.caught.pop().map(|(_, ends)| ends).unwrap_or_default();
+            flow = Some(trial?);
+            arriving = self
+                .settle(ends, &step.live_before, step.span)?
+                .iter()
+                .filter_map(|end| self.in_own_terms(&end.heap))
+                .collect();
+        }
+    }
+}
+
+/// The part of `heap` that a loop over the `named` variables needs. Those that must also be named,
+/// because they point into that part, are added.
+fn footprint(heap: &Heap, named: &mut Vars, written: &Vars) -> Option<Heap> {
+    let variables = || heap.free_vars().filter(|&var| ghost_number(var).is_none());
+    let mut roots: Vec<Term> = named.iter().map(|&var| heap.resolve(var.into())).collect();
+    loop {
+        let mut inside = Parts::clone(heap);
+        let outside = inside.split_off_unreachable(|term| roots.contains(&term));
+        let touches = |term: Term| !term.is_constant() && inside.spatial_terms().contains(&term);
+        // A link from outside survives the loop only if a variable that stays put names its target.
+        let is_loose = |term: Term| {
+            touches(term)
+                && !variables().any(|var| !written.contains(&var) && heap.resolve(var.into()) == term)
+        };
+        let cells = outside.cells.iter().filter(|cell| cell.terms().any(is_loose)).map(|cell| cell.address);
+        let pulled = cells
+            .chain(outside.segments.iter().filter(|segment| is_loose(segment.to)).map(|segment| segment.from))
+            .collect_vec();
+        if pulled.is_empty() {
+            named.extend(variables().filter(|&var| touches(heap.resolve(var.into()))));
+            return inside.close();
+        }
+        roots.extend(pulled);
+    }
+}

@@ -1,0 +1,215 @@
+//! Forward execution that infers loop invariants and procedure summaries as it goes.
+//!
+//! A path that gets stuck is noted and dropped, and the others go on.
+
+mod loops;
+mod summaries;
+
+use std::sync::Arc;
+
+use biabduce_prover::{Atom, GaveUp, Heap, Term};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+pub use loops::{Extent, Loops};
+
+use super::Search;
+use super::precision::{Abstraction, Level};
+use super::reachability::Shares;
+use super::trail::{Link, Mark, Path, Trail, missing};
+use crate::csl::code::{CallSite, Primitive, Step};
+use crate::csl::{Demand, Executor, Failure, Flow, Leak, Move, Outcome, Rules, Scope, State, Summary};
+use crate::lang::{Annotations, Case, Contract, LoopId, ProcId, RegionId, ResourceId, Span, Unit, or_emp};
+
+pub type Run<'a> = Executor<'a, Forward<'a>>;
+
+pub struct Forward<'a> {
+    /// The annotations that are taken as given.
+    pub known: Annotations,
+    pub abstraction: Abstraction<'a>,
+    /// The regions to pass by their specs.
+    pub specs: FxHashMap<RegionId, Arc<Contract>>,
+    /// The resources whose invariants are being collected.
+    pub shares: Shares,
+    pub loops: Loops,
+    pub summaries: summaries::Summaries,
+    /// The procedures to run in place.
+    pub in_place: FxHashSet<ProcId>,
+    pub trail: Trail,
+    pub stuck: Vec<Stuck>,
+    pub leaks: Vec<Leak>,
+}
+
+/// A path that cannot go on, and the cells that it lacks.
+pub struct Stuck {
+    pub failure: Failure,
+    pub mark: Mark,
+    pub missing: Vec<Path>,
+}
+
+/// Further failures of one run are nearly always echoes of these.
+const MOST_STUCK: usize = 8;
+
+/// Limits on a fixpoint. Past them, α is not containing the structure.
+const MOST_DISJUNCTS: usize = 128;
+const LARGEST_HEAP: usize = 64;
+
+impl<'a> Search<'a> {
+    pub(super) fn forward(&self, known: Annotations, level: Level) -> Run<'a> {
+        let rules = Forward {
+            known,
+            abstraction: self.abstraction(level),
+            specs: FxHashMap::default(),
+            shares: Shares::default(),
+            loops: Loops::default(),
+            summaries: summaries::Summaries::default(),
+            in_place: FxHashSet::default(),
+            trail: Trail::new(),
+            stuck: Vec::new(),
+            leaks: Vec::new(),
+        };
+        Executor::new(self.world, self.prover, Unit::Init, rules)
+    }
+}
+
+impl<'a> Run<'a> {
+    /// Runs a thread from its precondition, or a procedure against its contract.
+    pub fn run_unit(&mut self, unit: Unit) -> Outcome {
+        self.scope = Scope::of(unit);
+        match unit {
+            Unit::Init => Ok(()),
+            Unit::Proc(proc) => {
+                let contract = self
+                    .rules
+                    .known
+                    .contracts
+                    .get(&proc)
+                    .cloned()
+                    .unwrap_or_else(|| Arc::new(vec![Case::emp()]));
+                contract.iter().try_for_each(|case| self.prove_case(proc, case, Trail::start()))
+            }
+            Unit::Thread(thread) => {
+                let given = || {
+                    or_emp(self.rules.known.preconditions.get(&thread))
+                        .iter()
+                        .map(|heap| State { heap: heap.clone(), tag: Trail::start() })
+                        .collect()
+                };
+                let starts = self.rules.shares.starts(thread, &mut self.rules.trail).unwrap_or_else(given);
+                self.run(starts).map(drop)
+            }
+        }
+    }
+
+    /// The first failure since the last call, as an error.
+    pub fn first_failure(&mut self) -> Outcome {
+        std::mem::take(&mut self.rules.stuck)
+            .into_iter()
+            .next()
+            .map_or(Ok(()), |stuck| Err(stuck.failure.into()))
+    }
+
+    /// Adds `heap` to the disjuncts of a fixpoint, unless they cover it. Says whether it was new.
+    pub fn admit(&self, disjuncts: &mut Vec<Heap>, heap: &Heap) -> Outcome<bool> {
+        if !disjuncts.is_empty() && self.prover.proves(heap, disjuncts)? {
+            return Ok(false);
+        }
+        if disjuncts.len() == MOST_DISJUNCTS || heap.size() > LARGEST_HEAP.max(heap.free_vars().count()) {
+            return Err(GaveUp::OutOfSteps.into());
+        }
+        disjuncts.push(heap.clone());
+        Ok(true)
+    }
+}
+
+impl<'a> Rules<'a> for Forward<'a> {
+    type Tag = Mark;
+
+    fn annotations(&self) -> &Annotations {
+        &self.known
+    }
+
+    fn lacks(ex: &mut Run<'a>, state: State<Mark>, demand: &Demand) -> Outcome<Vec<State<Mark>>> {
+        if ex.rules.stuck.len() < MOST_STUCK {
+            let missing = missing(&state.heap, demand.goals, |var| !demand.flexible.contains(&var));
+            ex.rules.stuck.push(Stuck { failure: ex.failure(&state, demand), mark: state.tag, missing });
+        }
+        Ok(Vec::new())
+    }
+
+    fn moved(ex: &mut Run<'a>, before: &State<Mark>, what: Move<'_, 'a, Mark>) -> Mark {
+        let link = match what {
+            Move::Primitive(primitive @ (Primitive::Store(..) | Primitive::Dispose(_))) => {
+                Link::Primitive(primitive, Some(Box::new(before.heap.clone())))
+            }
+            Move::Primitive(primitive) => Link::Primitive(primitive, None),
+            Move::Assume(Atom::Eq(Term::Var(a), Term::Var(b))) => Link::Equal(a, b),
+            Move::Assume(_) => return before.tag,
+            Move::Return(site, &exit) => Link::Returned(ex.bindings(site), exit),
+        };
+        ex.rules.trail.extend(before.tag, link)
+    }
+
+    fn leaked(&mut self, leak: Leak) {
+        self.leaks.push(leak);
+    }
+
+    fn region(
+        ex: &mut Run<'a>,
+        step: &'a Step,
+        id: RegionId,
+        body: &'a [Step],
+        states: Vec<State<Mark>>,
+    ) -> Outcome<Flow<Mark>> {
+        match ex.rules.specs.get(&id).filter(|_| ex.scope.renaming.is_empty()).cloned() {
+            Some(spec) => ex.each(states, |ex, state| ex.pass_by_spec(step, id, &spec, state)).map(Flow::of),
+            None => ex.open_region(step, id, body, states),
+        }
+    }
+
+    fn acquire(ex: &mut Run<'a>, resource: ResourceId, state: State<Mark>) -> Outcome<Vec<State<Mark>>> {
+        match ex.rules.shares.collects(resource) {
+            true => ex.receive_share(resource, &state),
+            false => ex.assume_invariant(resource, &or_emp(ex.rules.known.invariants.get(&resource)), &state),
+        }
+    }
+
+    fn release(
+        ex: &mut Run<'a>,
+        resource: ResourceId,
+        span: Span,
+        state: State<Mark>,
+    ) -> Outcome<Vec<State<Mark>>> {
+        match ex.rules.shares.collects(resource) {
+            true => ex.give_share(resource, state),
+            false => ex.restore_invariant(resource, span, state),
+        }
+    }
+
+    fn repeat(
+        ex: &mut Run<'a>,
+        step: &'a Step,
+        id: LoopId,
+        body: &'a [Step],
+        states: Vec<State<Mark>>,
+    ) -> Outcome<Flow<Mark>> {
+        match ex.rules.known.loops.get(&id).cloned() {
+            Some(invariant) => ex.loop_by_invariant(step, body, &invariant, states),
+            None => ex.infer_loop(step, id, body, states),
+        }
+    }
+
+    fn iterated(ex: &mut Run<'a>, state: State<Mark>, invariant: &Demand) -> Outcome {
+        match ex.rules.loops.catch(invariant.span, state) {
+            Some(state) => ex.take_all(state, invariant),
+            None => Ok(()),
+        }
+    }
+
+    fn summary(ex: &mut Run<'a>, site: &'a CallSite, state: &State<Mark>) -> Outcome<Option<Summary<Mark>>> {
+        match ex.rules.known.contracts.get(&site.callee) {
+            Some(contract) => Ok(Some(Summary::of(contract.clone()))),
+            None if ex.rules.in_place.contains(&site.callee) => Ok(None),
+            None => ex.summarize(site, state),
+        }
+    }
+}

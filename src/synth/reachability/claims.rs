@@ -1,0 +1,169 @@
+//! Claims: which of the cells that a resource can reach it keeps, and when.
+
+use biabduce_prover::{Field, Heap, Parts, Sort, Term, Var};
+use itertools::Itertools;
+
+use crate::csl::Heir;
+use crate::synth::precision::Abstraction;
+use crate::synth::trail::{Path, Target};
+
+/// One step from a claim's root towards its cells.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Hop {
+    Field(Field),
+    /// Any number of links.
+    Chain,
+}
+
+/// One fact about the state in which a claim applies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Setting {
+    /// The variable holds this constant, or the same as this variable.
+    Is(Var, Term),
+    NotNil(Var),
+    /// The cell this many hops along has this constant in this field.
+    Tag(usize, Field, Term),
+}
+
+/// In states with exactly these settings, `heir` gets the cells that the hops lead to from `root`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Claim {
+    pub heir: Heir,
+    pub root: Var,
+    pub hops: Vec<Hop>,
+    pub settings: Vec<Setting>,
+}
+
+pub type Claims = im::OrdSet<Claim>;
+
+/// What tells the states of one heir apart.
+pub struct Modes<'a> {
+    pub abstraction: Abstraction<'a>,
+    pub heir: Heir,
+    /// The heir's own variables.
+    pub variables: &'a [Var],
+}
+
+impl Modes<'_> {
+    /// All that the tests of the program can see of `heap`, other than through `root`.
+    fn settings(&self, heap: &Heap, root: Var, hops: &[Hop]) -> Vec<Setting> {
+        let mut settings = Vec::new();
+        for &var in
+            self.variables.iter().filter(|&&var| var != root && self.abstraction.var_usage(var).tested)
+        {
+            let value = heap.resolve(var.into());
+            let twin = || {
+                self.variables
+                    .iter()
+                    .find(|&&other| other != var && heap.resolve(other.into()) == value)
+                    .filter(|_| self.abstraction.var_usage(var).compared)
+            };
+            if value.is_constant() {
+                settings.extend(self.abstraction.keeps_value(var, value).then_some(Setting::Is(var, value)));
+            } else if let Some(&twin) = twin() {
+                settings.push(Setting::Is(var, twin.into()));
+            } else if var.sort() == Sort::Word
+                && (heap.starts_at(value) || heap.states_unequal(value, Term::NIL))
+            {
+                settings.push(Setting::NotNil(var));
+            }
+        }
+        let mut cell = heap.cell_at(root.into());
+        for (depth, &hop) in hops.iter().enumerate() {
+            let (Some(at), Hop::Field(field)) = (cell, hop) else { break };
+            let tags = at.fields().iter().filter(|&&(tag, value)| {
+                tag.sort() != Sort::Word && value.is_constant() && self.abstraction.keeps_content(tag, value)
+            });
+            settings.extend(tags.map(|&(tag, value)| Setting::Tag(depth, tag, value)));
+            cell = at.get(field).and_then(|content| heap.cell_at(content));
+        }
+        settings
+    }
+
+    /// The claim to the cell at `path` in states like `heap`. With `whole_list`, a link stands for any number.
+    pub fn claim(&self, heap: &Heap, path: &Path, whole_list: bool) -> Claim {
+        let hop =
+            |&field: &Field| if whole_list && field == Field::NEXT { Hop::Chain } else { Hop::Field(field) };
+        let hops =
+            path.fields.iter().map(hop).dedup_by(|a, b| *a == Hop::Chain && *b == Hop::Chain).collect_vec();
+        Claim { heir: self.heir, root: path.root, settings: self.settings(heap, path.root, &hops), hops }
+    }
+
+    /// The starts of the cells and segments of `heap` that `claims` give to the heir.
+    pub fn claimed(&self, claims: &Claims, heap: &Heap) -> Vec<Term> {
+        let first =
+            Claim { heir: self.heir, root: Var::free(0, Sort::Word), hops: Vec::new(), settings: Vec::new() };
+        let mut starts = Vec::new();
+        for claim in claims.range(first..).take_while(|claim| claim.heir == self.heir) {
+            let mut reached = vec![heap.resolve(claim.root.into())];
+            if !heap.starts_at(reached[0]) || claim.settings != self.settings(heap, claim.root, &claim.hops) {
+                continue;
+            }
+            for &hop in &claim.hops {
+                starts.extend(&reached);
+                reached = match hop {
+                    Hop::Field(field) => reached.iter().filter_map(|&at| content(heap, at, field)).collect(),
+                    Hop::Chain => reached
+                        .iter()
+                        .flat_map(|&at| {
+                            std::iter::successors(Some(at), |&at| content(heap, at, Field::NEXT))
+                                .take(heap.size() + 1)
+                        })
+                        .collect(),
+                };
+            }
+            starts.extend(reached);
+        }
+        starts
+    }
+
+    /// Claims to the cells of `heap` that the heir's variables reach and that are not among the `claimed`.
+    pub fn unclaimed(&self, heap: &Heap, claimed: &[Term]) -> Vec<Claim> {
+        let mut open = self.variables.iter().rev().map(|&var| Path::of(var)).collect_vec();
+        let (mut seen, mut found) = (Vec::new(), Vec::new());
+        while let Some(path) = open.pop() {
+            let Target::Term(at) = path.target(heap) else { continue };
+            if !heap.starts_at(at) || seen.contains(&at) {
+                continue;
+            }
+            seen.push(at);
+            if !claimed.contains(&at) {
+                let starts_list = content(heap, at, Field::NEXT).is_some();
+                found.push(self.claim(
+                    heap,
+                    &if starts_list { path.then(Field::NEXT) } else { path.clone() },
+                    true,
+                ));
+            }
+            open.extend(
+                heap.cell_at(at)
+                    .into_iter()
+                    .flat_map(|cell| cell.fields())
+                    .map(|&(field, _)| path.then(field)),
+            );
+        }
+        found
+    }
+}
+
+/// What the cell at `at` holds in `field`, or where the segment from there ends.
+fn content(heap: &Heap, at: Term, field: Field) -> Option<Term> {
+    let end = || {
+        heap.segments
+            .iter()
+            .find(|segment| segment.from == at && field == Field::NEXT)
+            .map(|segment| segment.to)
+    };
+    heap.cell_at(at).and_then(|cell| cell.get(field)).or_else(end)
+}
+
+/// `heap` in two: the cells and segments with these starts, and the others. Both keep all facts.
+pub fn cut(heap: &Heap, starts: &[Term]) -> (Parts, Parts) {
+    let mut rest = Parts::clone(heap);
+    rest.spell_out_addresses();
+    let mut share = Parts { junk: false, ..rest.clone() };
+    (share.cells, rest.cells) = rest.cells.into_iter().partition(|cell| starts.contains(&cell.address));
+    (share.segments, rest.segments) =
+        rest.segments.into_iter().partition(|segment| starts.contains(&segment.from));
+    (share, rest)
+}

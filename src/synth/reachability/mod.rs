@@ -1,0 +1,311 @@
+//! The second source of invariants: runs all threads forward from `init` to a fixpoint, as in the
+//! thread-modular shape analysis of Gotsman, Berdine, Cook and Sagiv.
+//!
+//! They let a resource keep all that it can reach. Here it starts by keeping nothing, and a thread
+//! that lacks a cell makes the claims that would bring it there. Forward states see the aliasing
+//! that footprints miss, and demand sees the ownership that reachability misses.
+
+mod claims;
+mod demand;
+mod shares;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use biabduce_prover::{Formula, GaveUp, Heap, Var};
+use itertools::Itertools;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use claims::Claims;
+pub use claims::{Claim, Hop, Setting};
+use shares::Share;
+pub use shares::Shares;
+
+use super::complete::{Proof, complete};
+use super::components::{Worklist, users};
+use super::forward::Run;
+use super::precision::Level;
+use super::specs::optional;
+use super::trail::{Mark, Trail};
+use super::{Event, Search};
+use crate::csl::code::Vars;
+use crate::csl::{Failure, Halt, Heir, Outcome, Owner, Scope, SliceId, State};
+use crate::lang::{ResourceId, Unit};
+
+/// How many choices are undone before the search gives up.
+const MOST_BACKTRACKS: usize = 24;
+
+/// How many sets of claims are tried for the sake of fewer leaks.
+const MOST_OFFERS: usize = 12;
+
+pub(super) fn search(search: Search, level: Level) -> Outcome<Proof> {
+    let mut fixpoint = Fixpoint::new(search, level);
+    let mut best = fixpoint.prove(Claims::new())?;
+    // Demand gives a resource only what is taken out again. What stays in it is no leak either.
+    let (mut claims, mut offers) = (fixpoint.run.rules.shares.claims.clone(), fixpoint.offers());
+    for _ in 0..MOST_OFFERS {
+        let Some(offer) = offers.pop_front().filter(|_| best.leaks > 0) else { break };
+        let mark = search.events.map(|events| events.borrow().len());
+        search.note(|| Event::Kept(offer.clone()));
+        fixpoint = Fixpoint::new(search, level);
+        match optional(fixpoint.prove(claims.clone().union(offer.into_iter().collect())))? {
+            Some(proof) if proof.leaks < best.leaks => {
+                (best, claims, offers) = (proof, fixpoint.run.rules.shares.claims.clone(), fixpoint.offers())
+            }
+            _ => search
+                .events
+                .zip(mark)
+                .into_iter()
+                .for_each(|(events, mark)| events.borrow_mut().truncate(mark)),
+        }
+    }
+    Ok(best)
+}
+
+/// Slices of `init`, and the heirs that share out what they leave.
+struct Estate {
+    slices: Vec<SliceId>,
+    heirs: Vec<Heir>,
+}
+
+struct Fixpoint<'a> {
+    search: Search<'a>,
+    run: Run<'a>,
+    roots: Vec<Unit>,
+    users: FxHashMap<ResourceId, Vec<Unit>>,
+    estates: Vec<Estate>,
+    estate_of: FxHashMap<Heir, usize>,
+    waiting: Worklist,
+    /// The units whose last run got stuck where no claim helps.
+    hopeless: BTreeMap<Unit, Failure>,
+}
+
+impl<'a> Fixpoint<'a> {
+    fn new(search: Search<'a>, level: Level) -> Self {
+        let (world, program, component) = (search.world, search.world.program, search.component);
+        let mut run = search.forward(component.written.clone(), level);
+        let owner = |var: &Var| world.protection.owner(program, *var);
+        let read_only =
+            component.globals.iter().copied().filter(|var| owner(var) == Owner::ReadOnly).collect_vec();
+        let mut heirs = Vec::new();
+        for &resource in &component.obligations.resources {
+            let variables = world
+                .protection
+                .protected_by(resource)
+                .iter()
+                .map(|&variable| program.var(variable))
+                .collect();
+            heirs.push((
+                Heir::Resource(resource),
+                Share { variables, ..Share::default() },
+                component.written.invariants.contains_key(&resource),
+            ));
+        }
+        for &thread in &component.obligations.threads {
+            let used = program.threads[thread]
+                .body
+                .effects
+                .variables
+                .keys()
+                .map(|&variable| program.var(variable))
+                .collect_vec();
+            let variables = used
+                .iter()
+                .copied()
+                .filter(|var| owner(var) == Owner::Private(Unit::Thread(thread)))
+                .collect();
+            let constants = used.into_iter().filter(|var| owner(var) == Owner::ReadOnly).collect();
+            heirs.push((
+                Heir::Thread(thread),
+                Share { variables, constants, ..Share::default() },
+                component.written.preconditions.contains_key(&thread),
+            ));
+        }
+        // What the user has asked for is handed out first.
+        heirs.sort_by_key(|&(.., is_written)| !is_written);
+        let needs = heirs
+            .iter()
+            .map(|(heir, share, _)| (*heir, share.variables.iter().chain(&read_only).copied().collect()))
+            .collect();
+        let estates = world
+            .slices
+            .groups(&component.obligations.slices, needs)
+            .into_iter()
+            .map(|(slices, heirs)| Estate { slices, heirs })
+            .collect_vec();
+        let estate_of = estates
+            .iter()
+            .enumerate()
+            .flat_map(|(at, estate)| estate.heirs.iter().map(move |&heir| (heir, at)))
+            .collect();
+        run.rules.shares.of = heirs
+            .into_iter()
+            .filter(|&(.., is_written)| !is_written)
+            .map(|(heir, share, _)| (heir, share))
+            .collect();
+        let roots = component.roots();
+        Fixpoint {
+            search,
+            run,
+            users: users(world, &roots),
+            roots,
+            estates,
+            estate_of,
+            waiting: Worklist::default(),
+            hopeless: BTreeMap::new(),
+        }
+    }
+
+    /// The claims that could stop a leak, in the order to try them: all together, by root, and each alone.
+    fn offers(&self) -> VecDeque<Vec<Claim>> {
+        let shares = &self.run.rules.shares;
+        let all = shares.offers.iter().filter(|&claim| !shares.claims.contains(claim)).cloned().collect_vec();
+        let by_root = all.chunk_by(|a, b| (a.heir, a.root) == (b.heir, b.root)).map(<[Claim]>::to_vec);
+        let in_order =
+            [all.clone()].into_iter().chain(by_root).chain(all.iter().map(|claim| vec![claim.clone()]));
+        in_order.filter(|offer| !offer.is_empty()).unique().collect()
+    }
+
+    /// Adds claims to `claims` until every thread has a proof, undoing those that lead nowhere.
+    fn prove(&mut self, claims: Claims) -> Outcome<Proof> {
+        let mut choices: Vec<(Claims, Vec<Vec<Claim>>)> = Vec::new();
+        let mut first_failure = None;
+        self.start(claims)?;
+        for _ in 0..MOST_BACKTRACKS {
+            let failure = match self.stabilize(&mut choices).and_then(|()| self.finish()) {
+                Ok(proof) => return Ok(proof),
+                Err(Halt::GaveUp(GaveUp::Timeout)) => return Err(GaveUp::Timeout.into()),
+                Err(failure) => failure,
+            };
+            if !matches!(first_failure, Some(Halt::Failed(_))) {
+                first_failure = Some(failure);
+            }
+            while choices.last().is_some_and(|(_, ways)| ways.is_empty()) {
+                choices.pop();
+            }
+            let Some((claims, way)) =
+                choices.last_mut().map(|(claims, ways)| (claims.clone(), ways.remove(0)))
+            else {
+                break;
+            };
+            self.search.note(|| Event::Backtracked);
+            self.search.note(|| Event::Claimed(way.clone()));
+            // A run that was cut short may have left its state half changed.
+            *self = Fixpoint::new(self.search, self.run.rules.abstraction.level);
+            if optional(self.start(claims.union(way.into_iter().collect())))?.is_none() {
+                break;
+            }
+        }
+        Err(first_failure.unwrap_or(GaveUp::OutOfSteps.into()))
+    }
+
+    fn start(&mut self, claims: Claims) -> Outcome {
+        self.run.rules.shares.claims = claims;
+        self.waiting.extend(self.roots.iter().copied());
+        (0..self.estates.len()).try_for_each(|estate| self.inherit(estate))
+    }
+
+    /// Runs some slices of `init`, and starts their heirs' shares afresh from what they leave.
+    fn inherit(&mut self, estate: usize) -> Outcome {
+        let (run, Estate { slices, heirs }) = (&mut self.run, &self.estates[estate]);
+        run.scope = Scope::of(Unit::Init);
+        run.rules.summaries.clear();
+        let ends = run
+            .block(run.world.init_steps(slices), vec![State { heap: Heap::emp(), tag: Trail::start() }])?
+            .finished();
+        let mut rest: Vec<State<Mark>> = run.settle(ends, &Vars::new(), run.end_of(Unit::Init))?;
+        for &heir in heirs {
+            let written = match heir {
+                Heir::Resource(resource) => run.rules.known.invariants.get(&resource).cloned(),
+                Heir::Thread(thread) => run.rules.known.preconditions.get(&thread).cloned(),
+            };
+            if let Some(share) = run.rules.shares.of.get_mut(&heir) {
+                share.disjuncts.clear();
+                share.donors.clear();
+            }
+            rest = match written {
+                Some(_) if run.world.is_library() => rest,
+                Some(share) => run.hand_over(heir, &share, rest)?,
+                None => run.each(rest, |run, state| run.cut_share(heir, state))?,
+            };
+        }
+        run.first_failure()
+    }
+
+    /// Runs the waiting units until no share grows.
+    fn stabilize(&mut self, choices: &mut Vec<(Claims, Vec<Vec<Claim>>)>) -> Outcome {
+        while let Some(unit) = self.waiting.pop() {
+            self.run.rules.summaries.clear();
+            self.run.rules.shares.grown.clear();
+            self.hopeless.remove(&unit);
+            let ended = self.run.run_unit(unit);
+            let grown = std::mem::take(&mut self.run.rules.shares.grown);
+            self.waiting.extend(
+                grown.iter().unique().filter_map(|resource| self.users.get(resource)).flatten().copied(),
+            );
+            let stuck = std::mem::take(&mut self.run.rules.stuck);
+            match stuck
+                .iter()
+                .map(|stuck| (stuck, demand::ways_to_supply(&self.run, stuck)))
+                .find(|(_, ways)| !ways.is_empty())
+            {
+                Some((stuck, mut ways)) if ended.is_ok() => {
+                    let way = ways.remove(0);
+                    self.search.note(|| Event::Stuck(Box::new(stuck.failure.clone())));
+                    self.search.note(|| Event::Claimed(way.clone()));
+                    choices.push((self.run.rules.shares.claims.clone(), ways));
+                    self.adopt(way)?;
+                }
+                // Later claims may still rule this path out, so the others go on.
+                _ => self.hopeless.extend(stuck.into_iter().next().map(|stuck| (unit, stuck.failure))),
+            }
+            ended?;
+        }
+        let failure = std::mem::take(&mut self.hopeless).into_values().next();
+        failure.map_or(Ok(()), |failure| {
+            self.search.note(|| Event::Stuck(Box::new(failure.clone())));
+            Err(failure.into())
+        })
+    }
+
+    /// Adds claims, and takes back all that was derived from the shares that they change.
+    fn adopt(&mut self, claims: Vec<Claim>) -> Outcome {
+        let mut open = claims.iter().map(|claim| self.estate_of[&claim.heir]).collect_vec();
+        self.run.rules.shares.claims.extend(claims);
+        let (mut stale, mut units) = (BTreeSet::new(), FxHashSet::default());
+        while let Some(estate) = open.pop() {
+            for &heir in self.estates[estate].heirs.iter().filter(|_| !stale.contains(&estate)) {
+                let affected = match heir {
+                    Heir::Resource(resource) => self.users.get(&resource).cloned().unwrap_or_default(),
+                    Heir::Thread(thread) => vec![Unit::Thread(thread)],
+                };
+                for unit in affected.into_iter().filter(|&unit| units.insert(unit)) {
+                    self.hopeless.remove(&unit);
+                    self.waiting.extend([unit]);
+                    let fed = self.run.rules.shares.contributions.remove(&unit).unwrap_or_default();
+                    open.extend(fed.into_iter().map(|resource| self.estate_of[&Heir::Resource(resource)]));
+                }
+            }
+            stale.insert(estate);
+        }
+        stale.into_iter().try_for_each(|estate| self.inherit(estate))
+    }
+
+    /// Turns the shares into annotations.
+    fn finish(&self) -> Outcome<Proof> {
+        let mut found = self.search.component.written.clone();
+        for (&heir, share) in &self.run.rules.shares.of {
+            let formula: Formula = self.search.simplified(share.disjuncts.iter().cloned().collect())?;
+            match heir {
+                Heir::Resource(resource) => {
+                    self.search.note(|| Event::Reached { resource, invariant: formula.clone() });
+                    found.invariants.insert(resource, Arc::new(formula))
+                }
+                Heir::Thread(thread) => found.preconditions.insert(thread, Arc::new(formula)),
+            };
+        }
+        let proof = complete(self.search, &found, self.run.rules.abstraction.level)?;
+        self.search.note(|| Event::Proved);
+        Ok(Proof { from_states: true, ..proof })
+    }
+}

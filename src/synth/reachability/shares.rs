@@ -1,0 +1,153 @@
+//! The states that each resource is left in, and each thread starts in, collected as threads run.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use biabduce_prover::{Atom, Heap, Var};
+use rustc_hash::FxHashMap;
+
+use super::claims::{Claim, Claims, Modes, cut};
+use crate::csl::{Heir, Outcome, Owner, State};
+use crate::lang::{ResourceId, ThreadId, Unit};
+use crate::synth::forward::Run;
+use crate::synth::trail::{Donor, Link, Mark, Trail};
+
+#[derive(Default)]
+pub struct Shares {
+    pub claims: Claims,
+    pub of: BTreeMap<Heir, Share>,
+    /// The resources that have gained a disjunct since this was last emptied.
+    pub grown: Vec<ResourceId>,
+    /// For each unit, the resources that it has added a disjunct to.
+    pub contributions: FxHashMap<Unit, BTreeSet<ResourceId>>,
+    /// Claims that would make a resource keep more of what it can reach.
+    pub offers: BTreeSet<Claim>,
+}
+
+#[derive(Default)]
+pub struct Share {
+    /// The variables that only this heir may mention.
+    pub variables: Rc<[Var]>,
+    /// The read-only globals whose values it is told of.
+    pub constants: Vec<Var>,
+    pub disjuncts: Vec<Heap>,
+    pub donors: Vec<Rc<Donor>>,
+}
+
+impl Shares {
+    pub fn collects(&self, resource: ResourceId) -> bool {
+        self.of.contains_key(&Heir::Resource(resource))
+    }
+
+    /// The states that `thread` starts in, if they are being collected.
+    pub fn starts(&self, thread: ThreadId, trail: &mut Trail) -> Option<Vec<State<Mark>>> {
+        let (heir, share) = self.of.get_key_value(&Heir::Thread(thread))?;
+        let start = |(heap, donor): (&Heap, &Rc<Donor>)| State {
+            heap: heap.clone(),
+            tag: trail.extend(Trail::start(), Link::Received(*heir, donor.clone())),
+        };
+        Some(share.disjuncts.iter().zip(&share.donors).map(start).collect())
+    }
+}
+
+impl<'a> Run<'a> {
+    pub fn receive_share(&mut self, resource: ResourceId, state: &State<Mark>) -> Outcome<Vec<State<Mark>>> {
+        let heir = Heir::Resource(resource);
+        let share = &self.rules.shares.of[&heir];
+        let mut inside = Vec::new();
+        for (disjunct, donor) in share.disjuncts.iter().zip(&share.donors) {
+            for State { heap, tag } in
+                self.assume_invariant(resource, std::slice::from_ref(disjunct), state)?
+            {
+                inside.push(State {
+                    heap,
+                    tag: self.rules.trail.extend(tag, Link::Received(heir, donor.clone())),
+                });
+            }
+        }
+        Ok(inside)
+    }
+
+    pub fn give_share(&mut self, resource: ResourceId, state: State<Mark>) -> Outcome<Vec<State<Mark>>> {
+        let rest = self.cut_share(Heir::Resource(resource), state)?;
+        Ok(rest
+            .into_iter()
+            .filter_map(|State { heap, tag }| Some(State { heap: self.forget(resource, &heap)?, tag }))
+            .collect())
+    }
+
+    /// Adds what `heir` claims of `state` to its share, and returns the rest.
+    pub fn cut_share(&mut self, heir: Heir, state: State<Mark>) -> Outcome<Vec<State<Mark>>> {
+        let mut share = self.rules.shares.of.remove(&heir).unwrap_or_default();
+        let variables = share.variables.clone();
+        let modes = Modes {
+            abstraction: self.rules.abstraction,
+            heir,
+            variables: if matches!(heir, Heir::Thread(_)) { &[] } else { &variables },
+        };
+        let mut rests = Vec::new();
+        for heap in self.decide_emptiness(state.heap, &variables)? {
+            let claimed = modes.claimed(&self.rules.shares.claims, &heap);
+            let (mut given, rest) = cut(&heap, &claimed);
+            if given.size() < heap.size() {
+                self.rules.shares.offers.extend(modes.unclaimed(&heap, &claimed));
+            }
+            given.hide(|var| !variables.contains(&var) && self.owner(var) != Owner::ReadOnly);
+            let given = given.close().and_then(|given| {
+                // Each thread knows the read-only globals from its own start.
+                let concerns = |var: Var| {
+                    var.is_existential() || variables.contains(&var) || share.constants.contains(&var)
+                };
+                given.edit(|parts| {
+                    parts.pure.retain(|atom| {
+                        atom.terms().iter().filter_map(|term| term.var()).any(concerns)
+                            || is_nonemptiness(&given, *atom)
+                    })
+                })
+            });
+            let donor = Rc::new(Donor { heap, mark: state.tag });
+            if let Some(given) = given.and_then(|given| self.rules.abstraction.apply(&given))
+                && self.admit(&mut share.disjuncts, &given)?
+            {
+                share.donors.push(donor.clone());
+                if let Heir::Resource(resource) = heir {
+                    self.rules.shares.grown.push(resource);
+                    self.rules.shares.contributions.entry(self.scope.root).or_default().insert(resource);
+                }
+            }
+            let tag = self.rules.trail.extend(state.tag, Link::Gave(donor));
+            rests.extend(rest.close().map(|heap| State { heap, tag }));
+        }
+        self.rules.shares.of.insert(heir, share);
+        Ok(rests)
+    }
+
+    /// The cases of `heap` in which each segment from one of `variables` is known to be empty, or known not to be.
+    fn decide_emptiness(&self, heap: Heap, variables: &[Var]) -> Outcome<Vec<Heap>> {
+        let (mut open, mut decided) = (vec![heap], Vec::new());
+        while let Some(heap) = open.pop() {
+            let is_named = |start| variables.iter().any(|&var| heap.resolve(var.into()) == start);
+            let Some(segment) = heap
+                .segments
+                .iter()
+                .find(|segment| is_named(segment.from) && !heap.states_unequal(segment.from, segment.to))
+            else {
+                decided.push(heap);
+                continue;
+            };
+            for case in [Atom::Ne(segment.from, segment.to), Atom::Eq(segment.from, segment.to)]
+                .into_iter()
+                .filter_map(|atom| heap.and(atom))
+            {
+                if case != heap && self.prover.satisfiable(&case)? {
+                    open.push(case);
+                }
+            }
+        }
+        Ok(decided)
+    }
+}
+
+fn is_nonemptiness(heap: &Heap, atom: Atom) -> bool {
+    heap.segments.iter().any(|segment| Atom::Ne(segment.from, segment.to).oriented() == atom)
+}

@@ -1,0 +1,291 @@
+//! Specs for regions and procedures: abduction proposes preconditions, and a forward run confirms
+//! each and gives its postcondition.
+
+use std::sync::Arc;
+
+use biabduce_prover::{Atom, Folding, Formula, GaveUp, Heap, Parts, Var};
+use itertools::Itertools;
+
+use super::Search;
+use super::complete::Proof;
+use super::components::Region;
+use super::footprint::{Entry, Footprint};
+use super::precision::Level;
+use super::trail::Trail;
+use crate::csl::code::Vars;
+use crate::csl::{Checker, Executor, Flow, Halt, Outcome, Outline, Owner, Rules, Scope, State, pure_part};
+use crate::lang::{Annotations, Case, Contract, ProcId, RegionId, Unit};
+
+/// Code that gets a spec.
+#[derive(Clone, Copy)]
+pub enum Subject<'a> {
+    Region(Region<'a>),
+    Proc(ProcId),
+}
+
+/// How often a precondition that fails is extended by abducing again from it.
+const EXTENSIONS: usize = 3;
+
+const MOST_CANDIDATES: usize = 32;
+
+/// Turns a failure into `None`. Only the deadline must end the whole search.
+pub fn optional<T>(outcome: Outcome<T>) -> Outcome<Option<T>> {
+    match outcome {
+        Err(Halt::GaveUp(GaveUp::Timeout)) => Err(GaveUp::Timeout.into()),
+        other => Ok(other.ok()),
+    }
+}
+
+impl<'a> Subject<'a> {
+    fn unit(self) -> Unit {
+        match self {
+            Subject::Region(region) => region.unit,
+            Subject::Proc(proc) => Unit::Proc(proc),
+        }
+    }
+
+    /// The variables that it reads or writes from outside, and those of them that it may write.
+    pub fn interface(self, search: Search) -> (Vec<Var>, Vars) {
+        let (world, program) = (search.world, search.world.program);
+        let (used, written, entered): (Vec<Var>, Vars, Vec<_>) = match self {
+            Subject::Region(region) => {
+                let touched = world.code.touched(program, region.step);
+                let is_input =
+                    |var: &Var| program.global_of(*var).is_some() || region.step.live_before.contains(var);
+                (touched.used.into_iter().filter(is_input).collect(), touched.written, touched.entered)
+            }
+            Subject::Proc(proc) => {
+                let body = &program.procs[proc].body;
+                let written = body
+                    .effects
+                    .variables
+                    .keys()
+                    .filter(|&&variable| body.effects.writes(variable))
+                    .chain(&body.result);
+                let used = body.effects.variables.keys().map(|&variable| program.var(variable));
+                (
+                    used.collect(),
+                    written.map(|&variable| program.var(variable)).collect(),
+                    body.effects.entered.keys().copied().collect(),
+                )
+            }
+        };
+        let is_outside = |var: &Var| !matches!(world.protection.owner(program, *var), Owner::Resource(resource) if entered.contains(&resource));
+        (used.into_iter().filter(is_outside).collect(), written)
+    }
+
+    fn run<R: Rules<'a>>(self, ex: &mut Executor<'a, R>, state: State<R::Tag>) -> Outcome<Flow<R::Tag>> {
+        match self {
+            Subject::Region(region) => ex.block([region.step], vec![state]),
+            Subject::Proc(_) => ex.run(vec![state]).map(Flow::of),
+        }
+    }
+}
+
+/// The precondition that one path asks for, folded by α.
+pub fn candidate(
+    search: Search,
+    entry: &Entry,
+    mut required: Parts,
+    conditions: &[Atom],
+    keep: impl Fn(Var) -> bool,
+) -> Option<Heap> {
+    required.pure.extend(conditions);
+    let heap = search.abstraction(Level::Counting).data(&entry.in_program_terms(required, keep)?)?;
+    heap.without_garbage()?.0.alpha(Folding::Guess)
+}
+
+impl<'a> Search<'a> {
+    /// The preconditions that the paths of `subject` ask for, beyond `given`.
+    fn candidates(
+        &self,
+        subject: Subject<'a>,
+        known: &Annotations,
+        inputs: &[Var],
+        given: &Heap,
+    ) -> Outcome<Vec<Heap>> {
+        let mut ex = self.abduction(known.clone(), subject.unit());
+        let Some(entry) = ex.entry(inputs.iter().copied(), given) else { return Ok(Vec::new()) };
+        let flow = subject.run(&mut ex, entry.state.clone())?;
+        let ends = [flow.normal, flow.breaks, flow.continues, flow.returns]
+            .into_iter()
+            .flatten()
+            .map(|end| end.tag)
+            .chain(ex.rules.endless);
+        let whole = |path: &Footprint| {
+            let mut required = entry.given.clone();
+            required.append(path.abduced.clone());
+            candidate(*self, &entry, required, &path.conditions, |_| true)
+        };
+        Ok(ends.filter_map(|path| whole(&path)).collect())
+    }
+
+    /// The states in which `subject` ends if it starts in `pre`, unless it gets stuck.
+    fn confirm(
+        &self,
+        subject: Subject<'a>,
+        known: &Annotations,
+        pre: &Heap,
+        written: &Vars,
+    ) -> Outcome<Option<Vec<Heap>>> {
+        let mut ex = self.forward(known.clone(), Level::Counting);
+        // A cell that the code leaves alone stays in the postcondition, whether or not it is used later.
+        ex.scope = Scope {
+            pinned: pre.free_vars().filter(|var| !written.contains(var)).collect(),
+            ..Scope::of(subject.unit())
+        };
+        let flow = optional(subject.run(&mut ex, State { heap: pre.clone(), tag: Trail::start() }))?
+            .filter(|_| ex.rules.stuck.is_empty());
+        let ends =
+            flow.map(|flow| [flow.normal, flow.breaks, flow.continues, flow.returns].into_iter().flatten());
+        Ok(ends.map(|ends| ends.filter_map(|end| ex.rules.abstraction.apply(&end.heap)).collect()))
+    }
+
+    /// A spec for `subject` under the `known` annotations, with no case if none is found.
+    /// `proposed` are preconditions that abduction has given already.
+    pub(super) fn spec(
+        &self,
+        subject: Subject<'a>,
+        known: &Annotations,
+        proposed: Option<Vec<Heap>>,
+    ) -> Outcome<Contract> {
+        let (inputs, written) = subject.interface(*self);
+        let mut waiting = match proposed {
+            Some(proposed) => proposed,
+            None => self.candidates(subject, known, &inputs, &Heap::emp())?,
+        };
+        let (mut seen, mut confirmed): (Vec<Heap>, Vec<(Heap, Vec<Heap>)>) = (Vec::new(), Vec::new());
+        for round in 0..=EXTENSIONS {
+            for pre in std::mem::take(&mut waiting).into_iter().collect::<Formula>() {
+                if seen.len() == MOST_CANDIDATES || seen.contains(&pre) {
+                    continue;
+                }
+                seen.push(pre.clone());
+                match self.confirm(subject, known, &pre, &written)? {
+                    Some(ends) => confirmed.push((pre, ends)),
+                    None if round < EXTENSIONS && pre.segments.is_empty() => {
+                        waiting.extend(self.candidates(subject, known, &inputs, &pre)?)
+                    }
+                    None => {}
+                }
+            }
+        }
+        let mut cases = Vec::new();
+        for pre in self.smallest(confirmed.iter().map(|(pre, _)| pre.clone()).collect())? {
+            let ends = match confirmed.iter().position(|(other, _)| *other == pre) {
+                Some(at) => Some(confirmed.swap_remove(at).1),
+                None => self.confirm(subject, known, &pre, &written)?,
+            };
+            if let Some(ends) = ends {
+                cases.push(self.case(pre, ends, &written)?);
+            }
+        }
+        Ok(cases)
+    }
+
+    /// The weakest preconditions, without those that only add a frame to another (Definition 3).
+    fn smallest(&self, preconditions: Formula) -> Outcome<Vec<Heap>> {
+        let mut kept: Vec<Heap> = Vec::new();
+        for pre in self.simplified(preconditions)? {
+            let mut extends = false;
+            for smaller in kept
+                .iter()
+                .filter(|other| other.size() < pre.size() && other.segments.len() == pre.segments.len())
+            {
+                extends |= self.prover.frames(&pre, std::slice::from_ref(smaller), &[])?.is_some();
+            }
+            kept.extend((!extends).then_some(pre));
+        }
+        Ok(kept)
+    }
+
+    pub(super) fn simplified(&self, formula: Formula) -> Outcome<Formula> {
+        match &formula[..] {
+            [only] if only.segments.is_empty() && only.pure.len() < 2 => Ok(formula),
+            _ => Ok(self.prover.simplify(&formula)?),
+        }
+    }
+
+    /// The case from `pre` to `ends`, without repeating what the caller's frame still knows.
+    pub(super) fn case(&self, pre: Heap, ends: Vec<Heap>, written: &Vars) -> Outcome<Case> {
+        let facts = pure_part(&pre).unwrap_or_default();
+        let is_known = |atom: &Atom| {
+            facts.pure.contains(atom)
+                && atom.terms().iter().all(|term| term.var().is_none_or(|var| !written.contains(&var)))
+        };
+        let post = ends.into_iter().collect::<Formula>().edit(|parts| {
+            let ends = parts
+                .segments
+                .iter()
+                .map(|segment| Atom::Ne(segment.from, segment.to).oriented())
+                .collect_vec();
+            parts.pure.retain(|atom| !is_known(atom) || ends.contains(atom));
+        });
+        Ok(Case { pre: pre.into(), post: self.simplified(post)? })
+    }
+
+    /// One case for all those that end alike.
+    pub(super) fn merge_cases(&self, cases: Contract) -> Outcome<Contract> {
+        let mut merged: Contract = Vec::new();
+        for case in cases {
+            match merged.iter_mut().find(|other| other.post == case.post) {
+                Some(other) => {
+                    other.pre = self.simplified(other.pre.iter().cloned().chain(case.pre).collect())?
+                }
+                None => merged.push(case),
+            }
+        }
+        Ok(merged)
+    }
+}
+
+/// The specs of the regions under the final proof, for showing.
+pub(super) fn of_regions(search: Search, proof: &Proof) -> Vec<(RegionId, Arc<Contract>)> {
+    let mut outline = None;
+    let mut spec = |region: Region| {
+        let abduced = || {
+            search
+                .prover
+                .within(200_000, || search.spec(Subject::Region(region), &proof.annotations, None))
+                .unwrap_or_default()
+        };
+        let cases = proof.specs.get(&region.id).map_or_else(abduced, |spec| Contract::clone(spec));
+        let outline = (cases.len() != 1).then(|| &*outline.get_or_insert_with(|| observe(search, proof)));
+        let [before, after] =
+            outline.and_then(|outline| outline.get(&region.step.span)).cloned().unwrap_or_default();
+        // Of several cases, those that the proof uses. Without any, what the proof holds there.
+        let is_used = |case: &Case| before.iter().any(|held| applies(search, held, case));
+        let used = cases.iter().filter(|case| is_used(case)).cloned().collect_vec();
+        let covers = before.iter().all(|held| {
+            matches!(
+                search.prover.frames(
+                    held,
+                    &used.iter().flat_map(|case| case.pre.iter().cloned()).collect_vec(),
+                    &[]
+                ),
+                Ok(Some(_))
+            )
+        });
+        let cases = match () {
+            _ if cases.is_empty() && !before.is_empty() => vec![Case {
+                pre: search.simplified(before.into_iter().collect()).ok()?,
+                post: search.simplified(after.into_iter().collect()).ok()?,
+            }],
+            _ if covers && !used.is_empty() => used,
+            _ => cases,
+        };
+        Some((region.id, Arc::new(search.merge_cases(cases).ok()?)))
+    };
+    search.component.regions.iter().filter_map(|&region| spec(region)).collect()
+}
+
+fn applies(search: Search, held: &Heap, case: &Case) -> bool {
+    matches!(search.prover.frames(held, &case.pre, &[]), Ok(Some(_)))
+}
+
+fn observe(search: Search, proof: &Proof) -> Outline {
+    let mut checker = Checker::new(search.world, search.prover, &proof.annotations);
+    checker.rules.outline = Some(Default::default());
+    let accepted = checker.check(&search.component.obligations).is_ok();
+    checker.rules.outline.filter(|_| accepted).unwrap_or_default()
+}

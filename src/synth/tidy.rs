@@ -1,0 +1,231 @@
+//! Makes a proof read as a person would write it: drops every inferred fact that the checker
+//! turns out not to need. This approaches the weakest invariant of the paper's Definition 3.
+
+use std::sync::Arc;
+
+use biabduce_prover::{Formula, Heap, Parts};
+use itertools::Itertools;
+
+use super::Search;
+use super::complete::Proof;
+use crate::csl::{Halt, Outcome, pure_part};
+use crate::lang::{Annotations, Contract, LoopId, ProcId, ResourceId, ThreadId};
+
+/// An inferred formula.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Site {
+    Invariant(ResourceId),
+    Precondition(ThreadId),
+    Requires(ProcId, usize),
+    Ensures(ProcId, usize),
+    Loop(LoopId),
+}
+
+impl Site {
+    fn get(self, annotations: &Annotations) -> &Formula {
+        match self {
+            Site::Invariant(id) => &annotations.invariants[&id],
+            Site::Precondition(id) => &annotations.preconditions[&id],
+            Site::Requires(id, case) => &annotations.contracts[&id][case].pre,
+            Site::Ensures(id, case) => &annotations.contracts[&id][case].post,
+            Site::Loop(id) => &annotations.loops[&id],
+        }
+    }
+
+    fn set(self, annotations: &mut Annotations, formula: Formula) {
+        match self {
+            Site::Invariant(id) => annotations.invariants[&id] = Arc::new(formula),
+            Site::Precondition(id) => annotations.preconditions[&id] = Arc::new(formula),
+            Site::Requires(id, case) => Arc::make_mut(&mut annotations.contracts[&id])[case].pre = formula,
+            Site::Ensures(id, case) => Arc::make_mut(&mut annotations.contracts[&id])[case].post = formula,
+            Site::Loop(id) => annotations.loops[&id] = Arc::new(formula),
+        }
+    }
+}
+
+struct Tidying<'a> {
+    search: Search<'a>,
+    proof: Proof,
+}
+
+/// Every step leaves a proof, so running out of steps only ends the tidying.
+pub(super) fn tidy(search: Search, proof: Proof) -> Proof {
+    let mut tidying = Tidying { search, proof };
+    _ = tidying.all();
+    tidying.proof
+}
+
+impl Tidying<'_> {
+    fn all(&mut self) -> Outcome {
+        self.shorten_contracts()?;
+        // Facts that support each other around a cycle can only go together.
+        let sites = self.sites();
+        let heaps = || sites.iter().flat_map(|site| site.get(&self.proof.annotations).iter());
+        let vars = heaps()
+            .flat_map(|heap| &heap.pure)
+            .flat_map(|atom| atom.terms())
+            .filter(|term| !term.is_constant() && term.existential().is_none())
+            .unique()
+            .collect_vec();
+        let fields = heaps()
+            .flat_map(|heap| &heap.cells)
+            .flat_map(|cell| cell.fields())
+            .map(|&(field, _)| field)
+            .unique()
+            .collect_vec();
+        for field in fields {
+            self.try_everywhere(&sites, |parts| {
+                let starts = parts
+                    .cells
+                    .iter()
+                    .map(|cell| cell.address)
+                    .chain(parts.segments.iter().map(|segment| segment.from))
+                    .collect_vec();
+                parts.cells.iter_mut().for_each(|cell| {
+                    cell.retain(|other, content| other != field || starts.contains(&content))
+                });
+            })?;
+        }
+        for var in vars {
+            self.try_everywhere(&sites, |parts| parts.pure.retain(|atom| !atom.mentions(var)))?;
+        }
+        sites.iter().rev().try_for_each(|&site| self.weaken(site))?;
+        self.shorten_contracts()
+    }
+
+    /// A footprint is small by construction, and so is an invariant that Algorithm 1 built.
+    fn sites(&self) -> Vec<Site> {
+        let (found, written) = (&self.proof.annotations, &self.search.component.written);
+        let invariants = found
+            .invariants
+            .keys()
+            .filter(|&id| self.proof.from_states && !written.invariants.contains_key(id))
+            .map(|&id| Site::Invariant(id));
+        let preconditions = found
+            .preconditions
+            .keys()
+            .filter(|&id| !written.preconditions.contains_key(id))
+            .map(|&id| Site::Precondition(id));
+        let contracts = found.contracts.iter().filter(|(id, _)| self.proof.tabulated.contains(id));
+        let cases = contracts.flat_map(|(&id, cases)| {
+            (0..cases.len()).flat_map(move |case| [Site::Requires(id, case), Site::Ensures(id, case)])
+        });
+        let loops =
+            found.loops.keys().filter(|&id| !written.loops.contains_key(id)).map(|&id| Site::Loop(id));
+        preconditions.chain(invariants).chain(cases).chain(loops).collect()
+    }
+
+    /// Keeps `candidate` if it is a proof, and leaks no more.
+    fn try_proof(&mut self, candidate: Annotations) -> Outcome<bool> {
+        match self.search.check(candidate) {
+            Ok(checked) if checked.leaks <= self.proof.leaks => {
+                (self.proof.annotations, self.proof.leaks, self.proof.used) =
+                    (checked.annotations, checked.leaks, checked.used);
+                Ok(true)
+            }
+            Ok(_) | Err(Halt::Failed(_)) => Ok(false),
+            Err(spent) => Err(spent),
+        }
+    }
+
+    fn try_formulas(&mut self, changes: Vec<(Site, Formula)>) -> Outcome<bool> {
+        let mut candidate = self.proof.annotations.clone();
+        let mut changed = false;
+        for (site, formula) in
+            changes.into_iter().filter(|(site, formula)| site.get(&self.proof.annotations) != formula)
+        {
+            let formula = self.search.simplified(formula)?;
+            if !matches!(site, Site::Requires(..))
+                && self.is_ambiguous(&formula)?
+                && !self.is_ambiguous(site.get(&candidate))?
+            {
+                return Ok(false);
+            }
+            changed |= site.get(&candidate) != &formula;
+            site.set(&mut candidate, formula);
+        }
+        Ok(changed && self.try_proof(candidate)?)
+    }
+
+    fn try_everywhere(&mut self, sites: &[Site], edit: impl Fn(&mut Parts)) -> Outcome<bool> {
+        self.try_formulas(
+            sites.iter().map(|&site| (site, site.get(&self.proof.annotations).edit(&edit))).collect(),
+        )
+    }
+
+    /// Whether the variables fail to say which of two disjuncts, with different cells, holds.
+    /// Such a formula may be a proof, but it hides what owns what.
+    fn is_ambiguous(&self, formula: &Formula) -> Outcome<bool> {
+        for [a, b] in formula.iter().array_combinations() {
+            let names = |heap: &Heap, other: &Heap| {
+                let starts = heap
+                    .cells
+                    .iter()
+                    .map(|cell| cell.address)
+                    .chain(heap.segments.iter().map(|segment| segment.from));
+                starts
+                    .filter(|start| start.existential().is_none())
+                    .all(|start| other.starts_at(other.resolve(start)))
+            };
+            let both = pure_part(a).zip(pure_part(b)).and_then(|(a, b)| a.star(&b));
+            if !(names(a, b) && names(b, a))
+                && both.map_or(Ok(false), |both| self.search.prover.satisfiable(&both))?
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Drops single facts from one formula, for as long as the proof stands.
+    fn weaken(&mut self, site: Site) -> Outcome {
+        let mut refused: Vec<Heap> = Vec::new();
+        'again: loop {
+            let formula = site.get(&self.proof.annotations).clone();
+            for (index, heap) in formula.iter().enumerate() {
+                for weaker in heap.weakenings().into_iter().filter(|weaker| weaker != heap) {
+                    if refused.contains(&weaker) {
+                        continue;
+                    }
+                    let others = formula
+                        .iter()
+                        .enumerate()
+                        .filter(|&(at, _)| at != index)
+                        .map(|(_, other)| other.clone());
+                    refused.push(weaker.clone());
+                    if self.try_formulas(vec![(site, others.chain([weaker]).collect())])? {
+                        continue 'again;
+                    }
+                }
+            }
+            return Ok(());
+        }
+    }
+
+    /// Drops the cases that no call uses, and joins those that end alike.
+    fn shorten_contracts(&mut self) -> Outcome {
+        let mut candidate = self.proof.annotations.clone();
+        for (&proc, cases) in self.proof.annotations.contracts.iter().filter(|&(proc, cases)| {
+            cases.len() > 1 && !self.search.component.written.contracts.contains_key(proc)
+        }) {
+            let used: Contract = cases
+                .iter()
+                .enumerate()
+                .filter(|&(at, _)| self.proof.used.contains(&(proc, at)))
+                .map(|(_, case)| case.clone())
+                .collect();
+            candidate.contracts.insert(
+                proc,
+                Arc::new(self.search.merge_cases(if used.is_empty() {
+                    Contract::clone(cases)
+                } else {
+                    used
+                })?),
+            );
+        }
+        if candidate.contracts != self.proof.annotations.contracts {
+            self.try_proof(candidate)?;
+        }
+        Ok(())
+    }
+}

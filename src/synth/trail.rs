@@ -1,0 +1,272 @@
+//! The failing path: how each state of a forward run came about, and what a missing cell was
+//! called at each earlier point.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use biabduce_prover::{Field, Heap, Term, Var};
+use rustc_hash::FxHashSet;
+use smallvec::SmallVec;
+
+use crate::csl::Heir;
+use crate::csl::code::Primitive;
+use crate::lang::{Id, RegionId, Table, ids};
+
+ids! {
+    Mark,
+}
+
+/// A cell, named by a variable and the fields that lead from it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Path {
+    pub root: Var,
+    pub fields: SmallVec<[Field; 4]>,
+}
+
+/// Longer paths come from walking a structure that lists cannot describe.
+const LONGEST_PATH: usize = 8;
+
+/// Where a path leads in a heap.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Target {
+    Term(Term),
+    /// Into a segment, or past it.
+    Segment,
+    Unknown,
+}
+
+impl Path {
+    pub fn of(root: Var) -> Path {
+        Path { root, fields: SmallVec::new() }
+    }
+
+    pub fn then(&self, field: Field) -> Path {
+        Path { root: self.root, fields: self.fields.iter().copied().chain([field]).collect() }
+    }
+
+    /// Where the first `steps` fields lead.
+    pub fn follow(&self, heap: &Heap, steps: usize) -> Target {
+        let mut at = heap.resolve(self.root.into());
+        for &field in &self.fields[..steps] {
+            match heap.cell_at(at).and_then(|cell| cell.get(field)) {
+                Some(next) => at = next,
+                None if field == Field::NEXT && heap.segments.iter().any(|segment| segment.from == at) => {
+                    return Target::Segment;
+                }
+                None => return Target::Unknown,
+            }
+        }
+        Target::Term(at)
+    }
+
+    pub fn target(&self, heap: &Heap) -> Target {
+        self.follow(heap, self.fields.len())
+    }
+
+    /// Whether `heap` has the cell, or may have it within a segment.
+    pub fn is_owned(&self, heap: &Heap) -> bool {
+        match self.target(heap) {
+            Target::Term(term) => heap.starts_at(term),
+            target => target == Target::Segment,
+        }
+    }
+
+    fn rooted_at(&self, root: Term, before: Option<Field>, skip: usize) -> Option<Path> {
+        let fields: SmallVec<_> = before.into_iter().chain(self.fields[skip..].iter().copied()).collect();
+        (fields.len() <= LONGEST_PATH).then_some(Path { root: root.var()?, fields })
+    }
+
+    /// What the cell was called before `primitive` ran in `heap`. `None` if it had no name, or ceased to be.
+    fn before(&self, primitive: Primitive, heap: Option<&Heap>) -> Option<Path> {
+        let reaches = |steps, address| {
+            heap.is_some_and(|heap| self.follow(heap, steps) == Target::Term(heap.resolve(address)))
+        };
+        match primitive {
+            Primitive::Copy(target, source) if target == self.root => self.rooted_at(source, None, 0),
+            Primitive::Load(target, address, field) if target == self.root => {
+                self.rooted_at(address, Some(field), 0)
+            }
+            Primitive::Dispose(address) if reaches(self.fields.len(), address) => None,
+            Primitive::Store(address, field, value) => {
+                let through = (0..self.fields.len())
+                    .find(|&steps| self.fields[steps] == field && reaches(steps, address));
+                through.map_or_else(|| Some(self.clone()), |steps| self.rooted_at(value, None, steps + 1))
+            }
+            _ => (primitive.target() != Some(self.root)).then(|| self.clone()),
+        }
+    }
+}
+
+/// The cells that `goals` speak of and `heap` does not have.
+pub fn missing(heap: &Heap, goals: &[Heap], is_variable: impl Fn(Var) -> bool) -> Vec<Path> {
+    let mut found = Vec::new();
+    for goal in goals {
+        let mut open: Vec<(Path, Term)> = goal
+            .free_vars()
+            .filter(|&var| is_variable(var))
+            .map(|var| (Path::of(var), goal.resolve(var.into())))
+            .collect();
+        let mut seen = FxHashSet::default();
+        while let Some((path, term)) = open.pop() {
+            if !goal.starts_at(term) || !seen.insert((path.root, term)) {
+                continue;
+            }
+            let mut last = path.clone();
+            if goal.cell_at(term).is_none() {
+                while last.fields.len() < LONGEST_PATH
+                    && last.is_owned(heap)
+                    && last.target(heap) != Target::Segment
+                {
+                    last = last.then(Field::NEXT);
+                }
+            }
+            if !last.is_owned(heap)
+                && !matches!(last.target(heap), Target::Term(term) if term.is_constant())
+                && !found.contains(&last)
+            {
+                found.push(last);
+            } else if let Some(cell) = goal.cell_at(term) {
+                open.extend(cell.fields().iter().map(|&(field, content)| (path.then(field), content)));
+            }
+        }
+    }
+    found
+}
+
+/// A state at the moment when a share was cut from it.
+pub struct Donor {
+    pub heap: Heap,
+    pub mark: Mark,
+}
+
+pub enum Link {
+    Start,
+    /// A write or a `dispose` keeps the heap that it ran in.
+    Primitive(Primitive, Option<Box<Heap>>),
+    Equal(Var, Var),
+    /// A region was passed by its spec.
+    Region(RegionId),
+    /// A resource was entered, or a thread started, with a share that came from this donor.
+    Received(Heir, Rc<Donor>),
+    /// A resource was left.
+    Gave(Rc<Donor>),
+    /// A procedure started. Each formal is paired with its actual in the call that first did so.
+    Entered(Vec<(Var, Var)>),
+    Returned(Vec<(Var, Var)>, Mark),
+}
+
+pub struct Trail(Table<Mark, (Mark, Link)>);
+
+/// A point on a way back, and what the missing cell is called there.
+#[derive(Clone)]
+pub struct Lead<T> {
+    pub mark: Mark,
+    pub path: Path,
+    /// The calls that the way has gone back into.
+    calls: Vec<Mark>,
+    pub cargo: T,
+}
+
+impl<T> Lead<T> {
+    pub fn new(mark: Mark, path: Path, cargo: T) -> Lead<T> {
+        Lead { mark, path, calls: Vec::new(), cargo }
+    }
+}
+
+/// A walk back along the trail that stops wherever the cell could have changed hands.
+pub struct Walk<T> {
+    open: VecDeque<Lead<T>>,
+    seen: FxHashSet<(Mark, Option<Mark>, Path)>,
+}
+
+impl<T: Clone> Walk<T> {
+    pub fn new(leads: impl IntoIterator<Item = Lead<T>>) -> Walk<T> {
+        Walk { open: leads.into_iter().collect(), seen: FxHashSet::default() }
+    }
+
+    /// Goes on from before the link that `lead` stopped at.
+    pub fn pass(&mut self, trail: &Trail, lead: Lead<T>) {
+        self.open.push_front(Lead { mark: trail.0[lead.mark].0, ..lead });
+    }
+
+    /// Takes up `lead` once all present ones are spent.
+    pub fn defer(&mut self, lead: Lead<T>) {
+        self.open.push_back(lead);
+    }
+
+    /// The next stop: a [`Link::Region`] or a [`Link::Received`].
+    pub fn next<'t>(
+        &mut self,
+        trail: &'t Trail,
+        is_global: impl Fn(Var) -> bool,
+    ) -> Option<(Lead<T>, &'t Link)> {
+        while let Some(mut lead) = self.open.pop_front() {
+            if !self.seen.insert((lead.mark, lead.calls.last().copied(), lead.path.clone())) {
+                continue;
+            }
+            let (earlier, link) = &trail.0[lead.mark];
+            let root = lead.path.root;
+            lead.mark = match link {
+                Link::Region(_) | Link::Received(..) => return Some((lead, link)),
+                Link::Start => continue,
+                Link::Gave(donor) if matches!(lead.path.target(&donor.heap), Target::Term(term) if donor.heap.starts_at(term)) => {
+                    continue;
+                }
+                Link::Gave(_) => *earlier,
+                Link::Primitive(primitive, heap) => {
+                    let Some(path) = lead.path.before(*primitive, heap.as_deref()) else { continue };
+                    lead.path = path;
+                    *earlier
+                }
+                &Link::Equal(a, b) => {
+                    let alias = [(a, b), (b, a)].into_iter().find(|&(one, _)| one == root);
+                    self.open.extend(alias.map(|(_, root)| Lead {
+                        mark: *earlier,
+                        path: Path { root, ..lead.path.clone() },
+                        ..lead.clone()
+                    }));
+                    *earlier
+                }
+                Link::Returned(bindings, exit) => {
+                    match bindings.iter().find(|&&(_, actual)| actual == root) {
+                        None if !is_global(root) => *earlier,
+                        formal => {
+                            lead.path.root = formal.map_or(root, |&(formal, _)| formal);
+                            lead.calls.push(lead.mark);
+                            *exit
+                        }
+                    }
+                }
+                Link::Entered(first) => {
+                    let (earlier, bindings) = match lead.calls.pop().map(|call| &trail.0[call]) {
+                        Some((before, Link::Returned(bindings, _))) => (before, bindings),
+                        _ => (earlier, first),
+                    };
+                    lead.path.root = bindings
+                        .iter()
+                        .find(|&&(formal, _)| formal == root)
+                        .map_or(root, |&(_, actual)| actual);
+                    *earlier
+                }
+            };
+            self.open.push_front(lead);
+        }
+        None
+    }
+}
+
+impl Trail {
+    pub fn new() -> Trail {
+        let mut links = Table::default();
+        links.push((Trail::start(), Link::Start));
+        Trail(links)
+    }
+
+    pub fn start() -> Mark {
+        Mark::new(0)
+    }
+
+    pub fn extend(&mut self, from: Mark, link: Link) -> Mark {
+        self.0.push((from, link))
+    }
+}
