@@ -5,7 +5,7 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::entail::{Question, Refutation};
+use crate::entail::{Mode, Question, Refutation};
 use crate::solver::{Context, EdgeId, Literal, Node, Split};
 use crate::subtract::Obstacle;
 use crate::{Atom, Cell, Field, Formula, GaveUp, Heap, Parts, Prover, Segment, Sort, Term, Var};
@@ -24,18 +24,22 @@ pub struct Solution {
 pub enum Aliasing {
     /// It may.
     Assumed,
-    /// It may not, which is quicker and gives footprints.
+    /// It may not, and the search is brief. That gives footprints.
     Never,
 }
 
 /// While it grows, the anti-frame's own existentials are free variables from this index on.
 const FIRST_OWN: u32 = (1 << 29) - (1 << 20);
 
-/// How many further candidates are tried once there is a solution.
-const PATIENCE: usize = 48;
-
-/// How many candidates are tried in all.
-const MOST_CANDIDATES: usize = 20_000;
+impl Aliasing {
+    /// How many candidates are tried in all, and how many of them once there is a solution.
+    fn effort(self) -> (usize, usize) {
+        match self {
+            Aliasing::Assumed => (20_000, 48),
+            Aliasing::Never => (32, 12),
+        }
+    }
+}
 
 impl Prover {
     /// The solutions of `left ∗ A ⊢ right ∗ F`, best first. Empty if there is none.
@@ -91,13 +95,13 @@ impl Prover {
         let mut open = vec![Heap::emp()];
         let mut seen = FxHashSet::default();
         let mut found: Vec<Heap> = Vec::new();
-        let (mut patience, mut certain) = (PATIENCE, true);
+        let ((most, mut patience), mut certain) = (aliasing.effort(), true);
         let largest = right.iter().map(|goal| 2 * goal.size()).max().unwrap_or(0) + left.len();
         while let Some(candidate) = open.pop() {
             if !found.is_empty() {
                 patience -= 1;
             }
-            if patience == 0 || seen.len() > MOST_CANDIDATES {
+            if patience == 0 || seen.len() > most {
                 certain = false;
                 break;
             }
@@ -134,7 +138,7 @@ impl Prover {
                 hypothesis: &hypothesis,
                 goals,
                 flexible,
-                framed: true,
+                mode: Mode::Repair,
             })? {
                 Ok(cases) if cases.is_empty() => {}
                 Ok(_) => verdict = Verdict::Solves,

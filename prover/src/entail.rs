@@ -33,8 +33,25 @@ pub(crate) struct Question<'a> {
     pub hypothesis: &'a Heap,
     pub goals: &'a [Heap],
     pub flexible: &'a [Var],
-    /// Whether cells may be left over.
-    pub framed: bool,
+    pub mode: Mode,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    /// Nothing may be left over.
+    Prove,
+    /// Likewise, and an undecided case does not end the search for a countermodel.
+    Decide,
+    /// Cells may be left over.
+    Frame,
+    /// Likewise, and a refuted case is split further until its obstacles can be named.
+    Repair,
+}
+
+impl Question<'_> {
+    fn is_framed(&self) -> bool {
+        matches!(self.mode, Mode::Frame | Mode::Repair)
+    }
 }
 
 /// A case of the hypothesis.
@@ -92,8 +109,8 @@ impl Prover {
         if right.contains(left) {
             return Ok(true);
         }
-        let question = Question { hypothesis: left, goals: right, flexible: &[], framed: false };
-        Ok(self.refute(&question, false, |_, _, _| ())?.is_none())
+        let question = Question { hypothesis: left, goals: right, flexible: &[], mode: Mode::Prove };
+        Ok(self.refute(&question, |_, _, _| ())?.is_none())
     }
 
     /// Frame inference: splits `left` into cases, each of which is a disjunct of `right` and a frame.
@@ -109,7 +126,7 @@ impl Prover {
         if matches!(right, [goal] if *goal == Heap::emp()) {
             return Ok(Some(vec![Framed { disjunct: 0, frame: left.clone() }]));
         }
-        let question = Question { hypothesis: left, goals: right, flexible, framed: true };
+        let question = Question { hypothesis: left, goals: right, flexible, mode: Mode::Frame };
         Ok(self.frames_or_refutation(&question)?.ok())
     }
 
@@ -118,7 +135,7 @@ impl Prover {
         question: &Question,
     ) -> Result<Result<Vec<Framed>, Refutation>, GaveUp> {
         let mut cases = Vec::new();
-        let refutation = self.refute(question, false, |context, disjunct, matching| {
+        let refutation = self.refute(question, |context, disjunct, matching| {
             let mut parts = context.remainder(|edge| matching.used[edge.0 as usize]);
             parts.junk &= !question.goals[disjunct].junk;
             let bound =
@@ -130,8 +147,8 @@ impl Prover {
     }
 
     fn countermodel(&self, hypothesis: &Heap, goals: &[Heap]) -> Result<Option<Model>, GaveUp> {
-        let question = Question { hypothesis, goals, flexible: &[], framed: false };
-        let Some(refutation) = self.refute(&question, true, |_, _, _| ())? else { return Ok(None) };
+        let question = Question { hypothesis, goals, flexible: &[], mode: Mode::Decide };
+        let Some(refutation) = self.refute(&question, |_, _, _| ())? else { return Ok(None) };
         let mut model = refutation.model.ok_or(GaveUp::Undecided)?;
         let mut context = refutation.case.context;
         if context.edge_ids().count() <= SHRINK_UP_TO {
@@ -160,7 +177,7 @@ impl Prover {
         'models: for stray in [false, true].into_iter().take(if context.has_junk() { 2 } else { 1 }) {
             let model = context.model(store, stray);
             for (index, goal) in question.goals.iter().enumerate() {
-                if self.holds_with(&model, goal, goal.junk || question.framed, question.flexible)? {
+                if self.holds_with(&model, goal, goal.junk || question.is_framed(), question.flexible)? {
                     holding = index;
                     continue 'models;
                 }
@@ -171,16 +188,16 @@ impl Prover {
     }
 
     /// Looks for a case of the hypothesis that no goal fits, and reports the others to `fits`.
-    /// With `persist`, an undecided case does not end the search for a countermodel.
     fn refute(
         &self,
         question: &Question,
-        persist: bool,
         mut fits: impl FnMut(&Context, usize, &Matching),
     ) -> Result<Option<Refutation>, GaveUp> {
+        self.spend(16 + 4 * (question.hypothesis.pure.len() + question.hypothesis.size()))?;
         let Some(context) = Context::new(question.hypothesis, question.goals) else { return Ok(None) };
         let most_unfoldings = question.goals.iter().map(|goal| goal.cells.len()).sum::<usize>() + 2;
         let mut open = vec![Case { context, assumed: Vec::new(), splits: Vec::new() }];
+        let persist = question.mode == Mode::Decide;
         let mut reduced = false;
         let mut undecided = None;
         while let Some(mut case) = open.pop() {
@@ -192,17 +209,21 @@ impl Prover {
                 }
                 Err(obstacles) => obstacles,
             };
-            let holding = match self.judge(question, &case.context, &store)? {
-                Ok(model) => return Ok(Some(Refutation { case, obstacles, model: Some(model) })),
-                Err(holding) => holding,
-            };
-            if !std::mem::replace(&mut reduced, true) && case.context.reduce(&store, self)? {
-                open.push(case);
-                continue;
-            }
             let may_unfold = case.splits.iter().filter(|split| split.unfolds()).count() < most_unfoldings;
-            let Some(split) = choose_split(&case.context, &store, &obstacles, holding, may_unfold, persist)
-            else {
+            let split = match self.judge(question, &case.context, &store)? {
+                Ok(model) => match nameless_split(&case.context, &obstacles)
+                    .filter(|_| may_unfold && question.mode == Mode::Repair)
+                {
+                    None => return Ok(Some(Refutation { case, obstacles, model: Some(model) })),
+                    split => split,
+                },
+                Err(_) if !std::mem::replace(&mut reduced, true) && case.context.reduce(&store, self)? => {
+                    open.push(case);
+                    continue;
+                }
+                Err(holding) => choose_split(&case.context, &store, &obstacles, holding, may_unfold, persist),
+            };
+            let Some(split) = split else {
                 undecided = Some(Refutation { case, obstacles, model: None });
                 if persist { continue } else { break }
             };
@@ -226,14 +247,14 @@ impl Prover {
             context,
             store,
             flexible: question.flexible,
-            framed: question.framed,
+            framed: question.is_framed(),
         };
         let taken = |matching: &Matching| matching.used.iter().filter(|&&used| used).count();
         let mut best: Option<(usize, Matching)> = None;
         let mut obstacles = Vec::new();
         for (index, goal) in question.goals.iter().enumerate() {
             match subtraction.subtract(goal) {
-                Ok(matching) if !question.framed => return Ok(Ok((index, matching))),
+                Ok(matching) if !question.is_framed() => return Ok(Ok((index, matching))),
                 Ok(matching) if best.as_ref().is_none_or(|(_, other)| taken(&matching) > taken(other)) => {
                     best = Some((index, matching));
                 }
@@ -248,6 +269,17 @@ impl Prover {
 
 /// The goal that fits, or the obstacle of each.
 type Fit<'a> = Result<(usize, Matching<'a>), Vec<Obstacle>>;
+
+/// A split among the obstacles that no formula over the free variables could stand in for.
+fn nameless_split(context: &Context, obstacles: &[Obstacle]) -> Option<Split> {
+    obstacles.iter().find_map(|obstacle| match *obstacle {
+        Obstacle::Split(split @ Split::On(Literal::Ne(a, b))) => {
+            [a, b].iter().any(|&node| context.term(node).existential().is_some()).then_some(split)
+        }
+        Obstacle::Split(split) => split.unfolds().then_some(split),
+        _ => None,
+    })
+}
 
 /// A split that brings the case closer to `store`, in which goal number `holding` is true.
 fn choose_split(

@@ -4,7 +4,7 @@
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use crate::{Atom, Parts, Sort, Term, Var};
+use crate::{Atom, Parts, Segment, Sort, Term, Var};
 
 /// The solver finds what further rounds would, so the cut-off costs only canonicity.
 const ROUNDS: usize = 8;
@@ -68,23 +68,50 @@ fn tidy_atoms(parts: &mut Parts) -> Option<()> {
     if pure.iter().any(|atom| atom.truth() == Some(false)) {
         return None;
     }
-    let is_cell = |term| cells.binary_search_by_key(&term, |cell| cell.address).is_ok();
-    pure.retain(|&atom| match atom {
-        _ if atom.truth().is_some() => false,
-        Atom::Ne(a, b) => !(is_cell(a.max(b)) && (a.min(b).is_constant() || is_cell(a.min(b)))),
-        _ => true,
-    });
+    let sorted = |atom: Atom| match atom {
+        Atom::Ne(a, b) => Atom::Ne(a.max(b), a.min(b)),
+        other => other.oriented(),
+    };
     // A boolean disequality that has met a constant stays one until `derive_equalities`.
-    pure.iter_mut().for_each(|atom| {
-        *atom = match *atom {
-            Atom::Ne(a, b) => Atom::Ne(a.max(b), a.min(b)),
-            other => other.oriented(),
-        }
-    });
+    pure.retain(|atom| atom.truth().is_none());
+    pure.iter_mut().for_each(|atom| *atom = sorted(*atom));
     pure.sort_unstable();
     pure.dedup();
+    let is_cell = |term| cells.binary_search_by_key(&term, |cell| cell.address).is_ok();
+    let is_nonempty =
+        |segment: &&Segment| pure.binary_search(&sorted(Atom::Ne(segment.from, segment.to))).is_ok();
+    let nonempty: SmallVec<[Segment; 4]> = segments.iter().filter(is_nonempty).copied().collect();
+    let is_allocated =
+        |term| is_cell(term) || nonempty.binary_search_by_key(&term, |segment| segment.from).is_ok();
+    let is_segment = |from, to| nonempty.binary_search(&Segment { from, to }).is_ok();
+    pure.retain(|&atom| match atom {
+        Atom::Ne(a, b) => {
+            !is_allocated(a) || !(b.is_constant() || is_allocated(b)) || is_segment(a, b) || is_segment(b, a)
+        }
+        _ => true,
+    });
+    step_past_exclusions(pure);
     drop_weaker_bounds(pure);
     Some(())
+}
+
+/// Turns `x ≥ 0 ∧ x ≠ 0` into `x ≥ 1`. The atoms are sorted, before and after.
+fn step_past_exclusions(pure: &mut [Atom]) {
+    let orders = pure.partition_point(|atom| !matches!(atom, Atom::Le(..)));
+    let (others, orders) = pure.split_at_mut(orders);
+    for atom in orders.iter_mut() {
+        let (var, bound, step) = match atom {
+            Atom::Le(Term::Int(low), var, 0) => (*var, low, 1),
+            Atom::Le(var, Term::Int(high), 0) => (*var, high, -1),
+            _ => continue,
+        };
+        while others.binary_search(&Atom::Ne(var, Term::Int(*bound))).is_ok()
+            && let Some(next) = bound.checked_add(step)
+        {
+            *bound = next;
+        }
+    }
+    orders.sort_unstable();
 }
 
 fn drop_weaker_bounds(pure: &mut Vec<Atom>) {

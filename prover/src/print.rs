@@ -2,9 +2,9 @@
 
 use itertools::Itertools;
 use pretty::RcDoc;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{Atom, Cell, Field, Heap, Model, Segment, Sort, Term, Value, Var};
+use crate::{Atom, Cell, Field, Heap, Model, Parts, Segment, Sort, Term, Value, Var};
 
 /// The names of free variables and fields.
 pub trait Names {
@@ -51,8 +51,8 @@ type Doc = RcDoc<'static>;
 impl Printer<'_> {
     /// The disjunction of `disjuncts` on one line.
     ///
-    /// The syntax has no sums, so an ordering between two variables with a gap other than 0 or 1
-    /// is printed as the nearest weaker one. The parser never makes such an ordering.
+    /// The syntax has no sums. So `x + 2 ≤ y` is printed as `x < n' ∧ n' < y`; an ordering with a
+    /// negative or very large gap, which the parser never makes, is printed weaker or left out.
     pub fn line(&self, disjuncts: &[Heap]) -> String {
         self.wrapped(disjuncts, usize::MAX / 4)
     }
@@ -73,6 +73,7 @@ impl Printer<'_> {
 
     /// One disjunct, and the number of its conjuncts.
     fn disjunct(&self, heap: &Heap) -> (Doc, usize) {
+        let heap = &Parts { pure: in_single_steps(heap), ..Parts::clone(heap) };
         let scope = Scope::new(*self, heap);
         let in_segment =
             |atom: &Atom| heap.segments.iter().any(|s| Atom::Ne(s.from, s.to).oriented() == *atom);
@@ -145,22 +146,44 @@ impl Printer<'_> {
     }
 }
 
+/// The facts of `heap`, with each wide ordering spelled as a chain through new existentials.
+fn in_single_steps(heap: &Heap) -> Vec<Atom> {
+    let mut unused = heap.existential_bound()..;
+    let mut chain = |atom: Atom| match atom {
+        Atom::Le(a, b, gap @ 2..=4096) => {
+            let between =
+                unused.by_ref().take(gap as usize - 1).map(|index| Var::existential(index, Sort::Int).into());
+            [a].into_iter().chain(between).chain([b]).tuple_windows().map(|(a, b)| Atom::less(a, b)).collect()
+        }
+        _ => vec![atom],
+    };
+    heap.pure.iter().flat_map(|&atom| chain(atom)).collect()
+}
+
 /// One disjunct with names for its existentials.
 struct Scope<'a> {
     printer: Printer<'a>,
-    heap: &'a Heap,
+    heap: &'a Parts,
+    nonempty: FxHashSet<Segment>,
     existentials: FxHashMap<Var, String>,
 }
 
 impl<'a> Scope<'a> {
-    fn new(printer: Printer<'a>, heap: &'a Heap) -> Self {
+    fn new(printer: Printer<'a>, heap: &'a Parts) -> Self {
         let rounds = (0..).flat_map(|round| {
             ["n", "m", "k"]
                 .map(|letter| if round == 0 { format!("{letter}'") } else { format!("{letter}{round}'") })
         });
         let fresh = rounds.filter(|name| !printer.names.is_taken(name));
         let repeated = heap.vars().filter(|var| var.is_existential()).duplicates();
-        Scope { printer, heap, existentials: repeated.sorted().zip(fresh).collect() }
+        let stated: FxHashSet<Atom> = heap.pure.iter().copied().collect();
+        let nonempty = heap
+            .segments
+            .iter()
+            .copied()
+            .filter(|s| stated.contains(&Atom::Ne(s.from, s.to).oriented()))
+            .collect();
+        Scope { printer, heap, nonempty, existentials: repeated.sorted().zip(fresh).collect() }
     }
 
     /// `beside` is the sort of the place, which decides between `nil` and `0`.
@@ -207,7 +230,7 @@ impl<'a> Scope<'a> {
     fn segment(&self, segment: Segment) -> String {
         let [from, to] = [segment.from, segment.to].map(|term| self.term(term, Sort::Word));
         match segment.to {
-            _ if self.heap.states_unequal(segment.from, segment.to) => format!("ls({from}, {to})"),
+            _ if self.nonempty.contains(&segment) => format!("ls({from}, {to})"),
             Term::NIL => format!("list({from})"),
             _ => format!("lseg({from}, {to})"),
         }

@@ -1,7 +1,5 @@
 //! `explore`, and the searches that back up the other commands.
 
-use std::time::Instant;
-
 use super::{Options, with_program};
 use crate::explore::{self, Bounds, Exploration, ONE_SECOND, Quarry};
 use crate::lang::{Program, Source};
@@ -20,22 +18,18 @@ pub fn explore(source: &Source, options: &Options) -> Report {
                 "add a thread that calls the procedures, or run `check` or `synth`",
             );
         }
-        let bounds = Bounds {
-            work: options
-                .max_states
-                .map_or(10 * ONE_SECOND, |states| (states as u64).saturating_mul(1 << 16).max(ONE_SECOND)),
-            states: options.max_states.unwrap_or(usize::MAX),
-            copies: options.max_copies,
-            steps: options.max_steps.unwrap_or(usize::MAX),
-            memory: options.max_memory.saturating_mul(1 << 20),
-            deadline,
-        };
+        let bounds =
+            options.bounds(if options.max_states.is_some() { u64::MAX } else { 10 * ONE_SECOND }, deadline);
         let subject = Subject { source, program: &program };
         let quarry = if options.allow_races { Quarry::FaultsButRaces } else { Quarry::Faults };
         let found = hunt(&program, quarry, options.deny_leaks, bounds);
         let mut report = subject.exploration(&found, options.allow_races);
         if found.saw_garbage && !options.deny_leaks && report.verdict() != Verdict::Bug {
-            subject.warn_of_leaks(&mut report, &leaks(&program, ONE_SECOND / 2, deadline), &[]);
+            subject.warn_of_leaks(
+                &mut report,
+                &leaks(&program, options.bounds(ONE_SECOND / 2, deadline)),
+                &[],
+            );
         }
         report
     })
@@ -51,6 +45,6 @@ pub(super) fn hunt(program: &Program, quarry: Quarry, deny_leaks: bool, bounds: 
 }
 
 /// The leaks that a short search can show.
-pub(super) fn leaks(program: &Program, work: u64, deadline: Option<Instant>) -> Exploration {
-    explore::explore(program, Quarry::AllLeaks, Bounds::of_work(work, deadline))
+pub(super) fn leaks(program: &Program, bounds: Bounds) -> Exploration {
+    explore::explore(program, Quarry::AllLeaks, bounds)
 }

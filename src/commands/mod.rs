@@ -12,6 +12,7 @@ pub use formulas::{abduce, prove};
 pub use hunt::explore;
 pub use proof::{check, synth};
 
+use crate::explore::Bounds;
 use crate::lang::{self, Program, Source};
 use crate::report::Report;
 use crate::threads::with_deep_stack;
@@ -44,13 +45,13 @@ pub struct Options {
     pub annotate: bool,
     /// For [`explore`]: do not count races as faults.
     pub allow_races: bool,
-    /// For [`explore`]: the most copies of any one thread.
+    /// In any search for a bug: the most copies of one thread.
     pub max_copies: Option<u32>,
-    /// For [`explore`]: the longest schedule.
+    /// The longest schedule that it follows.
     pub max_steps: Option<usize>,
-    /// For [`explore`]: the most states to keep. Without it, the search does about ten seconds of work.
+    /// The most states that it keeps. Without this, [`explore`] does about ten seconds of work.
     pub max_states: Option<usize>,
-    /// For [`explore`]: the most memory for those states, in MiB. The default is 1024.
+    /// The most memory for those states, in MiB. The default is 1024.
     pub max_memory: usize,
 }
 
@@ -73,6 +74,19 @@ impl Default for Options {
 }
 
 impl Options {
+    /// The bounds of a search that may do this much work.
+    fn bounds(&self, work: u64, deadline: Option<Instant>) -> Bounds {
+        let (states, steps) = (self.max_states.unwrap_or(usize::MAX), self.max_steps.unwrap_or(usize::MAX));
+        Bounds {
+            work,
+            states,
+            copies: self.max_copies,
+            steps,
+            memory: self.max_memory.saturating_mul(1 << 20),
+            deadline,
+        }
+    }
+
     /// The deadline of work that starts now.
     fn deadline(&self) -> Option<Instant> {
         self.timeout.and_then(|timeout| Instant::now().checked_add(timeout))

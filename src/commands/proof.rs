@@ -62,6 +62,10 @@ impl Attempt<'_> {
         Subject { source: self.source, program: self.program }
     }
 
+    fn bounds(&self, work: u64) -> Bounds {
+        self.options.bounds(work, self.deadline)
+    }
+
     fn run(&self, search: impl FnOnce(&World) -> Option<Synthesis>) -> Report {
         let world = match World::new(self.program) {
             Ok(world) => world,
@@ -107,8 +111,7 @@ impl Attempt<'_> {
     ) -> Report {
         let subject = self.subject();
         if let Some(&leak) = lost.first().filter(|_| self.options.deny_leaks) {
-            let found =
-                explore::explore(self.program, Quarry::FirstLeak, Bounds::of_work(ONE_SECOND, self.deadline));
+            let found = explore::explore(self.program, Quarry::FirstLeak, self.bounds(ONE_SECOND));
             return subject.without_proof(&NoProof::Leaks(leak), &found);
         }
         let mut report = subject.proof(
@@ -119,7 +122,7 @@ impl Attempt<'_> {
             self.options,
         );
         if !lost.is_empty() {
-            subject.warn_of_leaks(&mut report, &leaks(self.program, ONE_SECOND / 32, self.deadline), lost);
+            subject.warn_of_leaks(&mut report, &leaks(self.program, self.bounds(ONE_SECOND / 32)), lost);
         }
         if self.options.annotate && synthesis.is_some() {
             return self.with_annotations(report, annotations);
@@ -141,12 +144,7 @@ impl Attempt<'_> {
     }
 
     fn without_proof(&self, why: NoProof) -> Report {
-        let found = hunt(
-            self.program,
-            Quarry::Faults,
-            self.options.deny_leaks,
-            Bounds::of_work(ONE_SECOND, self.deadline),
-        );
+        let found = hunt(self.program, Quarry::Faults, self.options.deny_leaks, self.bounds(ONE_SECOND));
         self.subject().without_proof(&why, &found)
     }
 }

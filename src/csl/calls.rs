@@ -245,13 +245,14 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             .collect();
         for (site, ends) in sites.iter().zip(owed) {
             for (state, (end, exit)) in std::mem::take(&mut states).iter().cartesian_product(&ends) {
-                let tag = exit.as_ref().map_or_else(
-                    || state.tag.clone(),
-                    |exit| R::moved(self, state, Move::Return(site, exit)),
-                );
-                states.extend(
-                    self.starred(&State { heap: state.heap.clone(), tag }, std::slice::from_ref(end))?,
-                );
+                for after in self.starred(state, std::slice::from_ref(end))? {
+                    let tag = R::moved(
+                        self,
+                        &after,
+                        exit.as_ref().map_or(Move::Assigned(site), |exit| Move::Return(site, exit)),
+                    );
+                    states.push(State { tag, ..after });
+                }
             }
         }
         let is_own = |var| ghost_number(var).is_some_and(|number| number >= first_ghost);

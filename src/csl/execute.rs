@@ -1,7 +1,7 @@
 //! Forward symbolic execution: control flow, regions and loops.
 
 use biabduce_prover::syntax::Relation;
-use biabduce_prover::{Formula, Framed, Heap, Prover, Sort, Term, Var};
+use biabduce_prover::{Formula, Framed, Heap, Parts, Prover, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::code::{Command, Condition, Step, Vars};
@@ -245,16 +245,22 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         };
         let mut settled = Vec::with_capacity(states.len());
         for State { heap, tag } in states {
-            let dying = heap.free_vars().any(is_dead);
-            let holder =
-                || heap.free_vars().find(|&var| is_dead(var) && heap.starts_at(heap.resolve(var.into())));
-            let holder = if dying { holder() } else { None };
-            let Some(mut heap) = (if dying { heap.hide(is_dead) } else { Some(heap) }) else { continue };
+            let hidden = if heap.free_vars().any(is_dead) { Some(heap.hide(is_dead)) } else { None };
+            let (before, Some(mut heap)) = (match hidden {
+                Some(hidden) => (Some(heap), hidden),
+                None => (None, Some(heap)),
+            }) else {
+                continue;
+            };
             if !world.keeps_garbage && heap.has_unnamed_start() {
                 let Some((collected, lost)) = heap.without_garbage() else { continue };
                 heap = collected;
                 if lost {
-                    self.rules.leaked(Leak { span, unit, holder });
+                    self.rules.leaked(Leak {
+                        span,
+                        unit,
+                        holder: before.and_then(|before| last_holder(&before, is_dead)),
+                    });
                 }
             }
             settled.push(State { heap, tag });
@@ -311,7 +317,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         states: States<'a, R>,
     ) -> Outcome<Flow<R::Tag>> {
         let resource = self.world.program.regions[id].resource;
-        let inside = self.each(states, |ex, state| R::acquire(ex, resource, state))?;
+        let inside = self.each(states, |ex, state| R::acquire(ex, step, resource, state))?;
         self.scope.held.push(resource);
         let flow = self.block(body, inside);
         self.scope.held.pop();
@@ -410,4 +416,12 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         }
         Ok(states)
     }
+}
+
+/// A dead variable that points to a cell which no live one reaches.
+fn last_holder(heap: &Heap, is_dead: impl Fn(Var) -> bool) -> Option<Var> {
+    let live =
+        heap.free_vars().filter(|&var| !is_dead(var)).map(|var| heap.resolve(var.into())).collect_vec();
+    let lost = Parts::clone(heap).split_off_unreachable(|term| live.contains(&term)).close()?;
+    heap.free_vars().find(|&var| is_dead(var) && lost.starts_at(heap.resolve(var.into())))
 }

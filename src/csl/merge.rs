@@ -39,7 +39,7 @@ fn union(a: &Heap, b: &Heap) -> Option<Heap> {
 }
 
 impl<'a, R: Rules<'a>> Executor<'a, R> {
-    pub fn merge(&self, states: Vec<State<R::Tag>>) -> Outcome<Vec<State<R::Tag>>> {
+    pub fn merge(&mut self, states: Vec<State<R::Tag>>) -> Outcome<Vec<State<R::Tag>>> {
         if states.len() < 2 {
             return Ok(states);
         }
@@ -49,11 +49,11 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             while let Some((index, both)) = merged.iter().enumerate().find_map(|(index, other)| {
                 let heap =
                     same_cells(&other.heap, &state.heap).then(|| union(&other.heap, &state.heap))??;
-                // The tag comes from a state that the union does not weaken, where there is one.
+                // A state that the union does not weaken comes first.
                 let tag = if heap == state.heap && heap != other.heap {
-                    R::merged(&state.tag, &other.tag)
+                    self.rules.merged(&state.tag, &other.tag)
                 } else {
-                    R::merged(&other.tag, &state.tag)
+                    self.rules.merged(&other.tag, &state.tag)
                 };
                 Some((index, State { heap, tag: tag? }))
             }) {

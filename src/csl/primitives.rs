@@ -17,6 +17,10 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             Primitive::Load(_, address, _) => self.own_cell(address, Touch::Read, span, state)?,
             Primitive::Store(address, ..) => self.own_cell(address, Touch::Write, span, state)?,
             Primitive::Dispose(address) => self.own_cell(address, Touch::Dispose, span, state)?,
+            Primitive::Compute(_, _, a, b) => {
+                let heaps = each_value(state.heap, a).into_iter().flat_map(|heap| each_value(heap, b));
+                heaps.map(|heap| State { heap, tag: state.tag.clone() }).collect()
+            }
             _ => vec![state],
         };
         let after = |state: State<R::Tag>| {
@@ -93,6 +97,16 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             }
         }
         Ok(Some(cases))
+    }
+}
+
+/// One case for each value of `term`, if it has very few. Arithmetic is exact on constants.
+fn each_value(heap: Heap, term: Term) -> Vec<Heap> {
+    match heap.gap(Term::NIL, term).zip(heap.gap(term, Term::NIL).and_then(i64::checked_neg)) {
+        Some((low, high)) if low < high && high.abs_diff(low) < 3 => {
+            (low..=high).filter_map(|n| heap.and(Atom::Eq(term, Term::Int(n)))).collect()
+        }
+        _ => vec![heap],
     }
 }
 

@@ -4,7 +4,7 @@ use biabduce_prover::{Atom, Formula, Heap, Var};
 
 use super::code::{CallSite, Primitive, Step};
 use super::{Application, Executor, Failure, Flow, Leak, Obligation, Outcome, State, Summary};
-use crate::lang::{Annotations, LoopId, RegionId, ResourceId, Span, or_emp};
+use crate::lang::{Annotations, LoopId, RegionId, ResourceId, Span, ghost_number, or_emp};
 
 /// Something that a state must contain.
 pub struct Demand<'d> {
@@ -19,6 +19,8 @@ pub struct Demand<'d> {
 pub enum Move<'m, 'a, T> {
     Primitive(Primitive),
     Assume(Atom),
+    /// A call that is known by its contract alone has left this state.
+    Assigned(&'a CallSite),
     /// A call has returned in the callee's state with this tag.
     Return(&'a CallSite, &'m T),
 }
@@ -48,7 +50,7 @@ pub trait Rules<'a>: Sized {
     }
 
     /// The tag of one state that stands for two, if they may merge.
-    fn merged(first: &Self::Tag, _second: &Self::Tag) -> Option<Self::Tag> {
+    fn merged(&mut self, first: &Self::Tag, _second: &Self::Tag) -> Option<Self::Tag> {
         Some(first.clone())
     }
 
@@ -77,6 +79,7 @@ pub trait Rules<'a>: Sized {
 
     fn acquire(
         ex: &mut Executor<'a, Self>,
+        _region: &'a Step,
         resource: ResourceId,
         state: State<Self::Tag>,
     ) -> Outcome<Vec<State<Self::Tag>>> {
@@ -123,12 +126,18 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     pub fn failure(&self, state: &State<R::Tag>, demand: &Demand) -> Failure {
         let needed = (demand.obligation != Obligation::Assertion)
             .then(|| demand.goals.iter().cloned().collect::<Formula>());
+        // Temporaries mean nothing to the reader, unless what is needed speaks of one.
+        let is_noise = |var| {
+            self.world.program.variable_of(var).is_none()
+                && ghost_number(var).is_none()
+                && !demand.goals.iter().any(|goal| goal.mentions(var))
+        };
         Failure {
             span: demand.span,
             unit: self.scope.root,
             obligation: demand.obligation,
             needed,
-            held: Some(state.heap.clone()),
+            held: state.heap.hide(is_noise),
         }
     }
 

@@ -50,12 +50,6 @@ pub struct Bounds {
 /// About a second on a current core.
 pub const ONE_SECOND: u64 = 160_000_000;
 
-impl Bounds {
-    pub fn of_work(work: u64, deadline: Option<Instant>) -> Bounds {
-        Bounds { work, states: usize::MAX, copies: None, steps: usize::MAX, memory: 1 << 30, deadline }
-    }
-}
-
 /// What a search has seen.
 #[derive(Debug, Default)]
 pub struct Exploration {
@@ -93,16 +87,16 @@ pub fn explore(program: &Program, quarry: Quarry, bounds: Bounds) -> Exploration
     let mut open = counts.clone();
     let mut found = Exploration::default();
     let mut left = bounds.work;
-    let mut allowance = if counts.len() == 1 { bounds.work / 16 } else { bounds.work / 256 };
+    let mut allowance = bounds.work.min(ONE_SECOND) / if counts.len() == 1 { 16 } else { 256 };
     for pass in 0.. {
         let admitted = counts[(pass + 2).min(counts.len() - 1)];
         let turn: Vec<u32> = open.iter().copied().filter(|&copies| copies <= admitted.max(open[0])).collect();
-        let mut limits = BTreeSet::new();
+        let (mut limits, mut spent) = (BTreeSet::new(), 0);
         for (index, &copies) in turn.iter().enumerate() {
             let work = allowance.min(left / (turn.len() - index).min(2) as u64);
             let mut round = Round::new(&layout, copies, Bounds { work, ..bounds });
             let ending = round.run(&mut found);
-            left = left.saturating_sub(round.work());
+            (left, spent) = (left.saturating_sub(round.work()), spent + round.work());
             found.copies.1 = found.copies.1.max(copies);
             match ending {
                 Ending::Fault(schedule) => {
@@ -121,7 +115,7 @@ pub fn explore(program: &Program, quarry: Quarry, bounds: Bounds) -> Exploration
         }
         // Breadth reaches shallow bugs only. Long random runs reach the others.
         if let Some(&copies) = turn.last().filter(|_| !open.is_empty() && left > 0) {
-            let work = (allowance / 4).min(left);
+            let work = (spent / 8).min(left);
             left -= work;
             if let Some(schedule) =
                 walks::random_walks(&layout, copies, pass as u64, Bounds { work, ..bounds }, &mut found)

@@ -225,6 +225,7 @@ impl Teller<'_> {
         let settings = claim.settings.iter().map(|setting| match *setting {
             Setting::Is(var, value) => fact(Atom::Eq(var.into(), value)),
             Setting::NotNil(var) => fact(Atom::Ne(var.into(), Term::NIL)),
+            Setting::Varies(var) => format!("{} has no fixed value", Names::var(program, var)),
             Setting::Tag(depth, field, value) => {
                 let constant = if let Term::Int(n) = value {
                     n.to_string()

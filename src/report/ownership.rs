@@ -42,7 +42,7 @@ impl Subject<'_> {
                     .skip(1)
                     .any(|content| content.existential().is_some() && heap.starts_at(content)) =>
             {
-                format!("the cell {name} and what it points to")
+                format!("the cells at {name}")
             }
             Some(_) => format!("the cell {name}"),
         }

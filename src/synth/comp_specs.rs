@@ -10,7 +10,7 @@ use itertools::Itertools;
 use super::components::Region;
 use super::footprint::{Abduction, Entry, Footprint};
 use super::precision::Level;
-use super::specs::{Subject, candidate};
+use super::specs::{Subject, candidates};
 use super::{Event, Search};
 use crate::csl::{Demand, Obligation, Outcome, Owner, State};
 use crate::lang::{Annotations, Contract, RegionId, ResourceId, or_emp};
@@ -243,7 +243,14 @@ impl Opened<'_> {
 
     /// The part of an abduced precondition that is about the resource, in its variables.
     pub fn shared_part(&self, path: &Footprint) -> Option<Heap> {
-        self.entry.in_program_terms(self.sort(path, true).shared, |var| self.is_protected(var))
+        let mut shared = self.sort(path, true).shared;
+        let alone = self.entry.in_program_terms(shared.clone(), |var| self.is_protected(var))?;
+        if alone.size() == 0 || !alone.without_garbage()?.1 {
+            return Some(alone);
+        }
+        // Only the cells that the resource has already lead to it.
+        shared.append(Parts { pure: Vec::new(), ..self.entry.given.clone() });
+        self.entry.in_program_terms(shared, |var| self.is_protected(var))
     }
 
     /// The disjunct at hand with more conjuncts, folded by α.
@@ -278,10 +285,10 @@ impl Opened<'_> {
                 .flatten()
                 .collect()
         });
-        let local = content.into_iter().filter_map(|path| {
-            candidate(search, &self.entry, path.local, &path.local_conditions, |var| !self.is_protected(var))
+        let local = content.into_iter().flat_map(|path| {
+            candidates(search, &self.entry, path.local, &path.local_conditions, |var| !self.is_protected(var))
         });
-        let hopeless = paths.is_empty() && !self.ex.rules.stuck.is_empty();
+        let hopeless = paths.is_empty() && self.ex.rules.is_stuck;
         Needs { local: local.collect(), shared, hopeless }
     }
 }

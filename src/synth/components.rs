@@ -120,6 +120,7 @@ pub fn split<'a>(world: &'a World) -> Vec<Component<'a>> {
         components.resize_with(components.len().max(place + 1), Component::default);
         components[place].add(world, member);
     }
+    components.iter_mut().for_each(|component| component.regions.sort_by_key(|region| region.step.span));
     components.retain(|component| component.size > 0 || !component.obligations.procs.is_empty());
     components
 }

@@ -9,6 +9,7 @@ use biabduce_prover::{Aliasing, Atom, Field, GaveUp, Heap, Parts, Sort, Term, Va
 use itertools::Itertools;
 
 use super::Search;
+use super::precision::decide_emptiness;
 use crate::csl::code::Step;
 use crate::csl::{Demand, Executor, Flow, Move, Obligation, Outcome, Owner, Rules, State};
 use crate::lang::{Annotations, LoopId, Unit, ghost, ghost_number};
@@ -18,8 +19,8 @@ pub type Abduction<'a> = Executor<'a, Abducing>;
 pub struct Abducing {
     known: Annotations,
     fields: Vec<Field>,
-    /// The paths that no precondition could help.
-    pub stuck: Vec<Rc<Footprint>>,
+    /// Whether there was a path that no precondition could help.
+    pub is_stuck: bool,
     /// The paths that stay in a loop.
     pub endless: Vec<Rc<Footprint>>,
 }
@@ -54,7 +55,7 @@ impl<'a> Search<'a> {
             self.world,
             self.prover,
             unit,
-            Abducing { known, fields, stuck: Vec::new(), endless: Vec::new() },
+            Abducing { known, fields, is_stuck: false, endless: Vec::new() },
         )
     }
 }
@@ -127,8 +128,15 @@ impl<'a> Abduction<'a> {
         Some(value).filter(|value| value.is_constant()).or_else(|| names.min().map(Term::from))
     }
 
+    /// `state` with each of `antiframes` that can be supplied. If none can, the path is stuck.
+    fn repair(&mut self, state: State<Rc<Footprint>>, antiframes: &[Heap]) -> Vec<State<Rc<Footprint>>> {
+        let repaired = antiframes.iter().filter_map(|antiframe| self.supply(&state, antiframe)).collect_vec();
+        self.rules.is_stuck |= repaired.is_empty();
+        repaired
+    }
+
     /// `state` with `antiframe` added to its heap and to its precondition, if that can name it.
-    pub fn supply(&self, state: &State<Rc<Footprint>>, antiframe: &Heap) -> Option<State<Rc<Footprint>>> {
+    fn supply(&self, state: &State<Rc<Footprint>>, antiframe: &Heap) -> Option<State<Rc<Footprint>>> {
         let mut added = Parts::clone(antiframe);
         let names: Vec<(Var, Term)> = antiframe
             .free_vars()
@@ -158,21 +166,22 @@ impl<'a> Rules<'a> for Abducing {
         state: State<Self::Tag>,
         demand: &Demand,
     ) -> Outcome<Vec<State<Self::Tag>>> {
-        let antiframes = match demand.obligation {
-            Obligation::Access(_) | Obligation::Assertion => demand.goals.to_vec(),
-            _ => match ex.prover.antiframes(
-                std::slice::from_ref(&state.heap),
+        if let Obligation::Access(_) | Obligation::Assertion = demand.obligation {
+            return Ok(ex.repair(state, demand.goals));
+        }
+        // An empty segment makes its start another name for its end, which may be all that the entry knows.
+        let mut repaired = Vec::new();
+        for heap in decide_emptiness(ex.prover, state.heap, |_| true)? {
+            let antiframes = match ex.prover.antiframes(
+                std::slice::from_ref(&heap),
                 demand.goals,
                 demand.flexible,
                 Aliasing::Never,
             ) {
                 Err(GaveUp::Undecided) => Vec::new(),
                 found => found?,
-            },
-        };
-        let repaired = antiframes.iter().filter_map(|antiframe| ex.supply(&state, antiframe)).collect_vec();
-        if repaired.is_empty() {
-            ex.rules.stuck.push(state.tag);
+            };
+            repaired.extend(ex.repair(State { heap, tag: state.tag.clone() }, &antiframes));
         }
         Ok(repaired)
     }
@@ -191,7 +200,7 @@ impl<'a> Rules<'a> for Abducing {
         }
     }
 
-    fn merged(first: &Self::Tag, second: &Self::Tag) -> Option<Self::Tag> {
+    fn merged(&mut self, first: &Self::Tag, second: &Self::Tag) -> Option<Self::Tag> {
         let conditions =
             || first.conditions.iter().copied().filter(|atom| second.conditions.contains(atom)).collect();
         (first.abduced == second.abduced)

@@ -17,6 +17,7 @@ mod proof_search;
 mod reachability;
 mod recursion;
 mod refine_ownership;
+mod region_specs;
 mod specs;
 mod tidy;
 mod trail;
@@ -110,8 +111,8 @@ fn solve(world: &World, precision: &Precision, component: &Component, options: O
     };
     match best_proof(search) {
         Ok(proof) => {
-            let proof = search.attempt(1_000, || tidy::tidy(search, proof));
-            let region_specs = specs::of_regions(search, &proof);
+            let proof = search.attempt(2_000, || tidy::tidy(search, proof));
+            let region_specs = region_specs::for_showing(search, &proof);
             Synthesis { annotations: proof.annotations, region_specs, events: events.take(), failure: None }
         }
         Err(failure) => Synthesis { events: events.take(), failure: Some(failure), ..Synthesis::default() },
@@ -120,7 +121,7 @@ fn solve(world: &World, precision: &Precision, component: &Component, options: O
 
 /// The first proof without leaks, or else the one with fewest.
 fn best_proof(search: Search) -> Outcome<Proof> {
-    let by_the_paper = match search.attempt(2_500, || invariant_synthesis::invariant_synthesis(search)) {
+    let by_the_paper = match search.attempt(500, || invariant_synthesis::invariant_synthesis(search)) {
         Ok(proof) if proof.leaks == 0 => return Ok(proof),
         Err(Halt::GaveUp(GaveUp::Timeout)) => return Err(GaveUp::Timeout.into()),
         other => other,

@@ -1,7 +1,7 @@
 //! The abstraction of a program's states: α for the lists, and for the data only what some test
 //! can tell apart. It leaves finitely many states, so every fixpoint ends.
 
-use biabduce_prover::{Atom, Field, Folding, Heap, Parts, Sort, Term, Var};
+use biabduce_prover::{Atom, Field, Folding, GaveUp, Heap, Parts, Prover, Sort, Term, Var};
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -249,14 +249,8 @@ impl Abstraction<'_> {
         value: Term,
         holder: Term,
     ) -> impl Iterator<Item = Atom> + use<> {
-        let excluded = |n: i64| heap.states_unequal(heap.resolve(value), Term::Int(n));
-        let past_excluded = |n: i64, step: i64| {
-            std::iter::successors(Some(n), |n| n.checked_add(step)).find(|&n| !excluded(n))
-        };
-        let low = heap.gap(Term::NIL, value).and_then(|n| self.threshold(slot, past_excluded(n, 1)?, false));
-        let high = heap
-            .gap(value, Term::NIL)
-            .and_then(|n| self.threshold(slot, past_excluded(n.checked_neg()?, -1)?, true));
+        let low = heap.gap(Term::NIL, value).and_then(|n| self.threshold(slot, n, false));
+        let high = heap.gap(value, Term::NIL).and_then(|n| self.threshold(slot, n.checked_neg()?, true));
         low.map(|n| Atom::Le(Term::Int(n), holder, 0))
             .into_iter()
             .chain(high.map(|n| Atom::Le(holder, Term::Int(n), 0)))
@@ -267,4 +261,34 @@ impl<'a> Search<'a> {
     pub(super) fn abstraction(&self, level: Level) -> Abstraction<'a> {
         Abstraction { program: self.world.program, precision: self.precision, level }
     }
+}
+
+/// The cases of `heap` in which each segment that starts at a `selected` variable is known to be
+/// empty, or known not to be.
+pub fn decide_emptiness(
+    prover: &Prover,
+    heap: Heap,
+    selected: impl Fn(Var) -> bool,
+) -> Result<Vec<Heap>, GaveUp> {
+    let (mut open, mut decided) = (vec![heap], Vec::new());
+    while let Some(heap) = open.pop() {
+        let is_selected = |start| heap.vars().any(|var| selected(var) && heap.resolve(var.into()) == start);
+        let Some(segment) = heap
+            .segments
+            .iter()
+            .find(|segment| !heap.states_unequal(segment.from, segment.to) && is_selected(segment.from))
+        else {
+            decided.push(heap);
+            continue;
+        };
+        for case in [Atom::Ne(segment.from, segment.to), Atom::Eq(segment.from, segment.to)]
+            .into_iter()
+            .filter_map(|atom| heap.and(atom))
+        {
+            if case != heap && prover.satisfiable(&case)? {
+                open.push(case);
+            }
+        }
+    }
+    Ok(decided)
 }

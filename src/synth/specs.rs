@@ -1,20 +1,17 @@
 //! Specs for regions and procedures: abduction proposes preconditions, and a forward run confirms
 //! each and gives its postcondition.
 
-use std::sync::Arc;
-
-use biabduce_prover::{Atom, Folding, Formula, GaveUp, Heap, Parts, Var};
+use biabduce_prover::{Atom, Field, Folding, Formula, GaveUp, Heap, Parts, Var};
 use itertools::Itertools;
 
 use super::Search;
-use super::complete::Proof;
 use super::components::Region;
 use super::footprint::{Entry, Footprint};
 use super::precision::Level;
 use super::trail::Trail;
 use crate::csl::code::Vars;
-use crate::csl::{Checker, Executor, Flow, Halt, Outcome, Outline, Owner, Rules, Scope, State, pure_part};
-use crate::lang::{Annotations, Case, Contract, ProcId, RegionId, Unit};
+use crate::csl::{Executor, Flow, Halt, Outcome, Owner, Rules, Scope, State, pure_part};
+use crate::lang::{Annotations, Case, Contract, ProcId, Unit};
 
 /// Code that gets a spec.
 #[derive(Clone, Copy)]
@@ -82,22 +79,32 @@ impl<'a> Subject<'a> {
     }
 }
 
-/// The precondition that one path asks for, folded by α.
-pub fn candidate(
+/// The precondition that one path asks for, folded by α. A short one is proposed unfolded as well.
+pub fn candidates(
     search: Search,
     entry: &Entry,
     mut required: Parts,
     conditions: &[Atom],
     keep: impl Fn(Var) -> bool,
-) -> Option<Heap> {
+) -> Vec<Heap> {
     required.pure.extend(conditions);
-    let heap = search.abstraction(Level::Counting).data(&entry.in_program_terms(required, keep)?)?;
-    heap.without_garbage()?.0.alpha(Folding::Guess)
+    let exact = entry
+        .in_program_terms(required, keep)
+        .and_then(|heap| search.abstraction(Level::Counting).data(&heap)?.without_garbage());
+    let Some((exact, _)) = exact else { return Vec::new() };
+    let has_contents =
+        exact.cells.iter().flat_map(|cell| cell.fields()).any(|&(field, _)| field != Field::NEXT);
+    exact
+        .alpha(Folding::Guess)
+        .into_iter()
+        .chain((has_contents && exact.size() <= 3).then_some(exact))
+        .dedup()
+        .collect()
 }
 
 impl<'a> Search<'a> {
     /// The preconditions that the paths of `subject` ask for, beyond `given`.
-    fn candidates(
+    fn propose(
         &self,
         subject: Subject<'a>,
         known: &Annotations,
@@ -115,9 +122,9 @@ impl<'a> Search<'a> {
         let whole = |path: &Footprint| {
             let mut required = entry.given.clone();
             required.append(path.abduced.clone());
-            candidate(*self, &entry, required, &path.conditions, |_| true)
+            candidates(*self, &entry, required, &path.conditions, |_| true)
         };
-        Ok(ends.filter_map(|path| whole(&path)).collect())
+        Ok(ends.flat_map(|path| whole(&path)).collect())
     }
 
     /// The states in which `subject` ends if it starts in `pre`, unless it gets stuck.
@@ -152,7 +159,7 @@ impl<'a> Search<'a> {
         let (inputs, written) = subject.interface(*self);
         let mut waiting = match proposed {
             Some(proposed) => proposed,
-            None => self.candidates(subject, known, &inputs, &Heap::emp())?,
+            None => self.propose(subject, known, &inputs, &Heap::emp())?,
         };
         let (mut seen, mut confirmed): (Vec<Heap>, Vec<(Heap, Vec<Heap>)>) = (Vec::new(), Vec::new());
         for round in 0..=EXTENSIONS {
@@ -164,7 +171,7 @@ impl<'a> Search<'a> {
                 match self.confirm(subject, known, &pre, &written)? {
                     Some(ends) => confirmed.push((pre, ends)),
                     None if round < EXTENSIONS && pre.segments.is_empty() => {
-                        waiting.extend(self.candidates(subject, known, &inputs, &pre)?)
+                        waiting.extend(self.propose(subject, known, &inputs, &pre)?)
                     }
                     None => {}
                 }
@@ -237,55 +244,4 @@ impl<'a> Search<'a> {
         }
         Ok(merged)
     }
-}
-
-/// The specs of the regions under the final proof, for showing.
-pub(super) fn of_regions(search: Search, proof: &Proof) -> Vec<(RegionId, Arc<Contract>)> {
-    let mut outline = None;
-    let mut spec = |region: Region| {
-        let abduced = || {
-            search
-                .prover
-                .within(200_000, || search.spec(Subject::Region(region), &proof.annotations, None))
-                .unwrap_or_default()
-        };
-        let cases = proof.specs.get(&region.id).map_or_else(abduced, |spec| Contract::clone(spec));
-        let outline = (cases.len() != 1).then(|| &*outline.get_or_insert_with(|| observe(search, proof)));
-        let [before, after] =
-            outline.and_then(|outline| outline.get(&region.step.span)).cloned().unwrap_or_default();
-        // Of several cases, those that the proof uses. Without any, what the proof holds there.
-        let is_used = |case: &Case| before.iter().any(|held| applies(search, held, case));
-        let used = cases.iter().filter(|case| is_used(case)).cloned().collect_vec();
-        let covers = before.iter().all(|held| {
-            matches!(
-                search.prover.frames(
-                    held,
-                    &used.iter().flat_map(|case| case.pre.iter().cloned()).collect_vec(),
-                    &[]
-                ),
-                Ok(Some(_))
-            )
-        });
-        let cases = match () {
-            _ if cases.is_empty() && !before.is_empty() => vec![Case {
-                pre: search.simplified(before.into_iter().collect()).ok()?,
-                post: search.simplified(after.into_iter().collect()).ok()?,
-            }],
-            _ if covers && !used.is_empty() => used,
-            _ => cases,
-        };
-        Some((region.id, Arc::new(search.merge_cases(cases).ok()?)))
-    };
-    search.component.regions.iter().filter_map(|&region| spec(region)).collect()
-}
-
-fn applies(search: Search, held: &Heap, case: &Case) -> bool {
-    matches!(search.prover.frames(held, &case.pre, &[]), Ok(Some(_)))
-}
-
-fn observe(search: Search, proof: &Proof) -> Outline {
-    let mut checker = Checker::new(search.world, search.prover, &proof.annotations);
-    checker.rules.outline = Some(Default::default());
-    let accepted = checker.check(&search.component.obligations).is_ok();
-    checker.rules.outline.filter(|_| accepted).unwrap_or_default()
 }

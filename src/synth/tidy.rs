@@ -43,6 +43,32 @@ impl Site {
     }
 }
 
+impl Search<'_> {
+    /// Whether the variables fail to say which of two disjuncts, with different cells, holds.
+    /// Such a formula may be a proof, but it hides what owns what.
+    pub(super) fn is_ambiguous(&self, formula: &Formula) -> Outcome<bool> {
+        let has_cells_of = |heap: &Heap, other: &Heap| {
+            let starts = other
+                .cells
+                .iter()
+                .map(|cell| cell.address)
+                .chain(other.segments.iter().map(|segment| segment.from));
+            starts
+                .filter(|start| start.existential().is_none())
+                .all(|start| heap.starts_at(heap.resolve(start)))
+        };
+        for [a, b] in
+            formula.iter().array_combinations().filter(|[a, b]| !(has_cells_of(a, b) && has_cells_of(b, a)))
+        {
+            let both = pure_part(a).zip(pure_part(b)).and_then(|(a, b)| a.star(&b));
+            if both.map_or(Ok(false), |both| self.prover.satisfiable(&both))? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
 struct Tidying<'a> {
     search: Search<'a>,
     proof: Proof,
@@ -136,8 +162,8 @@ impl Tidying<'_> {
         {
             let formula = self.search.simplified(formula)?;
             if !matches!(site, Site::Requires(..))
-                && self.is_ambiguous(&formula)?
-                && !self.is_ambiguous(site.get(&candidate))?
+                && self.search.is_ambiguous(&formula)?
+                && !self.search.is_ambiguous(site.get(&candidate))?
             {
                 return Ok(false);
             }
@@ -151,30 +177,6 @@ impl Tidying<'_> {
         self.try_formulas(
             sites.iter().map(|&site| (site, site.get(&self.proof.annotations).edit(&edit))).collect(),
         )
-    }
-
-    /// Whether the variables fail to say which of two disjuncts, with different cells, holds.
-    /// Such a formula may be a proof, but it hides what owns what.
-    fn is_ambiguous(&self, formula: &Formula) -> Outcome<bool> {
-        for [a, b] in formula.iter().array_combinations() {
-            let names = |heap: &Heap, other: &Heap| {
-                let starts = heap
-                    .cells
-                    .iter()
-                    .map(|cell| cell.address)
-                    .chain(heap.segments.iter().map(|segment| segment.from));
-                starts
-                    .filter(|start| start.existential().is_none())
-                    .all(|start| other.starts_at(other.resolve(start)))
-            };
-            let both = pure_part(a).zip(pure_part(b)).and_then(|(a, b)| a.star(&b));
-            if !(names(a, b) && names(b, a))
-                && both.map_or(Ok(false), |both| self.search.prover.satisfiable(&both))?
-            {
-                return Ok(true);
-            }
-        }
-        Ok(false)
     }
 
     /// Drops single facts from one formula, for as long as the proof stands.

@@ -9,7 +9,7 @@ use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
 use crate::csl::Heir;
-use crate::csl::code::Primitive;
+use crate::csl::code::{Primitive, Step};
 use crate::lang::{Id, RegionId, Table, ids};
 
 ids! {
@@ -139,15 +139,17 @@ pub struct Donor {
     pub mark: Mark,
 }
 
-pub enum Link {
+pub enum Link<'a> {
     Start,
     /// A write or a `dispose` keeps the heap that it ran in.
     Primitive(Primitive, Option<Box<Heap>>),
     Equal(Var, Var),
+    /// Another path has merged with this one.
+    Joined(Mark),
     /// A region was passed by its spec.
     Region(RegionId),
-    /// A resource was entered, or a thread started, with a share that came from this donor.
-    Received(Heir, Rc<Donor>),
+    /// A region was entered, or a thread started, with a share that came from this donor.
+    Received(Heir, Rc<Donor>, Option<&'a Step>),
     /// A resource was left.
     Gave(Rc<Donor>),
     /// A procedure started. Each formal is paired with its actual in the call that first did so.
@@ -155,7 +157,7 @@ pub enum Link {
     Returned(Vec<(Var, Var)>, Mark),
 }
 
-pub struct Trail(Table<Mark, (Mark, Link)>);
+pub struct Trail<'a>(Table<Mark, (Mark, Link<'a>)>);
 
 /// A point on a way back, and what the missing cell is called there.
 #[derive(Clone)]
@@ -197,9 +199,9 @@ impl<T: Clone> Walk<T> {
     /// The next stop: a [`Link::Region`] or a [`Link::Received`].
     pub fn next<'t>(
         &mut self,
-        trail: &'t Trail,
+        trail: &'t Trail<'t>,
         is_global: impl Fn(Var) -> bool,
-    ) -> Option<(Lead<T>, &'t Link)> {
+    ) -> Option<(Lead<T>, &'t Link<'t>)> {
         while let Some(mut lead) = self.open.pop_front() {
             if !self.seen.insert((lead.mark, lead.calls.last().copied(), lead.path.clone())) {
                 continue;
@@ -209,10 +211,15 @@ impl<T: Clone> Walk<T> {
             lead.mark = match link {
                 Link::Region(_) | Link::Received(..) => return Some((lead, link)),
                 Link::Start => continue,
-                Link::Gave(donor) if matches!(lead.path.target(&donor.heap), Target::Term(term) if donor.heap.starts_at(term)) => {
+                Link::Gave(donor) if matches!(lead.path.target(&donor.heap), Target::Term(term) if donor.heap.starts_at(term)) =>
+                {
                     continue;
                 }
                 Link::Gave(_) => *earlier,
+                &Link::Joined(mark) => {
+                    self.open.push_front(Lead { mark, ..lead.clone() });
+                    *earlier
+                }
                 Link::Primitive(primitive, heap) => {
                     let Some(path) = lead.path.before(*primitive, heap.as_deref()) else { continue };
                     lead.path = path;
@@ -255,8 +262,8 @@ impl<T: Clone> Walk<T> {
     }
 }
 
-impl Trail {
-    pub fn new() -> Trail {
+impl<'a> Trail<'a> {
+    pub fn new() -> Self {
         let mut links = Table::default();
         links.push((Trail::start(), Link::Start));
         Trail(links)
@@ -266,7 +273,7 @@ impl Trail {
         Mark::new(0)
     }
 
-    pub fn extend(&mut self, from: Mark, link: Link) -> Mark {
+    pub fn extend(&mut self, from: Mark, link: Link<'a>) -> Mark {
         self.0.push((from, link))
     }
 }

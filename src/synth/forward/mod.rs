@@ -8,6 +8,7 @@ mod summaries;
 use std::sync::Arc;
 
 use biabduce_prover::{Atom, GaveUp, Heap, Term};
+use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use loops::{Extent, Loops};
@@ -18,7 +19,9 @@ use super::reachability::Shares;
 use super::trail::{Link, Mark, Path, Trail, missing};
 use crate::csl::code::{CallSite, Primitive, Step};
 use crate::csl::{Demand, Executor, Failure, Flow, Leak, Move, Outcome, Rules, Scope, State, Summary};
-use crate::lang::{Annotations, Case, Contract, LoopId, ProcId, RegionId, ResourceId, Span, Unit, or_emp};
+use crate::lang::{
+    Annotations, Case, Contract, LoopId, ProcId, RegionId, ResourceId, Span, Unit, ghost_number, or_emp,
+};
 
 pub type Run<'a> = Executor<'a, Forward<'a>>;
 
@@ -34,7 +37,7 @@ pub struct Forward<'a> {
     pub summaries: summaries::Summaries,
     /// The procedures to run in place.
     pub in_place: FxHashSet<ProcId>,
-    pub trail: Trail,
+    pub trail: Trail<'a>,
     pub stuck: Vec<Stuck>,
     pub leaks: Vec<Leak>,
 }
@@ -143,10 +146,29 @@ impl<'a> Rules<'a> for Forward<'a> {
             }
             Move::Primitive(primitive) => Link::Primitive(primitive, None),
             Move::Assume(Atom::Eq(Term::Var(a), Term::Var(b))) => Link::Equal(a, b),
+            // The postcondition may say where an assigned variable got its value.
+            Move::Assigned(site) => {
+                let (assigned, kept): (Vec<_>, Vec<_>) =
+                    before.heap.free_vars().unique().partition(|&var| ex.assigns(site, var));
+                let same = assigned
+                    .iter()
+                    .cartesian_product(&kept)
+                    .filter(|&(&a, &b)| before.heap.resolve(a.into()) == before.heap.resolve(b.into()));
+                let named = same.filter(|&(_, &source)| {
+                    ghost_number(source).is_none() && !before.heap.resolve(source.into()).is_constant()
+                });
+                return named.fold(before.tag, |mark, (&target, &source)| {
+                    ex.rules.trail.extend(mark, Link::Equal(target, source))
+                });
+            }
             Move::Assume(_) => return before.tag,
             Move::Return(site, &exit) => Link::Returned(ex.bindings(site), exit),
         };
         ex.rules.trail.extend(before.tag, link)
+    }
+
+    fn merged(&mut self, &first: &Mark, &second: &Mark) -> Option<Mark> {
+        Some(if first == second { first } else { self.trail.extend(first, Link::Joined(second)) })
     }
 
     fn leaked(&mut self, leak: Leak) {
@@ -166,9 +188,14 @@ impl<'a> Rules<'a> for Forward<'a> {
         }
     }
 
-    fn acquire(ex: &mut Run<'a>, resource: ResourceId, state: State<Mark>) -> Outcome<Vec<State<Mark>>> {
+    fn acquire(
+        ex: &mut Run<'a>,
+        region: &'a Step,
+        resource: ResourceId,
+        state: State<Mark>,
+    ) -> Outcome<Vec<State<Mark>>> {
         match ex.rules.shares.collects(resource) {
-            true => ex.receive_share(resource, &state),
+            true => ex.receive_share(region, resource, &state),
             false => ex.assume_invariant(resource, &or_emp(ex.rules.known.invariants.get(&resource)), &state),
         }
     }

@@ -21,17 +21,39 @@ pub enum Setting {
     /// The variable holds this constant, or the same as this variable.
     Is(Var, Term),
     NotNil(Var),
+    /// The counter is at none of the values that the abstraction tells apart.
+    Varies(Var),
     /// The cell this many hops along has this constant in this field.
     Tag(usize, Field, Term),
 }
 
-/// In states with exactly these settings, `heir` gets the cells that the hops lead to from `root`.
+/// In states with these settings, `heir` gets the cells that the hops lead to from `root`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Claim {
     pub heir: Heir,
     pub root: Var,
     pub hops: Vec<Hop>,
     pub settings: Vec<Setting>,
+}
+
+impl Claim {
+    /// This claim whatever the variables outside `relevant` hold.
+    pub fn regardless_of_others(&self, relevant: &[Var]) -> Claim {
+        let matters = |setting: &&Setting| match setting {
+            Setting::Is(var, _) | Setting::NotNil(var) | Setting::Varies(var) => relevant.contains(var),
+            Setting::Tag(..) => true,
+        };
+        Claim { settings: self.settings.iter().filter(matters).copied().collect(), ..self.clone() }
+    }
+
+    /// Whether `claims` give its cells already.
+    pub fn is_covered_by(&self, claims: &Claims) -> bool {
+        let first = Claim { settings: Vec::new(), ..self.clone() };
+        let mut alike = claims
+            .range(first..)
+            .take_while(|other| (other.heir, other.root, &other.hops) == (self.heir, self.root, &self.hops));
+        alike.any(|other| other.settings.iter().all(|setting| self.settings.contains(setting)))
+    }
 }
 
 pub type Claims = im::OrdSet<Claim>;
@@ -48,24 +70,29 @@ impl Modes<'_> {
     /// All that the tests of the program can see of `heap`, other than through `root`.
     fn settings(&self, heap: &Heap, root: Var, hops: &[Hop]) -> Vec<Setting> {
         let mut settings = Vec::new();
-        for &var in
-            self.variables.iter().filter(|&&var| var != root && self.abstraction.var_usage(var).tested)
-        {
+        let variables = if let Heir::Resource(_) = self.heir { self.variables } else { &[] };
+        for &var in variables.iter().filter(|&&var| var != root && self.abstraction.var_usage(var).tested) {
             let value = heap.resolve(var.into());
-            let twin = || {
-                self.variables
-                    .iter()
-                    .find(|&&other| other != var && heap.resolve(other.into()) == value)
-                    .filter(|_| self.abstraction.var_usage(var).compared)
-            };
             if value.is_constant() {
-                settings.extend(self.abstraction.keeps_value(var, value).then_some(Setting::Is(var, value)));
-            } else if let Some(&twin) = twin() {
-                settings.push(Setting::Is(var, twin.into()));
-            } else if var.sort() == Sort::Word
-                && (heap.starts_at(value) || heap.states_unequal(value, Term::NIL))
-            {
-                settings.push(Setting::NotNil(var));
+                settings.push(if self.abstraction.keeps_value(var, value) {
+                    Setting::Is(var, value)
+                } else {
+                    Setting::Varies(var)
+                });
+                continue;
+            }
+            let twins = variables.iter().filter(|&&other| {
+                other != var
+                    && heap.resolve(other.into()) == value
+                    && self.abstraction.var_usage(var).compared
+            });
+            settings.extend(twins.map(|&twin| Setting::Is(var, twin.into())));
+            match var.sort() {
+                Sort::Word if heap.starts_at(value) || heap.states_unequal(value, Term::NIL) => {
+                    settings.push(Setting::NotNil(var))
+                }
+                Sort::Int => settings.push(Setting::Varies(var)),
+                _ => {}
             }
         }
         let mut cell = heap.cell_at(root.into());
@@ -96,7 +123,9 @@ impl Modes<'_> {
         let mut starts = Vec::new();
         for claim in claims.range(first..).take_while(|claim| claim.heir == self.heir) {
             let mut reached = vec![heap.resolve(claim.root.into())];
-            if !heap.starts_at(reached[0]) || claim.settings != self.settings(heap, claim.root, &claim.hops) {
+            let applies =
+                |present: Vec<Setting>| claim.settings.iter().all(|setting| present.contains(setting));
+            if !heap.starts_at(reached[0]) || !applies(self.settings(heap, claim.root, &claim.hops)) {
                 continue;
             }
             for &hop in &claim.hops {

@@ -3,62 +3,79 @@
 
 use std::rc::Rc;
 
+use biabduce_prover::Var;
 use itertools::Itertools;
 
 use super::claims::{Claim, Modes};
+use crate::csl::code::Step;
 use crate::csl::{Heir, Owner};
-use crate::lang::Copies;
+use crate::lang::{Copies, Unit};
 use crate::synth::forward::{Run, Stuck};
 use crate::synth::trail::{Lead, Link, Target, Walk};
 
-/// How many ways to supply one cell are tried.
-const MOST_WAYS: usize = 6;
+/// How many routes for one cell are tried.
+const MOST_ROUTES: usize = 4;
 
-/// The claims along a way, last first: each for the whole list, and for just the cell.
+/// One share on a route.
+struct Leg {
+    /// The claim, from the boldest form to the most careful: whatever the variables hold that the
+    /// receiving region does not look at; in just this state; and for just this cell of a list.
+    claims: [Claim; 3],
+    /// The variables that the boldest form depends on.
+    relevant: Vec<Var>,
+    /// Whether the other users of the cell take it in some other way.
+    is_odd: bool,
+    later: Route,
+}
+
 #[derive(Clone, Default)]
-struct Way(Option<Rc<([Claim; 2], Way)>>);
+struct Route(Option<Rc<Leg>>);
 
-impl Way {
-    fn claims(&self, variant: usize) -> impl Iterator<Item = &Claim> {
-        std::iter::successors(self.0.as_deref(), |(_, rest)| rest.0.as_deref())
-            .map(move |(claims, _)| &claims[variant])
+impl Route {
+    fn legs(&self) -> impl Iterator<Item = &Leg> {
+        std::iter::successors(self.0.as_deref(), |leg| leg.later.0.as_deref())
     }
 }
 
-/// Sets of new claims that would each bring a missing cell to `stuck`, shortest first.
-pub fn ways_to_supply(run: &Run, stuck: &Stuck) -> Vec<Vec<Claim>> {
+/// Sets of new claims that would each bring a missing cell to `stuck`, most plausible first.
+pub fn ways_to_supply(run: &Run, roots: &[Unit], stuck: &Stuck) -> Vec<Vec<Claim>> {
     let (program, shares, trail) = (run.world.program, &run.rules.shares, &run.rules.trail);
     let mut walk =
-        Walk::new(stuck.missing.iter().map(|path| Lead::new(stuck.mark, path.clone(), Way::default())));
-    let mut ways: Vec<Vec<Claim>> = Vec::new();
-    while let Some((lead, &Link::Received(heir, ref donor))) =
+        Walk::new(stuck.missing.iter().map(|path| Lead::new(stuck.mark, path.clone(), Route::default())));
+    let mut routes: Vec<Route> = Vec::new();
+    while let Some((lead, &Link::Received(heir, ref donor, region))) =
         walk.next(trail, |var| program.global_of(var).is_some())
-        && ways.len() < MOST_WAYS
+        && routes.len() < MOST_ROUTES
     {
-        let variables = &shares.of[&heir].variables;
-        let is_own = variables.contains(&lead.path.root);
+        let (variables, root) = (&shares.of[&heir].variables, lead.path.root);
+        let is_own = variables.contains(&root);
         let can_own_cells =
             !matches!(heir, Heir::Thread(thread) if program.threads[thread].copies != Copies::Exactly(1));
         let is_constant = matches!(lead.path.target(&donor.heap), Target::Term(term) if term.is_constant());
-        if (is_own || run.owner(lead.path.root) == Owner::ReadOnly) && can_own_cells && !is_constant {
-            let modes = Modes {
-                abstraction: run.rules.abstraction,
-                heir,
-                variables: if matches!(heir, Heir::Thread(_)) { &[] } else { variables },
+        if (is_own || run.owner(root) == Owner::ReadOnly) && can_own_cells && !is_constant {
+            let modes = Modes { abstraction: run.rules.abstraction, heir, variables };
+            let [list, cell] =
+                [true, false].map(|whole_list| modes.claim(&donor.heap, &lead.path, whole_list));
+            let is_new = !list.is_covered_by(&shares.claims);
+            // A region that only passes the cell on within one resource says nothing of when it is there.
+            let (relevant, is_odd) = match lead
+                .cargo
+                .legs()
+                .next()
+                .filter(|leg| (leg.claims[0].heir, leg.claims[0].root) == (heir, root))
+            {
+                Some(leg) => (leg.relevant.clone(), leg.is_odd),
+                None => relevant_variables(run, roots, region, variables, (!is_own).then_some(root)),
             };
-            let claims = [true, false].map(|whole_list| modes.claim(&donor.heap, &lead.path, whole_list));
-            let is_new = !shares.claims.contains(&claims[0]);
-            let way = Way(Some(Rc::new((claims, lead.cargo.clone()))));
+            let claims = [list.regardless_of_others(&relevant), list, cell];
+            let route = Route(Some(Rc::new(Leg { claims, relevant, is_odd, later: lead.cargo.clone() })));
             let is_owned = lead.path.is_owned(&donor.heap);
-            if is_owned {
-                let fresh = [0, 1].map(|variant| {
-                    way.claims(variant).filter(|&claim| !shares.claims.contains(claim)).cloned().collect_vec()
-                });
-                ways.extend(fresh.into_iter().dedup().take_while(|claims| !claims.is_empty()));
+            if is_owned && route.legs().any(|leg| !leg.claims[1].is_covered_by(&shares.claims)) {
+                routes.push(route.clone());
             }
             // A path into a segment may come out at its far end.
             if !is_owned || !is_new && lead.path.target(&donor.heap) == Target::Segment {
-                walk.defer(Lead::new(donor.mark, lead.path.clone(), way));
+                walk.defer(Lead::new(donor.mark, lead.path.clone(), route));
             }
         }
         if !is_own {
@@ -66,11 +83,58 @@ pub fn ways_to_supply(run: &Run, stuck: &Stuck) -> Vec<Vec<Claim>> {
         }
     }
     // What one thread alone ever touches is best given to it from the start.
-    let is_private = |claim: &Claim| {
-        matches!(claim.heir, Heir::Thread(_))
-            && shares.of.iter().filter(|(_, share)| share.constants.contains(&claim.root)).count() <= 1
+    let is_private = |Claim { heir, root, .. }: &Claim| {
+        matches!(heir, Heir::Thread(_))
+            && shares.of.values().filter(|share| share.constants.contains(root)).count() <= 1
     };
-    ways.sort_by_key(|claims| !matches!(&claims[..], [only] if is_private(only)));
-    ways.dedup();
-    ways
+    routes.sort_by_key(|route| {
+        (!route.legs().all(|leg| is_private(&leg.claims[0])), route.legs().any(|leg| leg.is_odd))
+    });
+    let fresh = |route: &Route, form: usize| {
+        route
+            .legs()
+            .map(|leg| &leg.claims[form])
+            .filter(|claim| !claim.is_covered_by(&shares.claims))
+            .unique()
+            .cloned()
+            .collect_vec()
+    };
+    (0..3)
+        .flat_map(|form| routes.iter().map(move |route| fresh(route, form)))
+        .filter(|claims| !claims.is_empty())
+        .unique()
+        .collect()
+}
+
+/// The resource's `variables` that can tell `region` whether it gets a cell.
+///
+/// A cell that a read-only global names is typically behind a lock made of one variable, which
+/// every user of the cell then writes. The flag is set if this region writes no such variable.
+fn relevant_variables(
+    run: &Run,
+    roots: &[Unit],
+    region: Option<&Step>,
+    variables: &[Var],
+    read_only: Option<Var>,
+) -> (Vec<Var>, bool) {
+    let program = run.world.program;
+    let Some(touched) = region.map(|region| run.world.code.touched(program, region)) else {
+        return (Vec::new(), false);
+    };
+    let used = variables.iter().copied().filter(|var| touched.used.contains(var)).collect_vec();
+    let Some(cell) = read_only.and_then(|var| program.variable_of(var)) else { return (used, false) };
+    let users = roots
+        .iter()
+        .map(|&unit| &program.body(unit).effects)
+        .filter(|effects| effects.variables.contains_key(&cell));
+    let is_lock = |var: &Var| {
+        touched.written.contains(var)
+            && users
+                .clone()
+                .all(|effects| program.variable_of(*var).is_some_and(|variable| effects.writes(variable)))
+    };
+    match used.iter().copied().filter(is_lock).collect_vec() {
+        none if none.is_empty() => (used, true),
+        locks => (locks, false),
+    }
 }

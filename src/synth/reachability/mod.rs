@@ -159,7 +159,8 @@ impl<'a> Fixpoint<'a> {
     /// The claims that could stop a leak, in the order to try them: all together, by root, and each alone.
     fn offers(&self) -> VecDeque<Vec<Claim>> {
         let shares = &self.run.rules.shares;
-        let all = shares.offers.iter().filter(|&claim| !shares.claims.contains(claim)).cloned().collect_vec();
+        let all =
+            shares.offers.iter().filter(|&claim| !claim.is_covered_by(&shares.claims)).cloned().collect_vec();
         let by_root = all.chunk_by(|a, b| (a.heir, a.root) == (b.heir, b.root)).map(<[Claim]>::to_vec);
         let in_order =
             [all.clone()].into_iter().chain(by_root).chain(all.iter().map(|claim| vec![claim.clone()]));
@@ -246,7 +247,7 @@ impl<'a> Fixpoint<'a> {
             let stuck = std::mem::take(&mut self.run.rules.stuck);
             match stuck
                 .iter()
-                .map(|stuck| (stuck, demand::ways_to_supply(&self.run, stuck)))
+                .map(|stuck| (stuck, demand::ways_to_supply(&self.run, &self.roots, stuck)))
                 .find(|(_, ways)| !ways.is_empty())
             {
                 Some((stuck, mut ways)) if ended.is_ok() => {

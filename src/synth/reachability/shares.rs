@@ -7,9 +7,11 @@ use biabduce_prover::{Atom, Heap, Var};
 use rustc_hash::FxHashMap;
 
 use super::claims::{Claim, Claims, Modes, cut};
+use crate::csl::code::Step;
 use crate::csl::{Heir, Outcome, Owner, State};
 use crate::lang::{ResourceId, ThreadId, Unit};
 use crate::synth::forward::Run;
+use crate::synth::precision::decide_emptiness;
 use crate::synth::trail::{Donor, Link, Mark, Trail};
 
 #[derive(Default)]
@@ -44,14 +46,19 @@ impl Shares {
         let (heir, share) = self.of.get_key_value(&Heir::Thread(thread))?;
         let start = |(heap, donor): (&Heap, &Rc<Donor>)| State {
             heap: heap.clone(),
-            tag: trail.extend(Trail::start(), Link::Received(*heir, donor.clone())),
+            tag: trail.extend(Trail::start(), Link::Received(*heir, donor.clone(), None)),
         };
         Some(share.disjuncts.iter().zip(&share.donors).map(start).collect())
     }
 }
 
 impl<'a> Run<'a> {
-    pub fn receive_share(&mut self, resource: ResourceId, state: &State<Mark>) -> Outcome<Vec<State<Mark>>> {
+    pub fn receive_share(
+        &mut self,
+        region: &'a Step,
+        resource: ResourceId,
+        state: &State<Mark>,
+    ) -> Outcome<Vec<State<Mark>>> {
         let heir = Heir::Resource(resource);
         let share = &self.rules.shares.of[&heir];
         let mut inside = Vec::new();
@@ -61,7 +68,7 @@ impl<'a> Run<'a> {
             {
                 inside.push(State {
                     heap,
-                    tag: self.rules.trail.extend(tag, Link::Received(heir, donor.clone())),
+                    tag: self.rules.trail.extend(tag, Link::Received(heir, donor.clone(), Some(region))),
                 });
             }
         }
@@ -80,13 +87,9 @@ impl<'a> Run<'a> {
     pub fn cut_share(&mut self, heir: Heir, state: State<Mark>) -> Outcome<Vec<State<Mark>>> {
         let mut share = self.rules.shares.of.remove(&heir).unwrap_or_default();
         let variables = share.variables.clone();
-        let modes = Modes {
-            abstraction: self.rules.abstraction,
-            heir,
-            variables: if matches!(heir, Heir::Thread(_)) { &[] } else { &variables },
-        };
+        let modes = Modes { abstraction: self.rules.abstraction, heir, variables: &variables };
         let mut rests = Vec::new();
-        for heap in self.decide_emptiness(state.heap, &variables)? {
+        for heap in decide_emptiness(self.prover, state.heap, |var| variables.contains(&var))? {
             let claimed = modes.claimed(&self.rules.shares.claims, &heap);
             let (mut given, rest) = cut(&heap, &claimed);
             if given.size() < heap.size() {
@@ -120,31 +123,6 @@ impl<'a> Run<'a> {
         }
         self.rules.shares.of.insert(heir, share);
         Ok(rests)
-    }
-
-    /// The cases of `heap` in which each segment from one of `variables` is known to be empty, or known not to be.
-    fn decide_emptiness(&self, heap: Heap, variables: &[Var]) -> Outcome<Vec<Heap>> {
-        let (mut open, mut decided) = (vec![heap], Vec::new());
-        while let Some(heap) = open.pop() {
-            let is_named = |start| variables.iter().any(|&var| heap.resolve(var.into()) == start);
-            let Some(segment) = heap
-                .segments
-                .iter()
-                .find(|segment| is_named(segment.from) && !heap.states_unequal(segment.from, segment.to))
-            else {
-                decided.push(heap);
-                continue;
-            };
-            for case in [Atom::Ne(segment.from, segment.to), Atom::Eq(segment.from, segment.to)]
-                .into_iter()
-                .filter_map(|atom| heap.and(atom))
-            {
-                if case != heap && self.prover.satisfiable(&case)? {
-                    open.push(case);
-                }
-            }
-        }
-        Ok(decided)
     }
 }
 
