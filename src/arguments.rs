@@ -4,13 +4,17 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use biabduce::{Forget, Options};
-use clap::{Parser, Subcommand, ValueEnum, value_parser};
+use clap::builder::PossibleValuesParser;
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum, value_parser};
+
+use crate::examples::EXAMPLES;
 
 const EXIT_STATUS: &str = "Exit status: 0 verified or valid, 1 bug or invalid, 2 bad input, 3 unknown.";
 
 /// Writes the separation-logic proof of a concurrent program, or shows its bug.
 #[derive(Parser)]
-#[command(name = "biabduce", version, max_term_width = 100, after_help = format!("Example:\n  biabduce synth examples/buffer.ccr\n\n{EXIT_STATUS}"))]
+#[command(name = "biabduce", version, max_term_width = 100, after_help = format!("Example:\n  biabduce example buffer | biabduce synth -\n\n{EXIT_STATUS}"))]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
@@ -35,7 +39,7 @@ pub struct Arguments {
 #[derive(Subcommand)]
 pub enum Command {
     /// Infer the invariants and specs that prove a program memory safe and race free
-    #[command(after_help = "Example:\n  biabduce synth --explain examples/buffer.ccr")]
+    #[command(after_help = "Example:\n  biabduce example buffer | biabduce synth --explain -")]
     Synth {
         /// Programs (.ccr, or Smallfoot's .sf); `-` is standard input
         #[arg(required = true, value_name = "FILE")]
@@ -57,7 +61,9 @@ pub enum Command {
         forget: Option<Forgotten>,
     },
     /// Check the annotations that are written in a program
-    #[command(after_help = "Example:\n  biabduce synth --annotate examples/queue.ccr | biabduce check -")]
+    #[command(
+        after_help = "Example:\n  biabduce example queue | biabduce synth --annotate - | biabduce check -"
+    )]
     Check {
         /// Programs (.ccr, or Smallfoot's .sf); `-` is standard input
         #[arg(required = true, value_name = "FILE")]
@@ -70,7 +76,7 @@ pub enum Command {
         deny_leaks: bool,
     },
     /// Search the interleavings of a program for a bug
-    #[command(after_help = "Example:\n  biabduce explore --max-copies 3 examples/check_then_act.ccr")]
+    #[command(after_help = "Example:\n  biabduce example check_then_act | biabduce explore --max-copies 3 -")]
     Explore {
         /// Programs (.ccr, or Smallfoot's .sf); `-` is standard input
         #[arg(required = true, value_name = "FILE")]
@@ -108,12 +114,21 @@ pub enum Command {
         #[arg(required = true, value_name = "ENTAILMENT")]
         inputs: Vec<PathBuf>,
     },
+    /// List the bundled examples, or print one
+    #[command(after_help = "Example:\n  biabduce example buffer | biabduce synth -")]
+    Example {
+        /// The example to print
+        #[arg(value_parser = PossibleValuesParser::new(EXAMPLES.iter().map(|example| example.name)), hide_possible_values = true)]
+        name: Option<String>,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Format {
     Text,
     Json,
+    /// One page with the proof or the bug, and a run to step through
+    Html,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -139,9 +154,26 @@ fn seconds(text: &str) -> Result<Duration, String> {
 }
 
 impl Arguments {
+    /// The arguments of this process. Exits with status 2 if they make no sense.
+    pub fn of_process() -> Arguments {
+        let arguments = Arguments::parse();
+        let pages = match &arguments.command {
+            Command::Synth { files, annotate: false, .. }
+            | Command::Check { files, .. }
+            | Command::Explore { files, .. } => files.len(),
+            _ => 0,
+        };
+        if arguments.format == Format::Html && pages != 1 {
+            let message = "`--format html` writes the page of one program: give `synth`, `check` or `explore` a single file, without `--annotate`";
+            Arguments::command().error(ErrorKind::ArgumentConflict, message).exit();
+        }
+        arguments
+    }
+
     pub fn options(&self) -> Options {
         let mut options = Options::default();
         options.timeout = Some(self.timeout).filter(|timeout| !timeout.is_zero());
+        options.page = self.format == Format::Html;
         match self.command {
             Command::Synth { explain, outline, annotate, deny_leaks, forget, .. } => {
                 (options.explain, options.outline, options.annotate, options.deny_leaks) =
@@ -167,7 +199,7 @@ impl Arguments {
                 (options.max_copies, options.max_steps, options.max_states, options.max_memory) =
                     (max_copies, max_steps, max_states, max_memory.into());
             }
-            Command::Prove { .. } | Command::Abduce { .. } => {}
+            Command::Prove { .. } | Command::Abduce { .. } | Command::Example { .. } => {}
         }
         options
     }

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod arguments;
+mod examples;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -8,19 +9,19 @@ use std::process::ExitCode;
 
 use anstream::{AutoStream, ColorChoice};
 use biabduce::{Options, Report, Source, Style, Verdict};
-use clap::Parser;
 use itertools::Itertools;
 
 use arguments::{Arguments, Color, Command, Format};
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = Arguments::of_process();
     let options = arguments.options();
     let mut output = Output::new(&arguments, &options);
     let mut on_files = |paths: &[PathBuf], command: fn(&Source, &Options) -> Report| {
         biabduce::run_on_files(paths, |source| command(source, &options), |report| output.show(&report));
     };
     match &arguments.command {
+        Command::Example { name } => print(&examples::text(name.as_deref(), arguments.format)),
         Command::Synth { files, .. } => on_files(files, biabduce::synth),
         Command::Check { files, .. } => on_files(files, biabduce::check),
         Command::Explore { files, .. } => on_files(files, biabduce::explore),
@@ -90,6 +91,8 @@ impl Output {
         };
         match self.format {
             Format::Json => print(&(report.to_json() + "\n")),
+            Format::Html if report.verdict() == Verdict::Error => {}
+            Format::Html => print(&report.to_html(out)),
             Format::Text if self.annotates => match report.annotated() {
                 Some(program) => print(program),
                 None => complain(&report.to_text(err)),

@@ -36,7 +36,7 @@ impl Aliasing {
     fn effort(self) -> (usize, usize) {
         match self {
             Aliasing::Assumed => (20_000, 48),
-            Aliasing::Never => (32, 12),
+            Aliasing::Never => (32, 8),
         }
     }
 }
@@ -148,7 +148,7 @@ impl Prover {
         Ok(verdict)
     }
 
-    /// Drops the assumptions that later repairs made needless.
+    /// Drops the facts and segments that later repairs made needless.
     fn weakest(
         &self,
         left: &[Heap],
@@ -156,9 +156,20 @@ impl Prover {
         goals: &[Heap],
         flexible: &[Var],
     ) -> Result<Heap, GaveUp> {
-        for atom in solution.pure.clone() {
-            if let Some(weaker) = solution.edit(|parts| parts.pure.retain(|&other| other != atom))
-                && matches!(self.examine(left, &weaker, goals, flexible)?, Verdict::Solves)
+        let solves = |weaker: &Heap| {
+            Ok::<_, GaveUp>(matches!(self.examine(left, weaker, goals, flexible)?, Verdict::Solves))
+        };
+        let (pure, segments) = (solution.pure.clone(), solution.segments.clone());
+        // The search has seen that `emp` is no solution, unless it is this one.
+        for index in
+            (0..pure.len() + segments.len()).filter(|_| pure.len() + solution.size() > 1).collect::<Vec<_>>()
+        {
+            let weaker = solution.edit(|parts| match pure.get(index) {
+                Some(&atom) => parts.pure.retain(|&other| other != atom),
+                None => parts.segments.retain(|&other| other != segments[index - pure.len()]),
+            });
+            if let Some(weaker) = weaker.filter(|weaker| *weaker != solution)
+                && solves(&weaker)?
             {
                 solution = weaker;
             }
@@ -209,6 +220,7 @@ fn repairs(refutation: &Refutation, candidate: &Heap, flexible: &[Var]) -> Vec<P
     let context = &refutation.case.context;
     let mut repairs = Repairs {
         context,
+        candidate,
         flexible,
         next_own: next_own.unwrap_or(FIRST_OWN),
         spatial: Vec::new(),
@@ -232,6 +244,7 @@ fn repairs(refutation: &Refutation, candidate: &Heap, flexible: &[Var]) -> Vec<P
 
 struct Repairs<'a> {
     context: &'a Context,
+    candidate: &'a Heap,
     flexible: &'a [Var],
     next_own: u32,
     spatial: Vec<Parts>,
@@ -299,7 +312,16 @@ impl Repairs<'_> {
 
     fn supply_segment(&mut self, start: Node, end: Option<Node>) {
         let to = self.name_or_own(end, Sort::Word);
-        if let (Some(from), Some(to)) = (self.name(start), to) {
+        // One segment with an end of its own is enough; a second could always be empty.
+        let is_added_end = |term: Term| {
+            end.is_none()
+                && term.var().is_some_and(is_own)
+                && self.candidate.segments.iter().any(|s| s.to == term)
+        };
+        let is_repeat = |from: Term| {
+            is_added_end(from) || self.candidate.segments.iter().any(|s| s.from == from && is_added_end(s.to))
+        };
+        if let (Some(from), Some(to)) = (self.name(start).filter(|&from| !is_repeat(from)), to) {
             self.spatial.push(Parts { segments: vec![Segment { from, to }], ..Parts::default() });
         }
         // The end may also be met earlier, at any place that the hypothesis names.

@@ -39,6 +39,11 @@ impl Prover {
         self.holds_with(model, heap, heap.junk, &[])
     }
 
+    /// The cells of a part of `model` in which `heap` holds, if there is such a part.
+    pub fn footprint(&self, model: &Model, heap: &Heap) -> Result<Option<BTreeSet<Address>>, GaveUp> {
+        Evaluation { prover: self, model, heap, junk: true, flexible: &[] }.run()
+    }
+
     /// `junk` allows further cells, and the `flexible` variables count as existential.
     pub(crate) fn holds_with(
         &self,
@@ -47,13 +52,7 @@ impl Prover {
         junk: bool,
         flexible: &[Var],
     ) -> Result<bool, GaveUp> {
-        let start = Attempt {
-            witnesses: BTreeMap::new(),
-            taken: BTreeSet::new(),
-            cells: (0..heap.cells.len()).collect(),
-            segments: (0..heap.segments.len()).collect(),
-        };
-        Evaluation { prover: self, model, heap, junk, flexible }.complete(start)
+        Ok(Evaluation { prover: self, model, heap, junk, flexible }.run()?.is_some())
     }
 }
 
@@ -75,6 +74,12 @@ struct Attempt {
 }
 
 impl Evaluation<'_> {
+    fn run(&self) -> Result<Option<BTreeSet<Address>>, GaveUp> {
+        let (cells, segments) =
+            ((0..self.heap.cells.len()).collect(), (0..self.heap.segments.len()).collect());
+        self.complete(Attempt { witnesses: BTreeMap::new(), taken: BTreeSet::new(), cells, segments })
+    }
+
     fn value(&self, attempt: &Attempt, term: Term) -> Option<Value> {
         match term {
             Term::Bool(b) => Some(Value::Bool(b)),
@@ -138,26 +143,26 @@ impl Evaluation<'_> {
         self.heap.pure.iter().all(fits).then_some(())
     }
 
-    fn complete(&self, mut attempt: Attempt) -> Result<bool, GaveUp> {
+    fn complete(&self, mut attempt: Attempt) -> Result<Option<BTreeSet<Address>>, GaveUp> {
         self.prover.spend(1 + self.heap.size() + self.model.heap.len())?;
         if self.advance(&mut attempt).is_none() {
-            return Ok(false);
+            return Ok(None);
         }
         let placed = attempt.cells.is_empty() && attempt.segments.is_empty();
         if placed && !self.junk && attempt.taken.len() != self.model.heap.len() {
-            return Ok(false);
+            return Ok(None);
         }
         let Some(open) = self.heap.vars().find(|&var| self.value(&attempt, var.into()).is_none()) else {
-            return Ok(true);
+            return Ok(Some(attempt.taken));
         };
         for value in self.candidates(&attempt, open) {
             let mut next = attempt.clone();
             next.witnesses.insert(open, value);
-            if self.complete(next)? {
-                return Ok(true);
+            if let Some(taken) = self.complete(next)? {
+                return Ok(Some(taken));
             }
         }
-        Ok(false)
+        Ok(None)
     }
 
     /// Enough values for `var` that if any witness exists, one of these is one.

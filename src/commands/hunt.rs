@@ -5,6 +5,9 @@ use crate::explore::{self, Bounds, Exploration, ONE_SECOND, Quarry};
 use crate::lang::{Program, Source};
 use crate::report::{Report, Subject, Verdict};
 
+/// With a limit on states, the work is limited in proportion. Only huge states reach this first.
+pub(super) const WORK_PER_STATE: u64 = 4096;
+
 /// Searches the interleavings of a program for a fault.
 ///
 /// The verdict is `verified` only if the search was exhaustive.

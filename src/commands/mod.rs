@@ -41,6 +41,8 @@ pub struct Options {
     pub explain: bool,
     /// For [`synth`] and [`check`]: give the assertion between each two statements.
     pub outline: bool,
+    /// For [`synth`] and [`check`]: gather all that [`Report::to_html`] shows of a proof.
+    pub page: bool,
     /// For [`synth`]: give the program with its annotations filled in.
     pub annotate: bool,
     /// For [`explore`]: do not count races as faults.
@@ -63,6 +65,7 @@ impl Default for Options {
             forget: None,
             explain: false,
             outline: false,
+            page: false,
             annotate: false,
             allow_races: false,
             max_copies: None,
@@ -77,6 +80,7 @@ impl Options {
     /// The bounds of a search that may do this much work.
     fn bounds(&self, work: u64, deadline: Option<Instant>) -> Bounds {
         let (states, steps) = (self.max_states.unwrap_or(usize::MAX), self.max_steps.unwrap_or(usize::MAX));
+        let work = work.min((states as u64).saturating_mul(hunt::WORK_PER_STATE));
         Bounds {
             work,
             states,

@@ -6,7 +6,7 @@ use biabduce_prover::Prover;
 
 use super::hunt::{hunt, leaks};
 use super::{Forget, Options, with_program};
-use crate::csl::{Checker, Leak, Obligations, Outcome, Outline, World};
+use crate::csl::{Checker, Halt, Leak, Obligations, Outcome, Outline, World};
 use crate::explore::{self, Bounds, ONE_SECOND, Quarry};
 use crate::lang::{self, Annotations, Dialect, Program, Source};
 use crate::report::{NoProof, Report, Subject, Verdict};
@@ -34,7 +34,10 @@ pub fn synth(source: &Source, options: &Options) -> Report {
                 ..Annotations::default()
             };
         }
-        let search = crate::synth::Options { deadline, records_events: options.explain };
+        let search = crate::synth::Options {
+            deadline,
+            records_events: options.explain || options.page || options.outline,
+        };
         Attempt { source, program: &program, options, deadline }.run(|world| Some(synthesize(world, search)))
     })
 }
@@ -74,13 +77,23 @@ impl Attempt<'_> {
         let synthesis = search(&world);
         let annotations = synthesis.as_ref().map_or(&self.program.annotations, |found| &found.annotations);
         let failure = synthesis.as_ref().and_then(|found| found.failure.clone());
-        let mut report = match failure
-            .map_or_else(|| self.judge(&world, annotations, self.options.outline || synthesis.is_none()), Err)
-        {
+        let mut report = match failure.map_or_else(
+            || {
+                self.judge(
+                    &world,
+                    annotations,
+                    self.options.outline || self.options.page || synthesis.is_none(),
+                )
+            },
+            Err,
+        ) {
             Ok((lost, outline)) => self.with_proof(&world, annotations, synthesis.as_ref(), &lost, &outline),
             Err(halt) => self.without_proof(NoProof::Halted { halt, is_inferred: synthesis.is_some() }),
         };
-        if let Some(found) = synthesis.filter(|_| self.options.explain) {
+        if report.verdict() == Verdict::Unknown && (self.options.outline || self.options.page) {
+            self.outline_failure(&mut report, &world, annotations);
+        }
+        if let Some(found) = synthesis.filter(|_| self.options.explain || self.options.page) {
             self.subject().explain(&mut report, &found.events);
         }
         report
@@ -121,6 +134,9 @@ impl Attempt<'_> {
             outline,
             self.options,
         );
+        if self.options.page {
+            subject.show_run(&mut report, world, annotations, &explore::tour(self.program));
+        }
         if !lost.is_empty() {
             subject.warn_of_leaks(&mut report, &leaks(self.program, self.bounds(ONE_SECOND / 32)), lost);
         }
@@ -128,6 +144,31 @@ impl Attempt<'_> {
             return self.with_annotations(report, annotations);
         }
         report
+    }
+
+    /// Takes the checker through each part as far as it gets.
+    fn outline_failure(&self, report: &mut Report, world: &World, annotations: &Annotations) {
+        let (prover, obligations) = (Prover::until(self.deadline), Obligations::of_program(world));
+        let mut checker = Checker::new(world, &prover, annotations);
+        checker.rules.outline = Some(Outline::default());
+        let mut outcomes = vec![prover.within(CHECKER_STEPS / 16, || checker.check_init(&obligations))];
+        prover.within(CHECKER_STEPS / 16, || {
+            outcomes.extend(
+                world
+                    .units_to_prove(&obligations, annotations)
+                    .into_iter()
+                    .map(|unit| checker.check_unit(unit)),
+            )
+        });
+        let failures = outcomes.into_iter().filter_map(|outcome| {
+            if let Err(Halt::Failed(failure)) = outcome { Some(*failure) } else { None }
+        });
+        self.subject().outline_failure(
+            report,
+            annotations,
+            &checker.rules.outline.unwrap_or_default(),
+            failures.collect(),
+        );
     }
 
     /// Adds the annotated text, after seeing that `check` accepts it.

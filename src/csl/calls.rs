@@ -235,6 +235,9 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         owed: Vec<Ends<R::Tag>>,
         first_ghost: u32,
     ) -> Outcome<Vec<State<R::Tag>>> {
+        if owed.iter().any(Vec::is_empty) {
+            self.abandon(&frame.heap, sites[0].span);
+        }
         let assigned: Vars =
             frame.heap.free_vars().filter(|&var| sites.iter().any(|site| self.assigns(site, var))).collect();
         let mut states: Vec<_> = frame

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use biabduce_prover::{Atom, Formula, Heap, Parts, Prover, Term, Var};
+use biabduce_prover::{Atom, Formula, Heap, Prover, Var};
 use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
@@ -109,6 +109,11 @@ impl<'a> Executor<'a, Checker<'a>> {
     /// Proves everything in `obligations`.
     pub fn check(&mut self, obligations: &Obligations) -> Outcome {
         self.check_init(obligations)?;
+        self.rules.leaks.extend(self.world.loose_annotation.map(|span| Leak {
+            span,
+            unit: Unit::Init,
+            holder: None,
+        }));
         let units = self.world.units_to_prove(obligations, self.rules.annotations);
         units.into_iter().try_for_each(|unit| self.check_unit(unit))
     }
@@ -126,14 +131,10 @@ impl<'a> Executor<'a, Checker<'a>> {
                 let result = self.world.program.threads[thread]
                     .body
                     .result
-                    .map(|result| Term::from(self.world.program.var(result)));
+                    .map(|result| self.world.program.var(result));
                 for exit in self.run(states(&or_emp(self.rules.annotations.preconditions.get(&thread))))? {
                     // What an `op` returns is its caller's.
-                    let mut parts = Parts::clone(&exit.heap);
-                    let left = parts.split_off_unreachable(|term| {
-                        result.is_some_and(|result| exit.heap.resolve(result) == term)
-                    });
-                    left.close().into_iter().for_each(|left| self.abandon(&left, self.end_of(unit)));
+                    self.abandon_unless_reached(&exit.heap, |_, var| Some(var) == result, self.end_of(unit));
                 }
                 Ok(())
             }
@@ -159,12 +160,25 @@ impl<'a> Executor<'a, Checker<'a>> {
         if self.world.is_library() {
             return Ok(());
         }
-        for (slices, heirs) in self.world.slices.groups(&obligations.slices, heirs) {
+        // An outline reads as one chain of assertions, so a short `init` is then run whole.
+        let groups = match self.rules.outline.is_some() && obligations.slices.len() <= 32 {
+            true => vec![(obligations.slices.clone(), heirs.into_iter().map(|(heir, _)| heir).collect())],
+            false => self.world.slices.groups(&obligations.slices, heirs),
+        };
+        for (slices, heirs) in groups {
             let ends = self.block(self.world.init_steps(&slices), states(&Formula::emp()))?.finished();
             let mut rest = self.settle(ends, &Vars::new(), self.end_of(Unit::Init))?;
             for (heir, share) in heirs {
                 rest = self.hand_over(heir, &share, rest)?;
             }
+            // Nobody can touch what is left, so it stays reachable only through a read-only global.
+            rest.iter().for_each(|left| {
+                self.abandon_unless_reached(
+                    &left.heap,
+                    |ex, var| ex.owner(var) == Owner::ReadOnly,
+                    self.end_of(Unit::Init),
+                )
+            });
         }
         Ok(())
     }

@@ -235,37 +235,33 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
 
     /// Forgets dead locals and the cells that only they reached, and merges what is then alike.
     pub fn settle(&mut self, states: States<'a, R>, live: &Vars, span: Span) -> Outcome<States<'a, R>> {
-        let (world, unit) = (self.world, self.scope.unit);
-        let (formals, pinned) = (&world.code.body(unit).formals, &self.scope.pinned);
-        let is_dead = |var: Var| {
-            world.code.unit_of(world.program, var) == Some(unit)
-                && !live.contains(&var)
-                && !formals.contains(&var)
-                && !pinned.contains(&var)
-        };
         let mut settled = Vec::with_capacity(states.len());
         for State { heap, tag } in states {
-            let hidden = if heap.free_vars().any(is_dead) { Some(heap.hide(is_dead)) } else { None };
-            let (before, Some(mut heap)) = (match hidden {
-                Some(hidden) => (Some(heap), hidden),
-                None => (None, Some(heap)),
-            }) else {
-                continue;
-            };
-            if !world.keeps_garbage && heap.has_unnamed_start() {
-                let Some((collected, lost)) = heap.without_garbage() else { continue };
-                heap = collected;
-                if lost {
-                    self.rules.leaked(Leak {
-                        span,
-                        unit,
-                        holder: before.and_then(|before| last_holder(&before, is_dead)),
-                    });
+            let hidden = heap
+                .free_vars()
+                .any(|var| self.is_dead(var, live))
+                .then(|| heap.hide(|var| self.is_dead(var, live)));
+            let Some(kept) = hidden.as_ref().map_or(Some(&heap), Option::as_ref) else { continue };
+            let heap = match (!self.world.keeps_garbage && kept.has_unnamed_start())
+                .then(|| kept.without_garbage())
+            {
+                Some(Some((collected, true))) => {
+                    self.abandon_unless_reached(&heap, |ex, var| !ex.is_dead(var, live), span);
+                    collected
                 }
-            }
+                _ => hidden.flatten().unwrap_or(heap),
+            };
             settled.push(State { heap, tag });
         }
         self.merge(settled)
+    }
+
+    fn is_dead(&self, var: Var, live: &Vars) -> bool {
+        let (World { code, program, .. }, Scope { unit, pinned, .. }) = (self.world, &self.scope);
+        code.unit_of(program, var) == Some(*unit)
+            && !live.contains(&var)
+            && !pinned.contains(&var)
+            && !code.body(*unit).formals.contains(&var)
     }
 
     /// Takes what `demand` asks for out of `state`. Each result has the position of the goal that it met.
@@ -302,8 +298,25 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
 
     /// Reports the cells of `heap` as leaked.
     pub fn abandon(&mut self, heap: &Heap, span: Span) {
-        if heap.size() > 0 {
-            let holder = heap.free_vars().find(|&var| heap.starts_at(heap.resolve(var.into())));
+        self.abandon_unless_reached(heap, |_, _| false, span);
+    }
+
+    /// Reports as leaked the cells of `heap` that no variable which `stays` reaches.
+    pub fn abandon_unless_reached(&mut self, heap: &Heap, stays: impl Fn(&Self, Var) -> bool, span: Span) {
+        if heap.size() == 0 {
+            return;
+        }
+        let roots = heap
+            .free_vars()
+            .filter(|&var| stays(self, var))
+            .map(|var| heap.resolve(var.into()))
+            .collect_vec();
+        if let Some(lost) = Parts::clone(heap)
+            .split_off_unreachable(|term| roots.contains(&term))
+            .close()
+            .filter(|lost| lost.size() > 0)
+        {
+            let holder = heap.free_vars().find(|&var| lost.starts_at(heap.resolve(var.into())));
             self.rules.leaked(Leak { span, unit: self.scope.unit, holder });
         }
     }
@@ -383,6 +396,8 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         let mut frames: Vec<(Heap, State<R::Tag>)> = Vec::new();
         for state in states {
             for (_, rest) in self.take(state, &demand(Obligation::LoopEntry))? {
+                // The loop may never end, so what it loses hold of is reported now.
+                self.abandon_unless_reached(&rest.heap, |_, var| !is_written(var), step.span);
                 frames.extend(
                     rest.heap
                         .hide(is_written)
@@ -416,12 +431,4 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         }
         Ok(states)
     }
-}
-
-/// A dead variable that points to a cell which no live one reaches.
-fn last_holder(heap: &Heap, is_dead: impl Fn(Var) -> bool) -> Option<Var> {
-    let live =
-        heap.free_vars().filter(|&var| !is_dead(var)).map(|var| heap.resolve(var.into())).collect_vec();
-    let lost = Parts::clone(heap).split_off_unreachable(|term| live.contains(&term)).close()?;
-    heap.free_vars().find(|&var| is_dead(var) && lost.starts_at(heap.resolve(var.into())))
 }

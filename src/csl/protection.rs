@@ -98,7 +98,16 @@ fn owner(
             Err(Violation { variable, span, resource: listed, is_listed: true })
         });
     }
-    let Some(&(writer, write)) = uses.iter().find(|(_, one)| one.writes) else { return Ok(Owner::ReadOnly) };
+    let Some(&(writer, write)) = uses.iter().find(|(_, one)| one.writes) else {
+        // No thread uses it, but a procedure that nothing calls may, and that is proved too.
+        let writer =
+            || program.procs.iter().find(|(_, proc)| !proc.is_called && proc.body.effects.writes(variable));
+        return Ok(uses
+            .is_empty()
+            .then(writer)
+            .flatten()
+            .map_or(Owner::ReadOnly, |(id, _)| Owner::Private(Unit::Proc(id))));
+    };
     // Of nested resources, the one whose invariant speaks of it; failing that, the innermost.
     let speaks = |resource: &ResourceId| {
         program

@@ -6,7 +6,7 @@ use std::hash::{Hash, Hasher};
 use super::layout::Layout;
 use super::state::{Address, Frame, Process, State, Task, Value, Variable};
 use crate::lang::cfg::NodeId;
-use crate::lang::{FieldId, Id};
+use crate::lang::{FieldId, Id, Unit};
 
 const UNSET: u8 = 0;
 const FALSE: u8 = 1;
@@ -30,26 +30,18 @@ pub struct Encoder {
     reached: Vec<Address>,
     written: usize,
     unknowns: Vec<u32>,
-    order: Vec<(u32, u64, u32)>,
+    unknowns_seen: u32,
+    order: Vec<(Unit, u64, u32)>,
 }
 
-/// The slots of `frame` that are encoded, with their values. A reference counts even if it is never read.
-fn kept<'t>(layout: &'t Layout, task: &'t Task, frame: Frame) -> impl Iterator<Item = Value> + 't {
+/// Visits the values of `frame` that are encoded. A reference counts even if it is never read.
+#[inline(always)]
+fn for_kept(layout: &Layout, task: &Task, frame: Frame, mut visit: impl FnMut(Value)) {
     let slots = &task.slots[frame.first_slot as usize..];
-    let (kept, parameters) = (&layout.kept[frame.node], layout.parameters[frame.node]);
-    let parameter = move |slot: u32| match slots[slot as usize] {
-        value @ Value::Reference(_) => value,
-        value => {
-            if kept.contains(&slot) {
-                value
-            } else {
-                Value::Unset
-            }
-        }
-    };
-    (0..parameters)
-        .map(parameter)
-        .chain(kept.iter().filter(move |&&slot| slot >= parameters).map(|&slot| slots[slot as usize]))
+    for &(slot, is_live) in &layout.kept[frame.node] {
+        let value = slots[slot as usize];
+        visit(if is_live || matches!(value, Value::Reference(_)) { value } else { Value::Unset });
+    }
 }
 
 impl Encoder {
@@ -61,39 +53,51 @@ impl Encoder {
         self.bytes.push(n as u8);
     }
 
+    #[inline(never)]
     fn tagged(&mut self, tag: u8, n: u64) {
         self.bytes.push(tag);
         self.number(n);
     }
 
-    #[inline]
+    /// The common values are handled here, and the rest out of line.
+    #[inline(always)]
     fn value(&mut self, value: Value) {
-        match value {
-            Value::Unset => self.bytes.push(UNSET),
-            Value::Bool(b) => self.bytes.push(if b { TRUE } else { FALSE }),
-            Value::Int(n @ 0..128) => self.bytes.push(SMALL_INT + n as u8),
-            Value::Int(n) => self.tagged(INT, n as u64),
-            Value::Address(address) => {
-                if self.numbers[address.0 as usize] == UNNUMBERED {
-                    self.numbers[address.0 as usize] = self.reached.len() as u32;
-                    self.reached.push(address);
-                }
-                match self.numbers[address.0 as usize] {
-                    small @ 0..120 => self.bytes.push(SMALL_ADDRESS + small as u8),
-                    large => self.tagged(ADDRESS, large.into()),
-                }
-            }
-            Value::Arbitrary(number) => {
-                let at =
-                    self.unknowns.iter().position(|&other| other == number).unwrap_or(self.unknowns.len());
-                self.unknowns.extend((at == self.unknowns.len()).then_some(number));
-                self.tagged(ARBITRARY, at as u64);
-            }
-            Value::Reference(Variable::Global(index)) => self.tagged(GLOBAL, index.into()),
+        let byte = match value {
+            Value::Unset => UNSET,
+            Value::Bool(b) => FALSE + u8::from(b),
+            Value::Int(n @ 0..128) => SMALL_INT + n as u8,
+            Value::Address(address) => match self.number_of(address) {
+                small @ 0..120 => SMALL_ADDRESS + small as u8,
+                large => return self.tagged(ADDRESS, large.into()),
+            },
+            Value::Int(n) => return self.tagged(INT, n as u64),
+            Value::Arbitrary(number) => return self.arbitrary(number),
+            Value::Reference(Variable::Global(index)) => return self.tagged(GLOBAL, index.into()),
             Value::Reference(Variable::Slot { task, slot }) => {
-                self.tagged(SLOT, u64::from(slot) << 8 | u64::from(task))
+                return self.tagged(SLOT, u64::from(slot) << 8 | u64::from(task));
             }
+        };
+        self.bytes.push(byte);
+    }
+
+    #[inline(always)]
+    fn number_of(&mut self, address: Address) -> u32 {
+        let number = &mut self.numbers[address.0 as usize];
+        if *number == UNNUMBERED {
+            *number = self.reached.len() as u32;
+            self.reached.push(address);
         }
+        *number
+    }
+
+    fn arbitrary(&mut self, number: u32) {
+        let renamed = &mut self.unknowns[number as usize];
+        if *renamed == UNNUMBERED {
+            *renamed = self.unknowns_seen;
+            self.unknowns_seen += 1;
+        }
+        let renamed = *renamed;
+        self.tagged(ARBITRARY, renamed.into());
     }
 
     /// Writes the cells that have been reached since the last call.
@@ -104,10 +108,15 @@ impl Encoder {
                 self.bytes.push(0);
                 continue;
             };
-            self.number(if layout.hunts_leaks() { site.index() as u64 + 1 } else { 1 });
+            match layout.hunts_leaks() {
+                true => self.number(site.index() as u64 + 1),
+                false => self.bytes.push(1),
+            }
             let first = State::field_index(layout, address, FieldId::NEXT);
-            for &offset in &layout.kept_fields {
-                self.value(state.fields[first + offset]);
+            for (&value, _) in
+                state.fields[first..].iter().zip(&layout.kept_fields).filter(|&(_, &is_kept)| is_kept)
+            {
+                self.value(value);
             }
         }
     }
@@ -118,7 +127,7 @@ impl Encoder {
         for task in &process.tasks {
             for &frame in &task.frames {
                 frame.node.hash(&mut hasher);
-                kept(layout, task, frame).for_each(|value| match value {
+                for_kept(layout, task, frame, |value| match value {
                     Value::Address(address) => self.numbers[address.0 as usize].hash(&mut hasher),
                     Value::Arbitrary(_) => {}
                     other => other.hash(&mut hasher),
@@ -132,7 +141,8 @@ impl Encoder {
         self.bytes.clear();
         self.reached.clear();
         self.unknowns.clear();
-        self.written = 0;
+        self.unknowns.resize(state.unknowns as usize, UNNUMBERED);
+        (self.written, self.unknowns_seen) = (0, 0);
         self.numbers.clear();
         self.numbers.resize(state.cells.len(), UNNUMBERED);
         self.number((state.processes.len() as u64) << 1 | u64::from(state.started));
@@ -143,21 +153,13 @@ impl Encoder {
         self.cells(layout, state);
         let mut order = std::mem::take(&mut self.order);
         order.clear();
-        let mut group = 0;
-        for (index, process) in state.processes.iter().enumerate() {
-            let is_like = |other: usize| {
-                other < state.processes.len() && state.unit_of(layout, other) == state.unit_of(layout, index)
-            };
-            let follows = layout.has_copies && is_like(index.wrapping_sub(1));
-            group += u32::from(!follows);
-            let key = if follows || layout.has_copies && is_like(index + 1) {
-                self.sort_key(layout, process)
-            } else {
-                0
-            };
-            order.push((group, key, index as u32));
+        order.extend((0..state.processes.len()).map(|index| (state.unit_of(layout, index), 0, index as u32)));
+        for copies in order.chunk_by_mut(|a, b| a.0 == b.0).filter(|copies| copies.len() > 1) {
+            copies
+                .iter_mut()
+                .for_each(|(_, key, index)| *key = self.sort_key(layout, &state.processes[*index as usize]));
+            copies.sort_unstable_by_key(|&(_, key, index)| (key, index));
         }
-        order.sort_unstable();
         for &(.., index) in &order {
             let tasks = &state.processes[index as usize].tasks;
             self.bytes.push(tasks.len() as u8);
@@ -177,7 +179,7 @@ impl Encoder {
         }
         for &frame in &task.frames {
             self.number(frame.node.index() as u64);
-            kept(layout, task, frame).for_each(|value| self.value(value));
+            for_kept(layout, task, frame, |value| self.value(value));
         }
     }
 
@@ -216,6 +218,7 @@ impl Decoder<'_> {
         }
     }
 
+    #[inline(always)]
     fn value(&mut self) -> Value {
         let address = match self.byte() {
             UNSET => return Value::Unset,
@@ -245,14 +248,10 @@ impl Decoder<'_> {
     fn cells(&mut self, layout: &Layout, state: &mut State) {
         while state.cells.len() < self.addresses as usize {
             let site = self.number().checked_sub(1).map(|site| NodeId::new(site as usize));
-            let first = state.fields.len();
             state.cells.push(site);
-            state.fields.resize(first + layout.program.fields.len(), Value::Unset);
-            layout
-                .kept_fields
-                .iter()
-                .filter(|_| site.is_some())
-                .for_each(|&offset| state.fields[first + offset] = self.value());
+            for &is_kept in &layout.kept_fields {
+                state.fields.push(if is_kept && site.is_some() { self.value() } else { Value::Unset });
+            }
         }
     }
 
@@ -273,10 +272,7 @@ impl Decoder<'_> {
             task.frames.push(Frame { node, first_slot: first as u32 });
             task.slots
                 .resize(first + layout.program.body(layout.cfg.nodes[node].unit).locals.len(), Value::Unset);
-            let parameters = layout.parameters[node];
-            for slot in
-                (0..parameters).chain(layout.kept[node].iter().copied().filter(|&slot| slot >= parameters))
-            {
+            for &(slot, _) in &layout.kept[node] {
                 task.slots[first + slot as usize] = self.value();
             }
         }

@@ -244,6 +244,7 @@ impl Machine<'_> {
                 }
             }
             ExprKind::Cas(_, place, operands) => {
+                self.log.has_cas = true;
                 let outside = std::mem::replace(&mut self.is_atomic, true);
                 let (expected, new, current) =
                     (self.evaluate(&operands[0])?, self.evaluate(&operands[1])?, self.read(*place)?);

@@ -6,8 +6,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Quarry;
 use crate::lang::cfg::{Action, Cfg, NodeId};
 use crate::lang::{
-    Argument, Copies, Expr, ExprKind, Id, Operator, Place, Program, Slot, Sort, StatementKind, Table, Unit,
-    Value, VarId,
+    Argument, Expr, ExprKind, Id, Operator, Place, Program, Slot, Sort, StatementKind, Table, Unit, Value,
+    VarId,
 };
 
 /// How many copies of one thread are ever run.
@@ -39,13 +39,10 @@ pub struct Layout<'p> {
     pub quarry: Quarry,
     pub homes: Table<VarId, Home>,
     pub globals: Vec<VarId>,
-    /// The slots that are worth keeping at each node.
-    pub kept: Table<NodeId, Vec<u32>>,
-    /// How many parameters the unit of each node has.
-    pub parameters: Table<NodeId, u32>,
-    /// The positions of the fields that are worth keeping.
-    pub kept_fields: Vec<usize>,
-    pub has_copies: bool,
+    /// At each node, the slots of the live locals and of all parameters, and whether each is live.
+    pub kept: Table<NodeId, Vec<(u32, bool)>>,
+    /// For each field, whether it is worth keeping.
+    pub kept_fields: Vec<bool>,
     /// The nodes whose step may well concern no other thread, and lies on no cycle of such steps.
     pub quiet: Table<NodeId, bool>,
     scrutiny: FxHashMap<Slot, Scrutiny>,
@@ -66,14 +63,10 @@ impl<'p> Layout<'p> {
                 .zip(0..)
                 .for_each(|(&local, index)| homes[local] = Home::Local(index));
         }
-        let parameters =
-            cfg.nodes.values().map(|node| program.body(node.unit).parameters.len() as u32).collect();
-        let has_copies = program.threads.values().any(|thread| thread.copies != Copies::Exactly(1));
         let mut layout = Layout {
             program,
             quarry,
-            parameters,
-            has_copies,
+
             kept_fields: Vec::new(),
             homes,
             globals,
@@ -96,7 +89,7 @@ impl<'p> Layout<'p> {
         self.scrutiny.get(&self.program.sorts.class(slot)).copied().unwrap_or_default()
     }
 
-    fn kept_at(&self, id: NodeId) -> Vec<u32> {
+    fn kept_at(&self, id: NodeId) -> Vec<(u32, bool)> {
         let node = &self.cfg.nodes[id];
         let mut kept: FxHashSet<VarId> = node.live.iter().copied().collect();
         let calls = match node.action {
@@ -117,12 +110,14 @@ impl<'p> Layout<'p> {
                     .filter(|&&local| self.program.var(local).sort() == Sort::Word),
             );
         }
-        let mut slots: Vec<u32> = kept
-            .into_iter()
-            .filter_map(
-                |variable| if let Home::Local(slot) = self.homes[variable] { Some(slot) } else { None },
-            )
-            .collect();
+        let dead =
+            self.program.body(node.unit).parameters.iter().filter(|parameter| !kept.contains(parameter));
+        let all =
+            kept.iter().map(|&variable| (variable, true)).chain(dead.map(|&parameter| (parameter, false)));
+        let slot = |(variable, is_live)| {
+            if let Home::Local(slot) = self.homes[variable] { Some((slot, is_live)) } else { None }
+        };
+        let mut slots: Vec<(u32, bool)> = all.filter_map(slot).collect();
         slots.sort_unstable();
         slots
     }
@@ -157,12 +152,8 @@ impl<'p> Layout<'p> {
             });
         }
         // A field that nothing reads can only matter by keeping a cell reachable.
-        self.kept_fields = program
-            .fields
-            .ids()
-            .filter(|field| read.contains(field) || self.hunts_leaks())
-            .map(Id::index)
-            .collect();
+        self.kept_fields =
+            program.fields.ids().map(|field| read.contains(&field) || self.hunts_leaks()).collect();
         disposes
     }
 

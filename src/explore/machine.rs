@@ -97,6 +97,11 @@ impl Choices {
         choice.0 as usize
     }
 
+    /// Whether every choice was the first. For `new()` that is a fresh address.
+    pub fn are_first(&self) -> bool {
+        self.taken.iter().all(|&(choice, _)| choice == 0)
+    }
+
     /// Moves on to the next combination, if there is one.
     pub fn advance(&mut self) -> bool {
         self.taken.truncate(self.asked);
@@ -119,6 +124,7 @@ pub struct Log {
     pub shares_locals: bool,
     /// It chose an arbitrary value, which may have changed any process.
     pub chose: bool,
+    pub has_cas: bool,
     /// It tried only some of the values that it could have chosen.
     pub sampled: bool,
 }
@@ -146,7 +152,7 @@ pub fn step(
 ) -> Result<(), Stop> {
     log.accesses.clear();
     log.notes.clear();
-    (log.shares_locals, log.chose, log.sampled, choices.asked) = (false, false, false, 0);
+    (log.shares_locals, log.chose, log.has_cas, log.sampled, choices.asked) = (false, false, false, false, 0);
     let process = &state.processes[who.process as usize];
     let frame = state.task(who).top().filter(|_| !process.is_waiting(who.task)).ok_or(Stop::Blocked)?;
     let is_atomic = process.lineage(who.task).any(|task| process.tasks[task as usize].atomic > 0);

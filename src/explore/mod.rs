@@ -8,9 +8,11 @@ mod evaluate;
 mod layout;
 mod machine;
 mod replay;
+mod scenes;
 mod search;
 mod state;
 mod successors;
+mod tour;
 mod visited;
 mod walks;
 
@@ -18,7 +20,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 pub use machine::{Cut, FaultKind};
-pub use replay::{Bug, Deed, Detail, Shown, Step, Witness};
+pub use replay::{Bug, Deed, Detail, Shown, Step, Story, Witness};
+pub use scenes::Scene;
+pub use tour::tour;
 
 use crate::lang::{Copies, Program, Span};
 use layout::Layout;
@@ -48,7 +52,7 @@ pub struct Bounds {
 }
 
 /// About a second on a current core.
-pub const ONE_SECOND: u64 = 160_000_000;
+pub const ONE_SECOND: u64 = 128_000_000;
 
 /// What a search has seen.
 #[derive(Debug, Default)]
@@ -56,7 +60,9 @@ pub struct Exploration {
     pub bug: Option<Bug>,
     /// Why it was not exhaustive. Empty if it was.
     pub cuts: BTreeSet<Cut>,
+    /// The states of the largest round, and of all rounds together.
     pub states: usize,
+    pub visited: usize,
     /// The most copies of a thread for which every schedule was seen, and the most that were tried.
     pub copies: (u32, u32),
     /// Every schedule of up to this many steps was seen, with that many copies.

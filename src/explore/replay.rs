@@ -6,6 +6,7 @@ use rustc_hash::FxHashMap;
 use super::canonical::Encoder;
 use super::layout::Layout;
 use super::machine::{Access, FaultKind, Location, Log, Note, Stop, step};
+use super::scenes::Scene;
 use super::state::{Address, State, TaskId, Value};
 use super::successors::{Finale, Move, Schedule, may_run};
 use crate::lang::cfg::Action;
@@ -17,13 +18,23 @@ pub struct Bug {
     pub kind: FaultKind,
     pub span: Span,
     pub detail: Detail,
-    /// The threads, copies and parallel calls that take a step.
-    pub actors: Vec<String>,
-    /// The last is the faulty one; of a race, the last two.
-    pub steps: Vec<Step>,
+    /// Its last step is the faulty one; of a race, the last two.
+    pub story: Story,
     /// Whether no schedule with as many copies is shorter.
     pub is_shortest: bool,
 }
+
+/// A run, step by step.
+#[derive(Clone, Debug)]
+pub struct Story {
+    /// The threads, copies and parallel calls that take a step.
+    pub actors: Vec<String>,
+    pub steps: Vec<Step>,
+    /// The state at the start and after each step. Empty if the run is too long to draw.
+    pub scenes: Vec<Scene>,
+}
+
+const LONGEST_FILM: usize = 500;
 
 #[derive(Clone, Debug)]
 pub enum Detail {
@@ -65,6 +76,10 @@ pub enum Shown {
 #[derive(Clone, Debug)]
 pub struct Step {
     pub actor: usize,
+    /// The copy of a thread that the actor is, or is a parallel call of.
+    pub process: usize,
+    /// Whether it is a `cas`, or contains one.
+    pub has_cas: bool,
     pub span: Span,
     pub deed: Deed,
     pub writes: Vec<(Place, Shown)>,
@@ -85,12 +100,14 @@ pub enum Deed {
 
 /// A run in progress, with what the states themselves forget.
 pub struct Narrator<'l> {
-    layout: &'l Layout<'l>,
+    pub layout: &'l Layout<'l>,
     copies: u32,
     pub state: State,
+    /// The state before each step, for as long as the run is short.
+    earlier: Vec<State>,
     log: Log,
-    pub actors: Vec<String>,
-    pub steps: Vec<Step>,
+    actors: Vec<String>,
+    steps: Vec<Step>,
     /// The writes of each step, before arbitrary values are filled in.
     writes: Vec<Vec<(Place, Value)>>,
     chosen: FxHashMap<u32, Value>,
@@ -105,6 +122,7 @@ impl<'l> Narrator<'l> {
             layout,
             copies,
             state,
+            earlier: Vec::new(),
             log: Log::default(),
             actors: Vec::new(),
             steps: Vec::new(),
@@ -115,8 +133,8 @@ impl<'l> Narrator<'l> {
         }
     }
 
-    pub fn actor_name(&self, who: TaskId) -> String {
-        let (program, state) = (self.layout.program, &self.state);
+    pub fn actor_name(&self, state: &State, who: TaskId) -> String {
+        let program = self.layout.program;
         let unit = state.unit_of(self.layout, who.process as usize);
         let mut name = program.unit_name(unit).to_owned();
         if matches!(unit, Unit::Thread(thread) if program.threads[thread].copies != Copies::Exactly(1)) {
@@ -159,7 +177,7 @@ impl<'l> Narrator<'l> {
         if commit && !may_run(&self.state, next.who) {
             return None;
         }
-        let name = self.actor_name(next.who);
+        let name = self.actor_name(&self.state, next.who);
         let actor = self.actors.iter().position(|other| *other == name).unwrap_or(self.actors.len());
         self.actors.extend((actor == self.actors.len()).then_some(name));
         let mut after = self.state.clone();
@@ -188,16 +206,24 @@ impl<'l> Narrator<'l> {
                 }
             }
         }
-        self.steps.push(Step { actor, span: node.span, deed, writes: Vec::new() });
+        self.steps.push(Step {
+            actor,
+            process: next.who.process as usize,
+            has_cas: self.log.has_cas,
+            span: node.span,
+            deed,
+            writes: Vec::new(),
+        });
         self.writes.push(writes);
+        self.earlier.extend((index < LONGEST_FILM).then(|| self.state.clone()));
         if commit && outcome.is_ok() {
             self.state = after;
         }
         Some(outcome)
     }
 
-    /// The steps so far, with each arbitrary value as it turned out.
-    pub fn told(&self) -> Vec<Step> {
+    /// The run so far, with each arbitrary value as it turned out.
+    pub fn story(&self) -> Story {
         let program = self.layout.program;
         let sort = |place: Place| {
             place.field.map_or(program.var(place.variable).sort(), |field| program.field(field).sort())
@@ -206,7 +232,12 @@ impl<'l> Narrator<'l> {
             writes: writes.iter().map(|&(place, value)| (place, self.shown(value, sort(place)))).collect(),
             ..step.clone()
         };
-        self.steps.iter().zip(&self.writes).map(told).collect()
+        let states = self.earlier.iter().chain([&self.state]).filter(|_| self.steps.len() <= LONGEST_FILM);
+        Story {
+            actors: self.actors.clone(),
+            steps: self.steps.iter().zip(&self.writes).map(told).collect(),
+            scenes: states.map(|state| self.scene(state)).collect(),
+        }
     }
 
     fn cell(&self, address: Address) -> Detail {
@@ -272,7 +303,7 @@ pub fn replay(layout: &Layout, copies: u32, schedule: &Schedule, is_shortest: bo
             Finale::Leak(last) => narrator.leak(last),
             Finale::Race(first, second) => narrator.race(first, second),
         }?;
-        Some(Bug { kind, span, detail, steps: narrator.told(), actors: narrator.actors, is_shortest })
+        Some(Bug { kind, span, detail, story: narrator.story(), is_shortest })
     };
     // A race with `dispose` says more when it is played out.
     let played_out = |first, second: &Move| {

@@ -51,6 +51,7 @@ impl<'l> Round<'l> {
     pub fn run(&mut self, found: &mut Exploration) -> Ending {
         let (ending, depth) = self.search(found);
         found.states = found.states.max(self.visited.len());
+        found.visited += self.visited.len();
         found.cuts.extend(&self.stepper.cuts);
         if self.stepper.copies >= found.copies.1 {
             found.steps = depth;

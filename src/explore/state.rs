@@ -35,7 +35,7 @@ pub struct Frame {
 }
 
 /// A thread of control: a process's own, or one of its parallel calls. It has no frames once it has ended.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Task {
     pub frames: Vec<Frame>,
     pub slots: Vec<Value>,
@@ -48,7 +48,7 @@ pub struct Task {
 }
 
 /// One copy of a thread, or `init`.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Process {
     pub tasks: Vec<Task>,
 }

@@ -2,6 +2,8 @@
 
 use std::ops::ControlFlow;
 
+use itertools::Itertools;
+
 use super::Quarry;
 use super::layout::Layout;
 use super::machine::{Access, Choices, Cut, Log, Stop, step};
@@ -91,7 +93,12 @@ impl<'l> Stepper<'l> {
         {
             return ControlFlow::Continue(());
         }
-        for who in state.task_ids().filter(|&who| Some(who) != first) {
+        // Of copies that are exactly alike, one shows every successor and two show every race.
+        let is_third_alike = |who: TaskId| {
+            who.process >= 2
+                && state.processes[who.process as usize - 2..=who.process as usize].iter().all_equal()
+        };
+        for who in state.task_ids().filter(|&who| Some(who) != first && !is_third_alike(who)) {
             self.try_task(state, who, !excludes || may_run(state, who), visit)?;
         }
         ControlFlow::Continue(())

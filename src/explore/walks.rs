@@ -6,7 +6,6 @@ use std::time::Instant;
 use super::canonical::Encoder;
 use super::layout::Layout;
 use super::machine::{Log, step};
-use super::replay::replay;
 use super::search::{STEP_WORK, note_garbage};
 use super::state::State;
 use super::successors::{Move, Schedule, Stepper, may_run};
@@ -108,10 +107,7 @@ pub fn shrink(layout: &Layout, copies: u32, mut best: Schedule) -> Schedule {
             };
             let shorter =
                 [false, true].into_iter().find_map(|only| rerun(layout, copies, without(only), &mut work));
-            if let Some(shorter) = shorter.filter(|shorter| replay(layout, copies, shorter, false).is_some())
-            {
-                best = shorter;
-            }
+            best = shorter.unwrap_or(best);
         }
         length = if length <= 8 { length - 1 } else { length / 2 };
     }

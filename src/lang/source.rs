@@ -1,5 +1,6 @@
 //! The text of an input, decoded, with its lines.
 
+use biabduce_prover::syntax::{TokenKind, lex};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use super::Span;
@@ -75,12 +76,23 @@ impl Source {
         self.text[self.line_starts[self.line(span) - 1] as usize..span.start as usize].chars().count() + 1
     }
 
+    /// Its comments in order, each with the place where it starts.
+    pub(crate) fn comments(&self) -> Vec<(u32, &str)> {
+        let tokens = lex(&self.text).unwrap_or_default();
+        let starts = std::iter::once(0).chain(tokens.iter().map(|token| token.span.end as usize));
+        let ends = tokens.iter().map(|token| {
+            if token.kind == TokenKind::End { self.text.len() } else { token.span.start as usize }
+        });
+        let gaps = starts.zip(ends).map(|(start, end)| (start as u32, self.text[start..end].trim()));
+        gaps.filter(|(_, gap)| gap.contains('/')).collect()
+    }
+
     /// The text of `span` on one line, without comments.
     pub(crate) fn excerpt(&self, span: Span) -> String {
         let text = &self.text[span.range()];
         let mut line = String::new();
         let mut end = 0;
-        for token in biabduce_prover::syntax::lex(text).unwrap_or_default() {
+        for token in lex(text).unwrap_or_default() {
             if token.span.start > end && !line.is_empty() {
                 line.push(' ');
             }

@@ -49,8 +49,8 @@ impl Subject<'_> {
             FaultKind::Leak => ("leak", "leak"),
         };
         let finding = self.fault(bug, summary);
-        let first_faulty = bug.steps.len() - if bug.kind == FaultKind::Race { 2 } else { 1 };
-        let mut trace = bug.steps.iter().map(|step| self.row(step, &bug.actors)).collect_vec();
+        let first_faulty = bug.story.steps.len() - if bug.kind == FaultKind::Race { 2 } else { 1 };
+        let mut trace = bug.story.steps.iter().map(|step| self.row(step, &bug.story.actors)).collect_vec();
         for row in &mut trace[first_faulty..] {
             (row.effect, row.is_faulty) = (summary.to_owned(), true);
         }
@@ -59,15 +59,17 @@ impl Subject<'_> {
             kind,
             line,
             message: finding.title.clone(),
-            actors: bug.actors.clone(),
+            actors: bug.story.actors.clone(),
             shortest: bug.is_shortest,
             trace,
         };
         let reason = finding.one_line(self.source);
+        let film = self.film(&bug.story, &run.trace, None);
         Report {
             summary: Some(format!("{summary} at line {line}")),
             finding: Some(finding),
             bug: Some(run),
+            film,
             ..Report::new(self.source, Verdict::Bug)
         }
         .because(reason)
@@ -109,13 +111,12 @@ impl Subject<'_> {
     }
 
     fn fault(&self, bug: &Bug, summary: &str) -> Diagnostic {
-        let last = bug.steps.len() - 1;
-        let actor = |step: usize| &bug.actors[bug.steps[step].actor];
+        let last = bug.story.steps.len() - 1;
+        let actor = |step: usize| &bug.story.actors[bug.story.steps[step].actor];
         let titled = |what: String| Diagnostic::new(Level::Bug, format!("{summary}: {what}"));
         let with_step = |finding: Diagnostic, step: Option<usize>, verb: &str| match step {
-            Some(step) => {
-                finding.label(bug.steps[step].span, format!("{verb} by {} in step {}", actor(step), step + 1))
-            }
+            Some(step) => finding
+                .label(bug.story.steps[step].span, format!("{verb} by {} in step {}", actor(step), step + 1)),
             None => finding,
         };
         match bug.detail {

@@ -5,8 +5,8 @@ use itertools::Itertools;
 
 use super::text::{broken, filled, triple};
 use super::{Report, Style, Subject};
-use crate::csl::{Failure, Heir};
-use crate::lang::{RegionId, ResourceId};
+use crate::csl::{Failure, Heir, Obligation};
+use crate::lang::{RegionId, ResourceId, Unit};
 use crate::synth::{Claim, Event, Hop, Question, Setting};
 
 /// One guess, and what came of it.
@@ -86,7 +86,7 @@ impl Teller<'_> {
             ),
             Event::Extended { resource, region, invariant } => {
                 let sentence = format!(
-                    "{} needs cells that only {} can name, so the invariant grows:",
+                    "{} needs cells that only {} can name, so the invariant is refined:",
                     subject.region_name(*region),
                     self.name(*resource)
                 );
@@ -155,7 +155,9 @@ impl Teller<'_> {
                 "Cells that stay reachable from a resource need not leak:",
                 claims.iter().map(|claim| self.claim(claim)).collect_vec(),
             ),
-            Event::Backtracked => self.say("That leads nowhere, so the last choice is undone.", []),
+            Event::DeadEnd(_) => self
+                .say("No thread or resource could have handed that over, as far as this search can see.", []),
+            Event::Backtracked => self.say("The last choice is undone.", []),
             Event::Reached { resource, invariant } => self.say(
                 "No thread is stuck now. The resources are only ever left in these states:",
                 self.invariant(*resource, invariant),
@@ -165,10 +167,17 @@ impl Teller<'_> {
 
     fn stuck(&mut self, failure: &Failure) {
         let subject = self.subject;
+        let program = subject.program;
+        let inside = program.procs.iter().find(|(id, proc)| {
+            Unit::Proc(*id) != failure.unit
+                && proc.body.block.span.range().contains(&(failure.span.start as usize))
+        });
         let sentence = format!(
-            "The proof of {} fails at line {}, at `{}`:",
-            subject.program.unit_name(failure.unit),
+            "The proof of {} fails {}at line {}, at {}`{}`:",
+            program.unit_name(failure.unit),
+            inside.map(|(_, proc)| format!("in {} ", proc.name)).unwrap_or_default(),
             subject.line(failure.span),
+            if let Obligation::Release(_) = failure.obligation { "the end of " } else { "" },
             subject.source.excerpt(failure.span)
         );
         let needed =

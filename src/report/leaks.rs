@@ -2,12 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use biabduce_prover::Names;
-
 use super::{Diagnostic, Level, Report, Subject};
 use crate::csl::Leak;
 use crate::explore::Exploration;
-use crate::lang::Flow;
+use crate::lang::{Flow, Unit};
 
 impl Subject<'_> {
     /// Warns of the leaks that a run has shown, and of the cells that a thread keeps in a proof.
@@ -32,33 +30,56 @@ impl Subject<'_> {
             );
         }
         let flow = Flow::new(self.program);
-        for leak in in_proof {
-            let Some((holder, variable)) =
-                leak.holder.and_then(|var| Some((var, self.program.variable_of(var)?)))
-            else {
-                continue;
-            };
-            let allocations = flow.allocations(variable);
-            if let Some(&allocation) =
-                allocations.first().filter(|_| allocations.iter().all(|site| !warnings.contains_key(site)))
-            {
-                let kept = format!(
-                    "`{}` still owns `{}` after this, and never disposes it",
-                    self.program.unit_name(leak.unit),
-                    Names::var(self.program, holder)
-                );
-                let warning = Diagnostic::new(
-                    Level::Leak,
-                    format!("the cell allocated at line {} may leak", self.line(allocation)),
-                );
-                let warning = if leak.span == allocation {
-                    warning.label(allocation, kept)
-                } else {
-                    warning.label(allocation, "allocated here").label(leak.span, kept)
-                };
-                warnings.insert(allocation, warning.help("dispose it, or hand it on to a thread that does"));
+        let mut unplaced = BTreeMap::new();
+        // What `init` leaves in a global stays there, unless a run shows otherwise.
+        let is_global = |leak: &&Leak| {
+            leak.unit == Unit::Init && leak.holder.is_some_and(|var| self.program.global_of(var).is_some())
+        };
+        for leak in in_proof.iter().filter(|leak| !is_global(leak)) {
+            let holder = leak.holder.and_then(|var| self.program.variable_of(var));
+            let what = holder.map_or("a cell".to_owned(), |variable| {
+                format!("`{}`", self.program.variables[variable].name)
+            });
+            let kept = format!(
+                "`{}` still owns {what} after this, and nothing disposes it",
+                self.program.unit_name(leak.unit)
+            );
+            let allocations = holder.map(|variable| flow.allocations(variable)).unwrap_or_default();
+            match allocations.first() {
+                Some(_) if allocations.iter().any(|site| warnings.contains_key(site)) => {}
+                Some(&allocation) => {
+                    let warning = Diagnostic::new(
+                        Level::Leak,
+                        format!("the cell allocated at line {} may leak", self.line(allocation)),
+                    );
+                    let warning = if leak.span == allocation {
+                        warning
+                    } else {
+                        warning.label(allocation, "allocated here")
+                    };
+                    warnings.insert(
+                        allocation,
+                        warning
+                            .label(leak.span, kept)
+                            .help("dispose it, or hand it on to a thread that does"),
+                    );
+                }
+                // A procedure's cells may come from its contract, and no run need reach it.
+                None if matches!(leak.unit, Unit::Proc(proc) if !self.program.procs[proc].is_called)
+                    || self.program.threads.is_empty() =>
+                {
+                    let warning = Diagnostic::new(
+                        Level::Leak,
+                        format!("`{}` may leak a cell", self.program.unit_name(leak.unit)),
+                    );
+                    unplaced.entry(leak.unit).or_insert(
+                        warning.label(leak.span, kept).help("dispose it, or name it in the postcondition"),
+                    );
+                }
+                None => {}
             }
         }
+        warnings.extend(unplaced.into_values().filter_map(|warning| Some((warning.span()?, warning))));
         report.diagnostics.extend(warnings.into_values());
     }
 }

@@ -4,6 +4,8 @@ mod bug;
 mod diagnostic;
 mod explain;
 mod failure;
+mod film;
+mod html;
 mod json;
 mod leaks;
 mod outline;
@@ -88,6 +90,8 @@ pub struct Report {
     explanation: Vec<explain::Round>,
     outline: Vec<outline::Line>,
     annotated: Option<String>,
+    /// A run to step through.
+    film: Vec<film::Frame>,
 }
 
 impl Report {
@@ -106,6 +110,7 @@ impl Report {
             explanation: Vec::new(),
             outline: Vec::new(),
             annotated: None,
+            film: Vec::new(),
         }
     }
 

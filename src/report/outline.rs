@@ -9,8 +9,8 @@ use itertools::Itertools;
 use super::ownership::Transfer;
 use super::proof::assertion;
 use super::text::broken;
-use super::{Style, Subject};
-use crate::csl::Outline;
+use super::{Report, Style, Subject};
+use crate::csl::{Failure, Outline};
 use crate::lang::{Annotations, Block, Copies, Span, Statement, StatementKind, Unit, or_emp};
 
 #[derive(Clone, Debug)]
@@ -25,9 +25,13 @@ pub struct Line {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Code,
+    /// One of the source.
+    Comment,
     Assertion,
     /// What the thread gains or gives up, or another remark.
     Remark,
+    /// The proof gets no further.
+    Failure,
 }
 
 pub fn text(lines: &[Line], style: Style) -> String {
@@ -40,7 +44,9 @@ pub fn text(lines: &[Line], style: Style) -> String {
         };
         match line.kind {
             Kind::Code => format!("{margin}{}\n", line.text),
+            Kind::Comment => format!("{margin}{}\n", style.paint(anstyle::Style::new().dimmed(), &line.text)),
             Kind::Assertion => comment(broken("{ ", &line.text, 0) + " }", AnsiColor::Cyan),
+            Kind::Failure => comment(line.text.clone(), AnsiColor::Red),
             Kind::Remark => comment(line.text.clone(), AnsiColor::Magenta),
         }
     };
@@ -52,18 +58,44 @@ struct Writer<'a> {
     annotations: &'a Annotations,
     states: &'a Outline,
     transfers: &'a [Transfer],
+    is_proof: bool,
+    /// Those that are still to be marked.
+    failures: Vec<Failure>,
+    /// The comments that are still to be written, last first.
+    comments: Vec<(u32, &'a str)>,
     lines: Vec<Line>,
 }
 
 impl Subject<'_> {
+    /// Adds the outline of a proof that fails, as far as it goes.
+    pub fn outline_failure(
+        &self,
+        report: &mut Report,
+        annotations: &Annotations,
+        states: &Outline,
+        failures: Vec<Failure>,
+    ) {
+        report.outline = self.outline(annotations, states, &[], failures);
+    }
+
     pub(super) fn outline(
         &self,
         annotations: &Annotations,
         states: &Outline,
         transfers: &[Transfer],
+        failures: Vec<Failure>,
     ) -> Vec<Line> {
         let program = self.program;
-        let mut writer = Writer { subject: *self, annotations, states, transfers, lines: Vec::new() };
+        let mut writer = Writer {
+            subject: *self,
+            annotations,
+            states,
+            transfers,
+            is_proof: failures.is_empty(),
+            failures,
+            comments: self.source.comments().into_iter().rev().collect(),
+            lines: Vec::new(),
+        };
         writer.declarations();
         for unit in program
             .units()
@@ -72,6 +104,7 @@ impl Subject<'_> {
         {
             writer.unit(unit);
         }
+        writer.comments_before(u32::MAX, 0);
         writer.lines
     }
 }
@@ -81,7 +114,37 @@ impl Writer<'_> {
         self.lines.push(Line { depth, kind, text: text.into(), span });
     }
 
+    fn comments_before(&mut self, place: u32, depth: usize) {
+        while let Some((_, text)) = self.comments.pop_if(|&mut (start, _)| start <= place) {
+            text.lines()
+                .map(str::trim)
+                .filter(|line| !line.is_empty())
+                .for_each(|line| self.push(depth, Kind::Comment, line, None));
+        }
+    }
+
+    fn failures_at(&mut self, span: Span, depth: usize) {
+        for failure in self
+            .failures
+            .extract_if(.., |failure| (span.start..span.end).contains(&failure.span.start))
+            .collect_vec()
+        {
+            let needed = failure
+                .needed
+                .as_ref()
+                .map(|needed| format!("; it needs {}", self.subject.formula(needed)))
+                .unwrap_or_default();
+            self.push(
+                depth,
+                Kind::Failure,
+                format!("no proof: {}{needed}", self.subject.unmet(&failure)),
+                None,
+            );
+        }
+    }
+
     fn declarations(&mut self) {
+        self.comments_before(0, 0);
         let (subject, program) = (self.subject, self.subject.program);
         let is_listed =
             |variable| program.resources.values().any(|resource| resource.listed.contains(&variable));
@@ -102,6 +165,7 @@ impl Writer<'_> {
                 resource.head.map_or("resource atomic".to_owned(), |head| subject.source.excerpt(head));
             let invariant = subject.formula(&or_emp(self.annotations.invariants.get(&id)));
             self.push(0, Kind::Code, broken(&format!("{head} invariant "), &invariant, 0) + ";", None);
+            self.failures_at(resource.head.unwrap_or_default(), 0);
         }
     }
 
@@ -119,6 +183,7 @@ impl Writer<'_> {
         if !self.lines.is_empty() {
             self.push(0, Kind::Code, "", None);
         }
+        self.comments_before(program.body(unit).block.span.start, 0);
         // A recursive procedure is no program without its contract.
         let contract = if let Unit::Proc(id) = unit { self.annotations.contracts.get(&id) } else { None };
         let clauses = contract
@@ -140,6 +205,8 @@ impl Writer<'_> {
             None,
         );
         self.block(&program.body(unit).block, 1);
+        self.comments_before(program.body(unit).block.span.end.saturating_sub(1), 1);
+        self.failures_at(program.body(unit).block.span, 1);
         self.push(0, Kind::Code, "}", None);
     }
 
@@ -157,6 +224,7 @@ impl Writer<'_> {
         );
         for statement in &block.statements {
             self.statement(statement, depth);
+            self.failures_at(statement.span, depth);
             self.assert(depth, states.get(&statement.span).map(|[_, after]| after));
         }
     }
@@ -164,6 +232,7 @@ impl Writer<'_> {
     fn statement(&mut self, statement: &Statement, depth: usize) {
         let (subject, span) = (self.subject, statement.span);
         let head = subject.source.excerpt(span);
+        self.comments_before(span.start, depth);
         if let StatementKind::While(id, ..) = statement.kind {
             let invariant = subject.formula(&or_emp(self.annotations.loops.get(&id)));
             self.push(depth, Kind::Remark, broken("loop invariant: ", &invariant, 0), None);
@@ -199,6 +268,7 @@ impl Writer<'_> {
             .map(|transfer| subject.transfer_text(transfer))
             .join(", and ");
         match statement.kind {
+            _ if !self.is_proof => {}
             _ if !moves.is_empty() => self.push(depth, Kind::Remark, format!("the thread {moves}"), None),
             StatementKind::With(id, ..)
                 if self.states.contains_key(&statement.span) && regions[id].site.unit != Unit::Init =>

@@ -110,8 +110,11 @@ impl Subject<'_> {
         };
         let summary =
             if options.deny_leaks { "memory safe, race free, leak free" } else { "memory safe, race free" };
-        let outline =
-            if options.outline { self.outline(annotations, outline, &transfers) } else { Vec::new() };
+        let outline = if options.outline || options.page {
+            self.outline(annotations, outline, &transfers, Vec::new())
+        } else {
+            Vec::new()
+        };
         Report {
             summary: Some(summary.to_owned()),
             proof: Some(proof),

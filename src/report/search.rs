@@ -11,6 +11,8 @@ pub struct Search {
     exhaustive: bool,
     /// In the largest round.
     states: usize,
+    /// In all rounds together.
+    visited: usize,
     /// The most copies of a thread that ran.
     copies: u32,
     /// The most copies for which every schedule was seen.
@@ -70,6 +72,7 @@ impl Subject<'_> {
         Search {
             exhaustive: found.cuts.is_empty(),
             states: found.states,
+            visited: found.visited,
             copies: found.copies.1,
             complete_copies: found.copies.0,
             steps: found.steps,

@@ -78,10 +78,7 @@ impl Report {
         );
         blocks.extend(self.finding.iter().map(|finding| finding.render(&self.source, style)));
         blocks.extend(self.bug.iter().map(|run| schedule(run, style)));
-        let sentence = |search: &super::search::Search| {
-            if self.finding.is_some() { search.after_failed_proof() } else { search.sentence() }
-        };
-        blocks.extend(self.search.iter().map(|search| filled(&sentence(search), 0) + "\n"));
+        blocks.extend(self.search_sentence());
         match &self.proof {
             _ if !self.outline.is_empty() => blocks.push(style.words(outline::text(&self.outline, style))),
             Some(proof) => blocks.extend(sections(proof, style)),
@@ -93,6 +90,14 @@ impl Report {
     /// The errors and warnings about the input, for standard error.
     pub fn diagnostics(&self, style: Style) -> String {
         self.diagnostics.iter().map(|diagnostic| diagnostic.render(&self.source, style)).join("\n")
+    }
+
+    pub(super) fn search_sentence(&self) -> Option<String> {
+        let search = self.search.as_ref()?;
+        Some(
+            filled(&if self.finding.is_some() { search.after_failed_proof() } else { search.sentence() }, 0)
+                + "\n",
+        )
     }
 
     fn headline(&self, style: Style) -> String {
@@ -141,7 +146,7 @@ impl Report {
     }
 }
 
-fn sections(proof: &Proof, style: Style) -> impl Iterator<Item = String> {
+pub(super) fn sections(proof: &Proof, style: Style) -> impl Iterator<Item = String> {
     let named = |name: String, formula: &super::Printed| broken(&format!("{name}: "), formula.get(style), 2);
     let inferred = proof.resources.iter().filter(|resource| !resource.inferred.is_empty());
     let specs = proof.specs.iter().flat_map(|spec| match spec.cases.is_empty() {
@@ -177,7 +182,7 @@ fn sections(proof: &Proof, style: Style) -> impl Iterator<Item = String> {
 }
 
 /// One column for each thread. Each row has a single entry, so a long one may run into the next column.
-fn schedule(run: &Run, style: Style) -> String {
+pub(super) fn schedule(run: &Run, style: Style) -> String {
     let length = |text: &str| text.chars().count();
     let room = (72 / run.actors.len()).clamp(8, 28);
     let widest = |actor: &String| {

@@ -90,102 +90,121 @@ impl<'a> Search<'a> {
         regions: &[Region<'a>],
         known: &mut Annotations,
     ) -> Outcome<Vec<(RegionId, Arc<Contract>)>> {
-        let mut needs = self.all_needs(regions, known, resource)?;
+        let mut table = Table { search: *self, resource, regions, known, needs: Vec::new() };
         if !self.component.written.invariants.contains_key(&resource) {
-            self.extend_invariant(resource, regions, known, &mut needs)?;
-            self.prune_invariant(resource, regions, known, &mut needs)?;
+            table.extend_invariant()?;
+            table.prune_invariant()?;
         }
-        // Rule →3.
-        let spec = |(&region, needs): (&Region<'a>, Vec<Needs>)| {
-            let proposed = needs.into_iter().flat_map(|needs| needs.local).collect();
-            let spec = Arc::new(self.spec(Subject::Region(region), known, Some(proposed))?);
-            self.note(|| Event::Specified { region: region.id, spec: spec.clone() });
-            Ok((region.id, spec))
-        };
-        regions.iter().zip(needs).map(spec).collect()
+        table.specs()
+    }
+}
+
+/// The transition system of Table 1, for one resource.
+struct Table<'t, 'a> {
+    search: Search<'a>,
+    resource: ResourceId,
+    regions: &'t [Region<'a>],
+    known: &'t mut Annotations,
+    /// What each of the first regions needs from each disjunct of the present invariant.
+    needs: Vec<Vec<Needs>>,
+}
+
+impl<'a> Table<'_, 'a> {
+    fn invariant(&self) -> Arc<Formula> {
+        or_emp(self.known.invariants.get(&self.resource))
     }
 
-    /// For each region, what it needs from each disjunct.
-    fn all_needs(
-        &self,
-        regions: &[Region<'a>],
-        known: &Annotations,
-        resource: ResourceId,
-    ) -> Outcome<Vec<Vec<Needs>>> {
-        let invariant = or_emp(known.invariants.get(&resource));
-        regions
-            .iter()
-            .map(|&region| invariant.iter().map(|disjunct| self.ba_with(region, known, disjunct)).collect())
-            .collect()
+    fn replace_invariant(&mut self, invariant: Formula) {
+        self.known.invariants.insert(self.resource, Arc::new(invariant));
+        self.needs.clear();
+    }
+
+    /// The first region whose needs `rule` makes something of.
+    fn first<T>(&mut self, rule: impl Fn(&[Needs]) -> Option<T>) -> Outcome<Option<(RegionId, T)>> {
+        let invariant = self.invariant();
+        for (index, &region) in self.regions.iter().enumerate() {
+            if index == self.needs.len() {
+                self.needs.push(
+                    invariant
+                        .iter()
+                        .map(|disjunct| self.search.ba_with(region, self.known, disjunct))
+                        .collect::<Outcome<_>>()?,
+                );
+            }
+            if let Some(found) = rule(&self.needs[index]) {
+                return Ok(Some((region.id, found)));
+            }
+        }
+        Ok(None)
     }
 
     /// Rule →1, until it changes nothing: `I := α(I ∗ P_shared)`.
-    fn extend_invariant(
-        &self,
-        resource: ResourceId,
-        regions: &[Region<'a>],
-        known: &mut Annotations,
-        needs: &mut Vec<Vec<Needs>>,
-    ) -> Outcome {
-        let mut seen = vec![or_emp(known.invariants.get(&resource))];
+    fn extend_invariant(&mut self) -> Outcome {
+        let mut seen = vec![self.invariant()];
         while seen.len() < MOST_ROUNDS {
-            let current = or_emp(known.invariants.get(&resource));
-            let extended = regions
-                .iter()
-                .zip(needs.iter())
-                .map(|(region, needs)| (region.id, extended(&current, needs)));
+            let current = self.invariant();
+            let is_new = |invariant: &Formula| seen.iter().all(|old| **old != *invariant);
             let Some((region, invariant)) =
-                extended.into_iter().find(|(_, invariant)| seen.iter().all(|old| **old != *invariant))
+                self.first(|needs| Some(extended(&current, needs)).filter(is_new))?
             else {
                 break;
             };
             if invariant.len() > MOST_DISJUNCTS {
                 return Err(GaveUp::OutOfSteps.into());
             }
-            self.note(|| Event::Extended { resource, region, invariant: invariant.clone() });
-            seen.push(Arc::new(invariant));
-            known.invariants.extend(seen.last().map(|invariant| (resource, invariant.clone())));
-            *needs = self.all_needs(regions, known, resource)?;
+            self.search.note(|| Event::Extended {
+                resource: self.resource,
+                region,
+                invariant: invariant.clone(),
+            });
+            self.replace_invariant(invariant);
+            seen.push(self.invariant());
         }
         Ok(())
     }
 
     /// Rule →2. The paper chooses any subset of the disjuncts; dropping those that cannot be
     /// re-established, until none is left to drop, gives the largest that works.
-    fn prune_invariant(
-        &self,
-        resource: ResourceId,
-        regions: &[Region<'a>],
-        known: &mut Annotations,
-        needs: &mut Vec<Vec<Needs>>,
-    ) -> Outcome {
-        let fails = |needs: &Needs| needs.shared.is_some() || needs.hopeless;
-        while let Some((region, verdicts)) =
-            regions.iter().zip(needs.iter()).find(|(_, needs)| needs.iter().any(fails))
-        {
-            let current = or_emp(known.invariants.get(&resource));
+    fn prune_invariant(&mut self) -> Outcome {
+        let verdicts = |needs: &[Needs]| {
+            Some(needs.iter().map(|needs| needs.shared.is_some() || needs.hopeless).collect_vec())
+                .filter(|fails| fails.contains(&true))
+        };
+        while let Some((region, fails)) = self.first(verdicts)? {
+            let current = self.invariant();
             let those = |failing| {
                 current
                     .iter()
-                    .zip(verdicts)
-                    .filter(move |(_, needs)| fails(needs) == failing)
+                    .zip(&fails)
+                    .filter(|&(_, &fails)| fails == failing)
                     .map(|(heap, _)| heap.clone())
                     .collect::<Formula>()
             };
             let invariant = those(false);
-            self.note(|| Event::Pruned {
-                resource,
-                region: region.id,
+            self.search.note(|| Event::Pruned {
+                resource: self.resource,
+                region,
                 dropped: those(true),
                 invariant: invariant.clone(),
             });
             if invariant.is_empty() {
                 return Err(GaveUp::Undecided.into());
             }
-            known.invariants.insert(resource, Arc::new(invariant));
-            *needs = self.all_needs(regions, known, resource)?;
+            self.replace_invariant(invariant);
         }
         Ok(())
+    }
+
+    /// Rule →3, for each region.
+    fn specs(mut self) -> Outcome<Vec<(RegionId, Arc<Contract>)>> {
+        self.first(|_| None::<()>)?;
+        let spec = |(&region, needs): (&Region<'a>, Vec<Needs>)| {
+            let proposed = needs.into_iter().flat_map(|needs| needs.local).collect();
+            let spec = Arc::new(self.search.spec(Subject::Region(region), self.known, Some(proposed))?);
+            self.search.note(|| Event::Specified { region: region.id, spec: spec.clone() });
+            Ok((region.id, spec))
+        };
+        self.regions.iter().zip(self.needs).map(spec).collect()
     }
 }
 

@@ -167,33 +167,16 @@ fn attempt(
     extent: Extent,
     in_place: bool,
 ) -> Outcome<Proof> {
-    let (program, component) = (search.world.program, search.component);
+    let component = search.component;
     let has_contracts = component.obligations.procs.iter().all(|proc| known.contracts.contains_key(proc));
     if has_contracts && component.loops.iter().all(|id| known.loops.contains_key(id)) {
         return search.check(known.clone());
     }
-    let mut run = search.forward(known.clone(), level);
-    run.rules.loops.annotation = Some(extent);
-    run.rules.in_place.extend(
-        component.obligations.procs.iter().filter(|&&proc| in_place && !program.procs[proc].is_recursive),
-    );
-    let is_root = |unit: &Unit| !matches!(unit, Unit::Proc(proc) if program.procs[*proc].is_called && !known.contracts.contains_key(proc));
-    let units =
-        search.world.units_to_prove(&component.obligations, known).into_iter().filter(is_root).collect_vec();
+    let mut run = annotating(search, known, level, extent, in_place);
     loop {
         let before = run.rules.loops.invariants.clone();
-        run.rules.summaries.clear();
-        run.scope = Scope::of(Unit::Init);
-        for &slice in &component.obligations.slices {
-            run.block(
-                search.world.init_steps(&[slice]),
-                vec![State { heap: Default::default(), tag: Trail::start() }],
-            )?;
-        }
-        for &unit in &units {
-            run.run_unit(unit)?;
-            run.first_failure()?;
-        }
+        run_all(search, &mut run)?;
+        run.first_failure()?;
         // An invariant that grew late may let more states out than the code after it has seen.
         match search.check(collect(search, &run)?) {
             Err(Halt::Failed(_)) if before != run.rules.loops.invariants => {}
@@ -205,6 +188,49 @@ fn attempt(
             }
         }
     }
+}
+
+/// Annotations that describe the states of a proof up to where it gets stuck.
+pub(super) fn sketch(search: Search, given: &Annotations, level: Level) -> Outcome<Annotations> {
+    let mut run = annotating(search, given, level, Extent::Footprint, true);
+    run_all(search, &mut run)?;
+    collect(search, &run)
+}
+
+fn annotating<'a>(
+    search: Search<'a>,
+    known: &Annotations,
+    level: Level,
+    extent: Extent,
+    in_place: bool,
+) -> Run<'a> {
+    let mut run = search.forward(known.clone(), level);
+    run.rules.loops.annotation = Some(extent);
+    run.rules.in_place.extend(
+        search
+            .component
+            .obligations
+            .procs
+            .iter()
+            .filter(|&&proc| in_place && !search.world.program.procs[proc].is_recursive),
+    );
+    run
+}
+
+fn run_all<'a>(search: Search<'a>, run: &mut Run<'a>) -> Outcome {
+    let (world, obligations) = (search.world, &search.component.obligations);
+    run.rules.summaries.clear();
+    run.scope = Scope::of(Unit::Init);
+    for &slice in &obligations.slices {
+        run.block(world.init_steps(&[slice]), vec![State { heap: Default::default(), tag: Trail::start() }])?;
+    }
+    let is_summarized = |unit: &Unit| matches!(unit, Unit::Proc(proc) if world.program.procs[*proc].is_called && !run.rules.known.contracts.contains_key(proc));
+    let units = world
+        .units_to_prove(obligations, &run.rules.known)
+        .into_iter()
+        .filter(|unit| !is_summarized(unit))
+        .collect_vec();
+    units.into_iter().try_for_each(|unit| run.run_unit(unit))
 }
 
 fn collect(search: Search, run: &Run) -> Outcome<Annotations> {

@@ -6,7 +6,7 @@ use biabduce_prover::{Formula, Heap};
 
 use super::Claim;
 use crate::csl::Failure;
-use crate::lang::{Contract, RegionId, ResourceId};
+use crate::lang::{Annotations, Contract, RegionId, ResourceId};
 
 #[derive(Clone, Debug)]
 pub enum Event {
@@ -32,6 +32,8 @@ pub enum Event {
     Claimed(Vec<Claim>),
     /// These cells would leak, so the resource keeps them.
     Kept(Vec<Claim>),
+    /// No claim helps. These annotations describe the states up to there.
+    DeadEnd(Box<Annotations>),
     /// The last choice led nowhere.
     Backtracked,
     /// The states that the forward search has found the resource in.

@@ -46,7 +46,8 @@ pub struct Options {
 
 #[derive(Default)]
 pub struct Synthesis {
-    /// The written annotations and the inferred ones.
+    /// The written annotations and the inferred ones. After a failure, and if events are recorded,
+    /// those that came nearest.
     pub annotations: Annotations,
     pub region_specs: Vec<(RegionId, Arc<Contract>)>,
     pub events: Vec<Event>,
@@ -70,6 +71,12 @@ impl Search<'_> {
             let event = event();
             events.borrow_mut().push(event);
         }
+    }
+
+    /// Runs `work` on an allowance of its own, so that telling the search does not change its course.
+    fn aside<T>(&self, work: impl FnOnce(Search) -> T) -> T {
+        let prover = Prover::default();
+        prover.within(2_000_000, || work(Search { prover: &prover, events: None, ..*self }))
     }
 
     /// Runs one attempt with a share of steps that grows with the component.
@@ -115,7 +122,18 @@ fn solve(world: &World, precision: &Precision, component: &Component, options: O
             let region_specs = region_specs::for_showing(search, &proof);
             Synthesis { annotations: proof.annotations, region_specs, events: events.take(), failure: None }
         }
-        Err(failure) => Synthesis { events: events.take(), failure: Some(failure), ..Synthesis::default() },
+        Err(failure) => {
+            let events = events.take();
+            let nearest = events.iter().rev().find_map(|event| {
+                if let Event::DeadEnd(sketch) = event { Some(Annotations::clone(sketch)) } else { None }
+            });
+            Synthesis {
+                annotations: nearest.unwrap_or_default(),
+                events,
+                failure: Some(failure),
+                ..Synthesis::default()
+            }
+        }
     }
 }
 

@@ -98,8 +98,9 @@ impl<'a> Search<'a> {
         let shared = opened.shared_part(answer).filter(|shared| shared.size() > 0)?;
         let held = end.heap.hide(|var| ghost_number(var).is_some())?;
         let solution = self
-            .prover
-            .bi_abduce(&held.clone().into(), &invariant.star(&needed.clone().into()))
+            .aside(|search| {
+                search.prover.bi_abduce(&held.clone().into(), &invariant.star(&needed.clone().into()))
+            })
             .ok()?
             .into_iter()
             .next();

@@ -56,7 +56,8 @@ fn spec_in_use(search: Search, proof: &Proof, region: Region, entered_in: &[Heap
                 || matches.iter().flatten().any(|framed| case.pre.contains(&goals[framed.disjunct]))
         };
         let used = search.merge_cases(footprint.into_iter().filter(is_used).collect())?;
-        if entered_in.is_empty() || !used.iter().any(|case| search.is_ambiguous(&case.post).unwrap_or(false))
+        if entered_in.is_empty()
+            || !used.iter().any(|case| search.ambiguities(&case.post).is_ok_and(|count| count > 0))
         {
             return Ok(used);
         }

@@ -1,7 +1,7 @@
 //! Specs for regions and procedures: abduction proposes preconditions, and a forward run confirms
 //! each and gives its postcondition.
 
-use biabduce_prover::{Atom, Field, Folding, Formula, GaveUp, Heap, Parts, Var};
+use biabduce_prover::{Atom, Field, Folding, Formula, GaveUp, Heap, Parts, Term, Var};
 use itertools::Itertools;
 
 use super::Search;
@@ -216,8 +216,9 @@ impl<'a> Search<'a> {
     /// The case from `pre` to `ends`, without repeating what the caller's frame still knows.
     pub(super) fn case(&self, pre: Heap, ends: Vec<Heap>, written: &Vars) -> Outcome<Case> {
         let facts = pure_part(&pre).unwrap_or_default();
+        let is_read_only = |var| self.world.protection.owner(self.world.program, var) == Owner::ReadOnly;
         let is_known = |atom: &Atom| {
-            facts.pure.contains(atom)
+            (facts.pure.contains(atom) || atom.terms().into_iter().filter_map(Term::var).all(is_read_only))
                 && atom.terms().iter().all(|term| term.var().is_none_or(|var| !written.contains(&var)))
         };
         let post = ends.into_iter().collect::<Formula>().edit(|parts| {

@@ -44,9 +44,10 @@ impl Site {
 }
 
 impl Search<'_> {
-    /// Whether the variables fail to say which of two disjuncts, with different cells, holds.
-    /// Such a formula may be a proof, but it hides what owns what.
-    pub(super) fn is_ambiguous(&self, formula: &Formula) -> Outcome<bool> {
+    /// The number of pairs of disjuncts that have different cells, where the variables do not say
+    /// which holds. Such a formula may be a proof, but it hides what owns what.
+    pub(super) fn ambiguities(&self, formula: &Formula) -> Outcome<usize> {
+        let mut count = 0;
         let has_cells_of = |heap: &Heap, other: &Heap| {
             let starts = other
                 .cells
@@ -61,11 +62,9 @@ impl Search<'_> {
             formula.iter().array_combinations().filter(|[a, b]| !(has_cells_of(a, b) && has_cells_of(b, a)))
         {
             let both = pure_part(a).zip(pure_part(b)).and_then(|(a, b)| a.star(&b));
-            if both.map_or(Ok(false), |both| self.prover.satisfiable(&both))? {
-                return Ok(true);
-            }
+            count += usize::from(both.map_or(Ok(false), |both| self.prover.satisfiable(&both))?);
         }
-        Ok(false)
+        Ok(count)
     }
 }
 
@@ -119,7 +118,7 @@ impl Tidying<'_> {
         self.shorten_contracts()
     }
 
-    /// A footprint is small by construction, and so is an invariant that Algorithm 1 built.
+    /// An invariant that Algorithm 1 built is small by construction, and so are the footprints under it.
     fn sites(&self) -> Vec<Site> {
         let (found, written) = (&self.proof.annotations, &self.search.component.written);
         let invariants = found
@@ -132,7 +131,10 @@ impl Tidying<'_> {
             .keys()
             .filter(|&id| !written.preconditions.contains_key(id))
             .map(|&id| Site::Precondition(id));
-        let contracts = found.contracts.iter().filter(|(id, _)| self.proof.tabulated.contains(id));
+        let contracts = found.contracts.iter().filter(|(id, _)| {
+            self.proof.tabulated.contains(id)
+                || self.proof.from_states && !written.contracts.contains_key(*id)
+        });
         let cases = contracts.flat_map(|(&id, cases)| {
             (0..cases.len()).flat_map(move |case| [Site::Requires(id, case), Site::Ensures(id, case)])
         });
@@ -162,8 +164,7 @@ impl Tidying<'_> {
         {
             let formula = self.search.simplified(formula)?;
             if !matches!(site, Site::Requires(..))
-                && self.search.is_ambiguous(&formula)?
-                && !self.search.is_ambiguous(site.get(&candidate))?
+                && self.search.ambiguities(&formula)? > self.search.ambiguities(site.get(&candidate))?
             {
                 return Ok(false);
             }

@@ -16,7 +16,7 @@ struct Generator<'r> {
 }
 
 pub fn program(random: &mut Rng) -> String {
-    let recklessness = [0, 0, 2, 10][random.usize(..4)];
+    let recklessness = [0, 2, 8, 20][random.usize(..4)];
     let mut generator = Generator {
         random,
         held: Vec::new(),
@@ -37,8 +37,11 @@ pub fn program(random: &mut Rng) -> String {
     }
     for index in 0..generator.random.usize(1..4) {
         let copies = generator.pick(&["", "", "", "[2]", "[*]"]);
+        let start =
+            generator.pick(&["x := new(); x.next := nil;", "x := new(); x.next := nil;", "x := nil;"]);
+        let other = generator.pick(&["nil", "nil", "x"]);
         text += &format!(
-            "thread t{index}{copies} {{ x := nil; y := nil; b := false; i := 0; j := 1; {} }}\n",
+            "thread t{index}{copies} {{ {start} y := {other}; b := false; i := 0; j := 1; {} }}\n",
             generator.block(2)
         );
     }
@@ -95,7 +98,7 @@ impl Generator<'_> {
     }
 
     fn block(&mut self, depth: usize) -> String {
-        (0..self.random.usize(1..4)).map(|_| self.statement(depth)).join(" ")
+        (0..self.random.usize(1..4) + depth / 2 * 2).map(|_| self.statement(depth)).join(" ")
     }
 
     fn region(&mut self, depth: usize) -> String {

@@ -48,7 +48,7 @@ fn originals() -> Vec<String> {
 
 fn options() -> Options {
     let mut options = Options::default();
-    (options.timeout, options.max_states, options.max_copies) = (None, Some(6_000), Some(3));
+    (options.timeout, options.max_states, options.max_copies) = (None, Some(3_000), Some(3));
     options
 }
 

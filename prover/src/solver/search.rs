@@ -4,6 +4,8 @@
 //! fails only where two segments start in one class, or integers or truth values run short, so
 //! the search branches there and nowhere else.
 
+use std::collections::VecDeque;
+
 use rustc_hash::FxHashMap;
 
 use super::order::Differences;
@@ -34,54 +36,72 @@ impl Store {
 enum Outcome {
     Found(Store),
     Impossible,
+    Forced(Literal, EdgeId),
     Branch([Literal; 2], Option<EdgeId>),
 }
 
 impl Context {
     /// A store in which this context is satisfiable, if there is one.
     pub fn store(&self, prover: &Prover) -> Result<Option<Store>, GaveUp> {
-        // Segments that led to conflicts are decided first. So a small contradiction is not
+        // Segments that took part in failures are decided first. So a small contradiction is not
         // rediscovered under every combination of unrelated choices.
         let mut blame: Vec<u32> = Vec::new();
-        let mut open: Vec<Context> = Vec::new();
+        let mut open: Vec<(Context, Literal, Option<EdgeId>)> = Vec::new();
         let mut current: Option<Context> = None;
         loop {
             let context = current.as_ref().unwrap_or(self);
             prover.spend(context.weight())?;
-            match context.examine(&blame) {
+            let mut next = match context.examine(&blame) {
                 Outcome::Found(store) => return Ok(Some(store)),
-                Outcome::Impossible => {}
-                Outcome::Branch([first, second], edge) => {
-                    let copy = context.clone();
-                    let original = current.take().unwrap_or_else(|| self.clone());
-                    for (mut case, literal) in [(copy, second), (original, first)] {
-                        if case.assume(literal).is_ok() {
-                            open.push(case);
-                        } else if let Some(edge) = edge {
-                            blame.resize(self.edges.len(), 0);
-                            blame[edge.0 as usize] += 1;
-                        }
-                    }
+                Outcome::Impossible => open.pop(),
+                Outcome::Forced(literal, edge) => {
+                    Some((current.take().unwrap_or_else(|| self.clone()), literal, Some(edge)))
                 }
-            }
-            current = open.pop();
-            if current.is_none() {
-                return Ok(None);
-            }
+                Outcome::Branch([first, second], edge) => {
+                    open.push((context.clone(), second, edge));
+                    Some((current.take().unwrap_or_else(|| self.clone()), first, None))
+                }
+            };
+            current = loop {
+                let Some((mut case, literal, edge)) = next else { return Ok(None) };
+                if let Some(edge) = edge {
+                    blame.resize(self.edges.len(), 0);
+                    blame[edge.0 as usize] += 1;
+                }
+                match case.assume(literal) {
+                    Ok(()) => break Some(case),
+                    Err(_) => next = open.pop(),
+                }
+            };
         }
     }
 
     fn examine(&self, blame: &[u32]) -> Outcome {
-        if let Some((edge, to)) = self.contested_segment(blame) {
-            let from = self.edge(edge).from;
-            return Outcome::Branch([Literal::Ne(from, to), Literal::Eq(from, to)], Some(edge));
-        }
         for &(edge, node) in &self.outside {
             let from = self.edge(edge).from;
             if let Some(to) = self.open_end(edge).filter(|_| self.same(from, node)) {
-                return Outcome::Branch([Literal::Eq(from, to), Literal::Ne(from, node)], None);
+                return Outcome::Forced(Literal::Eq(from, to), edge);
             }
         }
+        // Integers and truth values go first, since the choices among segments hardly bear on them.
+        let is_scarce = |&(a, _): &(Node, Node)| self.sort(a) == Sort::Bool;
+        let early =
+            (!self.orders.is_empty() || self.unequal.iter().any(is_scarce)).then(|| self.examine_values());
+        let contested = early
+            .as_ref()
+            .is_none_or(|outcome| matches!(outcome, Outcome::Found(_)))
+            .then(|| self.contested_segment(blame));
+        let Some((edge, to)) = contested.flatten() else {
+            return early.unwrap_or_else(|| self.examine_values());
+        };
+        let from = self.edge(edge).from;
+        match self.meeting_point(from) {
+            Some(node) => Outcome::Forced(Literal::Eq(from, node), edge),
+            None => Outcome::Branch([Literal::Ne(from, to), Literal::Eq(from, to)], Some(edge)),
+        }
+    }
+
+    fn examine_values(&self) -> Outcome {
         let Some(store) = self.generic_store() else { return Outcome::Impossible };
         match self.unequal.iter().find(|&&(a, b)| store.value(a) == store.value(b)) {
             None => Outcome::Found(store),
@@ -103,6 +123,26 @@ impl Context {
         open()
             .filter(|&(edge, _)| starts[start(edge)] > 1)
             .max_by_key(|&(edge, _)| blame.get(edge.0 as usize))
+    }
+
+    /// A node to which two paths of segments lead from `start`, with no segment in common. It equals
+    /// `start`, or else both paths would have their first cell there.
+    fn meeting_point(&self, start: Node) -> Option<Node> {
+        let start = self.root(start);
+        let mut open: VecDeque<(EdgeId, Node)> = self.segments_at(start).collect();
+        let mut branch_of = FxHashMap::default();
+        while let Some((branch, node)) = open.pop_front() {
+            let node = self.root(node);
+            match branch_of.get(&node) {
+                Some(&other) if other != branch => return Some(node),
+                None if node != start => {
+                    branch_of.insert(node, branch);
+                    open.extend(self.segments_at(node).map(|(_, next)| (branch, next)));
+                }
+                _ => {}
+            }
+        }
+        None
     }
 
     /// Gives different classes different values, as far as the orderings allow.

@@ -104,10 +104,21 @@ impl<'a> Tokens<'a> {
         let closes = matches!(wanted, "`;`" | "`)`" | "`]`") && gap.is_some_and(|gap| gap.contains('\n'));
         let span = if closes { self.previous.after() } else { self.peek().span };
         let error = SyntaxError::new(span, format!("expected {wanted}, found {found}"));
-        match wanted.strip_prefix('`') {
-            Some(rest) if rest.matches('`').count() == 1 => error.hint(format!("add {wanted} here")),
-            _ => error,
-        }
+        error.hint(match wanted {
+            _ if wanted.contains("an expression") => {
+                "an expression is, for example, `x`, `x.next`, `nil`, `n + 1`, `x != nil` or `*`".to_owned()
+            }
+            _ if wanted.starts_with("a term") => {
+                "a term is a name, a primed name, `_`, `nil`, `true`, `false` or an integer".to_owned()
+            }
+            _ if wanted.contains("name") => {
+                "a name starts with a letter or `_`, and is no keyword".to_owned()
+            }
+            _ if wanted.starts_with("the end") => {
+                "remove the rest, or join it with `*`, `&&` or `||`".to_owned()
+            }
+            _ => format!("add {wanted} here"),
+        })
     }
 }
 

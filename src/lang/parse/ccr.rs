@@ -249,7 +249,11 @@ fn assignment(input: Tokens<'_>) -> Parsed<'_, StatementKind<'_>> {
     if places.len() != values.len() {
         let error = SyntaxError::new(
             input.span_to(&rest),
-            format!("the left side has {} places, and the right side {} values", places.len(), values.len()),
+            format!(
+                "the two sides differ in length: {} on the left, {} on the right",
+                places.len(),
+                values.len()
+            ),
         );
         return Err(failure(error.hint("give each place one value")));
     }

@@ -320,7 +320,8 @@ impl<'a> Resolver<'a> {
             .filter(|p| p.by_value && statements::may_assign(&routine.body, p.name.text))
         {
             let (original, span) = (self.variable(parameter.name)?, parameter.name.span);
-            let copy = self.new_variable(parameter.name, Some(self.unit));
+            let copy = self
+                .new_variable(Name { text: &format!("{}_copy", parameter.name.text), span }, Some(self.unit));
             self.locals.entries.insert(parameter.name.text, (copy, span));
             let slot = self.slot(original);
             self.program.sorts.unify(slot, self.program.variables[copy].slot, span)?;

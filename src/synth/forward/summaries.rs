@@ -132,7 +132,9 @@ impl<'a> Run<'a> {
         let outside = inside.split_off_unreachable(|term| roots.contains(&term));
         let names = |term: Term| heap.free_vars().filter(move |&var| heap.resolve(var.into()) == term);
         let is_cutpoint = |&term: &Term| {
-            term.sort() == Sort::Word
+            // In a recursion they would pile up without end.
+            !program.procs[site.callee].is_recursive
+                && term.sort() == Sort::Word
                 && !names(term).any(|var| is_root(var) && !self.assigns(site, var))
                 && (outside.spatial_terms().contains(&term) || names(term).any(|var| !is_root(var)))
         };

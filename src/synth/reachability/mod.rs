@@ -21,7 +21,7 @@ pub use claims::{Claim, Hop, Setting};
 use shares::Share;
 pub use shares::Shares;
 
-use super::complete::{Proof, complete};
+use super::complete::{Proof, complete, sketch};
 use super::components::{Worklist, users};
 use super::forward::Run;
 use super::precision::Level;
@@ -30,7 +30,7 @@ use super::trail::{Mark, Trail};
 use super::{Event, Search};
 use crate::csl::code::Vars;
 use crate::csl::{Failure, Halt, Heir, Outcome, Owner, Scope, SliceId, State};
-use crate::lang::{ResourceId, Unit};
+use crate::lang::{Annotations, ResourceId, Unit};
 
 /// How many choices are undone before the search gives up.
 const MOST_BACKTRACKS: usize = 24;
@@ -180,6 +180,14 @@ impl<'a> Fixpoint<'a> {
             };
             if !matches!(first_failure, Some(Halt::Failed(_))) {
                 first_failure = Some(failure);
+                let level = self.run.rules.abstraction.level;
+                self.search.note(|| {
+                    Event::DeadEnd(Box::new(
+                        self.search
+                            .aside(|search| sketch(search, &self.annotations(search)?, level))
+                            .unwrap_or_default(),
+                    ))
+                });
             }
             while choices.last().is_some_and(|(_, ways)| ways.is_empty()) {
                 choices.pop();
@@ -292,18 +300,26 @@ impl<'a> Fixpoint<'a> {
         stale.into_iter().try_for_each(|estate| self.inherit(estate))
     }
 
-    /// Turns the shares into annotations.
-    fn finish(&self) -> Outcome<Proof> {
+    /// The shares as annotations.
+    fn annotations(&self, search: Search) -> Outcome<Annotations> {
         let mut found = self.search.component.written.clone();
         for (&heir, share) in &self.run.rules.shares.of {
-            let formula: Formula = self.search.simplified(share.disjuncts.iter().cloned().collect())?;
+            let formula = Arc::new(search.simplified(share.disjuncts.iter().cloned().collect())?);
             match heir {
-                Heir::Resource(resource) => {
-                    self.search.note(|| Event::Reached { resource, invariant: formula.clone() });
-                    found.invariants.insert(resource, Arc::new(formula))
-                }
-                Heir::Thread(thread) => found.preconditions.insert(thread, Arc::new(formula)),
+                Heir::Resource(resource) => found.invariants.insert(resource, formula),
+                Heir::Thread(thread) => found.preconditions.insert(thread, formula),
             };
+        }
+        Ok(found)
+    }
+
+    fn finish(&self) -> Outcome<Proof> {
+        let found = self.annotations(self.search)?;
+        let is_used = |&(&resource, _): &(&ResourceId, _)| {
+            self.run.rules.shares.collects(resource) && self.users.contains_key(&resource)
+        };
+        for (&resource, invariant) in found.invariants.iter().filter(is_used) {
+            self.search.note(|| Event::Reached { resource, invariant: Formula::clone(invariant) });
         }
         let proof = complete(self.search, &found, self.run.rules.abstraction.level)?;
         self.search.note(|| Event::Proved);

@@ -1,0 +1,58 @@
+//! The programs in `examples/`, bundled into the binary.
+
+use itertools::Itertools;
+
+use crate::arguments::Format;
+
+pub struct Example {
+    pub name: &'static str,
+    text: &'static str,
+}
+
+macro_rules! bundle {
+    ($($name:ident),* $(,)?) => {
+        &[$(Example { name: stringify!($name), text: include_str!(concat!("../examples/", stringify!($name), ".ccr")) }),*]
+    };
+}
+
+/// In the order in which to read them.
+pub const EXAMPLES: &[Example] = bundle![
+    buffer,
+    buffer_no_transfer,
+    memory_manager,
+    buffer_and_manager,
+    queue,
+    double_buffer,
+    future,
+    rendezvous,
+    tagged_messages,
+    append_only_log,
+    two_stack_queue,
+    dining_philosophers,
+    cas_handoff,
+    spinlocked_list,
+    double_free,
+    check_then_act,
+];
+
+impl Example {
+    /// Each starts with a comment of one line that says what it shows.
+    fn summary(&self) -> &'static str {
+        self.text.lines().next().unwrap_or_default().trim_start_matches("// ")
+    }
+}
+
+/// The example called `name`, or the list of all.
+pub fn text(name: Option<&str>, format: Format) -> String {
+    let chosen = EXAMPLES.iter().filter(|example| name.is_none_or(|name| name == example.name));
+    let width = EXAMPLES.iter().map(|example| example.name.len()).max().unwrap_or(0);
+    let entry = |example: &Example| match (format, name) {
+        (Format::Json, _) => format!(
+            "{}\n",
+            serde_json::json!({"version": 1, "name": example.name, "summary": example.summary(), "text": example.text})
+        ),
+        (_, Some(_)) => example.text.to_owned(),
+        (_, None) => format!("{:width$}  {}\n", example.name, example.summary()),
+    };
+    chosen.map(entry).join("")
+}

@@ -1,0 +1,15 @@
+//! Tests through the real binary.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod bugs;
+mod checker;
+mod command_line;
+mod errors;
+mod formulas;
+mod inference;
+mod manual;
+mod paper;
+mod smallfoot;
+mod teaching;
