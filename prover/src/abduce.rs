@@ -69,10 +69,7 @@ impl Prover {
         frame: Formula,
     ) -> Result<Option<Formula>, GaveUp> {
         let spatial = frame.edit(|parts| {
-            let ends: Vec<_> = parts.segments.iter().map(|s| Atom::Ne(s.from, s.to).oriented()).collect();
-            parts.pure.retain(|atom| {
-                ends.contains(atom) || atom.terms().iter().any(|term| term.existential().is_some())
-            });
+            parts.retain_facts(|atom| atom.terms().iter().any(|term| term.existential().is_some()));
         });
         let frame = self.simplify(&spatial)?;
         let goal = right.star(&frame);

@@ -74,6 +74,14 @@ impl Parts {
         self.junk |= other.junk;
     }
 
+    /// Drops the pure facts that `keep` rejects, except those that say a segment is not empty.
+    pub fn retain_facts(&mut self, keep: impl Fn(Atom) -> bool) {
+        let Parts { segments, pure, .. } = self;
+        pure.retain(|&atom| {
+            keep(atom) || segments.iter().any(|s| Atom::Ne(s.from, s.to).oriented() == atom.oriented())
+        });
+    }
+
     /// Quantifies the free variables that `hidden` selects.
     pub fn hide(&mut self, mut hidden: impl FnMut(Var) -> bool) {
         let mut vars: Vec<Var> = self.free_vars().filter(|&var| hidden(var)).collect();

@@ -246,7 +246,8 @@ impl<'a> Scope<'a> {
         while !left.is_empty() {
             let pointed_at =
                 |start: Term| left.iter().any(|(terms, _)| terms[0] != start && terms[1..].contains(&start));
-            let follows = left.iter().position(|(terms, _)| targets.contains(&terms[0]));
+            let follows =
+                left.iter().position(|(terms, _)| targets.contains(&terms[0]) && !pointed_at(terms[0]));
             let next = follows.or_else(|| left.iter().take(32).position(|(terms, _)| !pointed_at(terms[0])));
             let (terms, text) = left.remove(next.unwrap_or(0));
             targets = terms;

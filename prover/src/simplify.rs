@@ -87,12 +87,18 @@ fn weakenings(heap: &Heap, whole: &[Heap]) -> Vec<Heap> {
 }
 
 impl Heap {
-    /// This heap without one pure fact, or without the content of one field, in every way.
+    /// This heap without one pure fact, one of several equal variables, or the content of one field, in every way.
     pub fn weakenings(&self) -> Vec<Heap> {
         let mut found: Vec<Heap> = (0..self.pure.len())
             .rev()
             .filter_map(|index| self.edit(|parts| _ = parts.pure.remove(index)))
             .collect();
+        // A variable that stands for others can only go as a whole.
+        let leaders = self
+            .pure
+            .iter()
+            .filter_map(|atom| if let Atom::Eq(_, least) = atom { least.var() } else { None });
+        found.extend(leaders.dedup().filter_map(|leader| self.hide(|var| var == leader)));
         for (index, cell) in self.cells.iter().enumerate() {
             let droppable = cell
                 .fields()

@@ -40,7 +40,8 @@ fn union(a: &Heap, b: &Heap) -> Option<Heap> {
 
 impl<'a, R: Rules<'a>> Executor<'a, R> {
     pub fn merge(&mut self, states: Vec<State<R::Tag>>) -> Outcome<Vec<State<R::Tag>>> {
-        if states.len() < 2 {
+        let count = states.len();
+        if count < 2 {
             return Ok(states);
         }
         let mut merged: Vec<State<R::Tag>> = Vec::with_capacity(states.len());
@@ -49,11 +50,10 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             while let Some((index, both)) = merged.iter().enumerate().find_map(|(index, other)| {
                 let heap =
                     same_cells(&other.heap, &state.heap).then(|| union(&other.heap, &state.heap))??;
-                // A state that the union does not weaken comes first.
-                let tag = if heap == state.heap && heap != other.heap {
-                    self.rules.merged(&state.tag, &other.tag)
-                } else {
-                    self.rules.merged(&other.tag, &state.tag)
+                let tag = match (heap == other.heap, heap == state.heap) {
+                    (false, false) if count <= R::PATHS_KEPT_APART => None,
+                    (false, true) => self.rules.merged(&state.tag, &other.tag),
+                    _ => self.rules.merged(&other.tag, &state.tag),
                 };
                 Some((index, State { heap, tag: tag? }))
             }) {

@@ -29,6 +29,9 @@ pub trait Rules<'a>: Sized {
     /// What travels with each state.
     type Tag: Clone;
 
+    /// Two states that differ in one fact become one only where more than this many paths meet.
+    const PATHS_KEPT_APART: usize = 0;
+
     fn annotations(&self) -> &Annotations;
 
     /// `state` does not meet `demand`. The states that this returns are tried in its place.

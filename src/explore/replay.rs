@@ -83,6 +83,8 @@ pub struct Step {
     pub span: Span,
     pub deed: Deed,
     pub writes: Vec<(Place, Shown)>,
+    /// Whether the search chose one of those values, for an arbitrary one.
+    pub has_chosen: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -213,6 +215,7 @@ impl<'l> Narrator<'l> {
             span: node.span,
             deed,
             writes: Vec::new(),
+            has_chosen: false,
         });
         self.writes.push(writes);
         self.earlier.extend((index < LONGEST_FILM).then(|| self.state.clone()));
@@ -230,6 +233,9 @@ impl<'l> Narrator<'l> {
         };
         let told = |(step, writes): (&Step, &Vec<(Place, Value)>)| Step {
             writes: writes.iter().map(|&(place, value)| (place, self.shown(value, sort(place)))).collect(),
+            has_chosen: writes.iter().any(
+                |(_, value)| matches!(value, Value::Arbitrary(number) if self.chosen.contains_key(number)),
+            ),
             ..step.clone()
         };
         let states = self.earlier.iter().chain([&self.state]).filter(|_| self.steps.len() <= LONGEST_FILM);

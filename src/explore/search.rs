@@ -193,7 +193,12 @@ pub fn shortest(layout: &Layout, copies: u32, schedule: Schedule, bounds: Bounds
     );
     round.stepper.reduces = false;
     match round.run(&mut Exploration::default()) {
-        Ending::Fault(shorter) => replay(layout, copies, &shorter, true),
-        _ => replay(layout, copies, &walks::shrink(layout, copies, schedule), false),
+        Ending::Fault(shorter) => replay(layout, copies, &walks::untangle(layout, copies, shorter), true),
+        _ => replay(
+            layout,
+            copies,
+            &walks::untangle(layout, copies, walks::shrink(layout, copies, schedule)),
+            false,
+        ),
     }
 }

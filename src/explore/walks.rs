@@ -1,4 +1,4 @@
-//! Long runs with seeded random scheduling, and cutting a long schedule down.
+//! Long runs with seeded random scheduling, and making a schedule short and easy to follow.
 
 use std::ops::ControlFlow;
 use std::time::Instant;
@@ -6,10 +6,13 @@ use std::time::Instant;
 use super::canonical::Encoder;
 use super::layout::Layout;
 use super::machine::{Log, step};
+use super::replay::replay;
 use super::search::{STEP_WORK, note_garbage};
 use super::state::State;
 use super::successors::{Move, Schedule, Stepper, may_run};
 use super::{Bounds, Exploration, ONE_SECOND};
+
+const LONGEST_TO_UNTANGLE: usize = 100;
 
 pub fn random_walks(
     layout: &Layout,
@@ -112,4 +115,30 @@ pub fn shrink(layout: &Layout, copies: u32, mut best: Schedule) -> Schedule {
         length = if length <= 8 { length - 1 } else { length / 2 };
     }
     best
+}
+
+/// Joins the turns of each thread where the same fault remains, so that a reader follows fewer switches.
+pub fn untangle(layout: &Layout, copies: u32, mut best: Schedule) -> Schedule {
+    let fault = |schedule: &Schedule| replay(layout, copies, schedule, false).map(|bug| (bug.kind, bug.span));
+    let Some(wanted) = Some(&best).filter(|best| best.moves.len() <= LONGEST_TO_UNTANGLE).and_then(fault)
+    else {
+        return best;
+    };
+    let mut index = 0;
+    loop {
+        let turns: Vec<&[Move]> = best.moves.chunk_by(|a, b| a.who == b.who).collect();
+        let Some(turn) = turns.get(index) else { return best };
+        let next = (index + 1..turns.len()).find(|&later| turns[later][0].who == turn[0].who);
+        let moved = |from: usize, to: usize| {
+            let mut order = turns.clone();
+            let turn = order.remove(from);
+            order.insert(to, turn);
+            Schedule { moves: order.concat(), finale: best.finale.clone() }
+        };
+        let mut joined = next.into_iter().flat_map(|next| [moved(index, next - 1), moved(next, index + 1)]);
+        match joined.find(|schedule| fault(schedule) == Some(wanted)) {
+            Some(fewer) => best = fewer,
+            None => index += 1,
+        }
+    }
 }

@@ -1,7 +1,7 @@
 //! Writes annotations into the text of a program, and leaves the rest as it is.
 
 use biabduce_prover::syntax::lex;
-use biabduce_prover::{Formula, Notation, Printer};
+use biabduce_prover::{Formula, Names, Notation, Printer};
 use itertools::Itertools;
 
 use super::{Annotated, Annotations, Program, ResourceId, Source, Span};
@@ -11,17 +11,14 @@ const WIDTH: usize = 100;
 /// The text of `source` with each annotation of `proof` that `program` does not have.
 pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> String {
     let (text, written) = (source.text(), &program.annotations);
-    let printer = Printer { names: program, notation: Notation::Ascii };
-    let clauses = |head: Span, clauses: Vec<(&str, &Formula)>| {
-        let inline =
-            clauses.iter().map(|(keyword, formula)| format!(" {keyword} {}", printer.line(formula))).join("");
+    let clauses = |head: Span, clauses: Vec<(&str, [String; 2])>| {
+        let inline = clauses.iter().map(|(keyword, [line, _])| format!(" {keyword} {line}")).join("");
         if clauses.len() <= 2 && source.column(head.after()) + inline.len() + 2 <= WIDTH {
             return (head.after(), inline);
         }
         let line = text[..head.start as usize].rsplit('\n').next().unwrap_or_default();
         let margin = format!("\n{}  ", &line[..line.len() - line.trim_start().len()]);
-        let clause = |(keyword, formula): (&str, &Formula)| {
-            let lines = printer.wrapped(formula, WIDTH.saturating_sub(margin.len() + 10).max(40));
+        let clause = |(keyword, [_, lines]): (&str, [String; 2])| {
             format!(
                 "{margin}{keyword} {}",
                 lines.replace('\n', &format!("{margin}{}", " ".repeat(keyword.len() - 2)))
@@ -33,9 +30,9 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
     let mut edits: Vec<(Span, String)> = Vec::new();
     for (&id, invariant) in proof.invariants.iter().filter(|&(id, _)| !written.invariants.contains_key(id)) {
         match program.resources[id].head {
-            Some(head) => edits.push(clauses(head, vec![("invariant", invariant)])),
+            Some(head) => edits.push(clauses(head, vec![("invariant", layouts(program, invariant))])),
             None if id == ResourceId::ATOMIC && says_something(invariant) => {
-                let declaration = format!("resource atomic invariant {};\n", printer.line(invariant));
+                let declaration = format!("resource atomic invariant {};\n", layouts(program, invariant)[0]);
                 edits.push(match program.init_span {
                     Some(init) => (Span { end: init.start, ..init }, declaration),
                     None => (Span::new(text.len(), text.len()), format!("\n{declaration}")),
@@ -49,18 +46,21 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
         .iter()
         .filter(|&(id, formula)| !written.preconditions.contains_key(id) && says_something(formula))
     {
-        edits.push(clauses(program.threads[id].head, vec![("requires", precondition)]));
+        edits.push(clauses(program.threads[id].head, vec![("requires", layouts(program, precondition))]));
     }
     for (&id, contract) in proof.contracts.iter().filter(|&(id, _)| !written.contracts.contains_key(id)) {
         edits.push(clauses(
             program.procs[id].head,
-            contract.iter().flat_map(|case| [("requires", &case.pre), ("ensures", &case.post)]).collect(),
+            contract
+                .iter()
+                .flat_map(|case| ["requires", "ensures"].into_iter().zip(case.printed(program, layouts)))
+                .collect(),
         ));
     }
     for (&id, invariant) in
         proof.loops.iter().filter(|&(id, formula)| !written.loops.contains_key(id) && says_something(formula))
     {
-        edits.push(clauses(program.loops[id].span, vec![("invariant", invariant)]));
+        edits.push(clauses(program.loops[id].span, vec![("invariant", layouts(program, invariant))]));
     }
     let forgotten = program.annotation_spans.iter().filter(|&&(site, _)| !is_annotated(written, site));
     edits.extend(forgotten.map(|&(_, span)| (span, comments_in(&text[span.range()]))));
@@ -72,6 +72,12 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
         done = span.end as usize;
     }
     result + &text[done..]
+}
+
+/// `formula` on one line, and on as many as it needs.
+fn layouts(names: &dyn Names, formula: &Formula) -> [String; 2] {
+    let printer = Printer { names, notation: Notation::Ascii };
+    [printer.line(formula), printer.wrapped(formula, WIDTH - 20)]
 }
 
 fn is_annotated(annotations: &Annotations, site: Annotated) -> bool {

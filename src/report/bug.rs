@@ -99,6 +99,7 @@ impl Subject<'_> {
             Deed::Test(outcome) => (source.clone(), Some(outcome.to_string())),
             Deed::Dispose(cell) => (source.clone(), Some(format!("frees {}", value(cell)))),
             Deed::Reuse => (source.clone(), Some("a reused address".to_owned())),
+            Deed::Statement if step.has_chosen => (source.clone(), Some("an arbitrary value".to_owned())),
             Deed::Statement | Deed::Enter(_) => (source.clone(), None),
         };
         Row {

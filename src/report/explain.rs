@@ -102,9 +102,10 @@ impl Teller<'_> {
             }
             Event::Specified { region, spec } => {
                 let name = subject.region_name(*region);
-                let cases = spec.iter().map(|case| {
-                    triple(&subject.formula(&case.pre), &name, &subject.formula(&case.post), INDENT)
-                });
+                let cases = spec
+                    .iter()
+                    .map(|case| subject.conditions(case))
+                    .map(|[pre, post]| triple(&pre, &name, &post, INDENT));
                 self.say(
                     "Under this guess the regions have these specs:",
                     cases.chain(spec.is_empty().then(|| format!("{name} has none"))),

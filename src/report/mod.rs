@@ -21,7 +21,7 @@ use serde::Serialize;
 use diagnostic::{Diagnostic, Level};
 pub use failure::NoProof;
 
-use crate::lang::{Program, RegionId, Source, Span, SyntaxError, Unit};
+use crate::lang::{Case, Program, RegionId, Source, Span, SyntaxError, Unit};
 
 /// What a command has found out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -237,6 +237,12 @@ pub struct Subject<'a> {
 impl Subject<'_> {
     fn formula(&self, disjuncts: &[Heap]) -> String {
         Printer { names: self.program, notation: Notation::Unicode }.line(disjuncts)
+    }
+
+    fn conditions(&self, case: &Case) -> [String; 2] {
+        case.printed(self.program, |names, formula| {
+            Printer { names, notation: Notation::Unicode }.line(formula)
+        })
     }
 
     fn printed(&self, disjuncts: &[Heap]) -> Printed {

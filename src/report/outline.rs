@@ -189,9 +189,8 @@ impl Writer<'_> {
         let clauses = contract
             .iter()
             .flat_map(|cases| cases.iter())
-            .map(|case| {
-                format!(" requires {} ensures {}", subject.formula(&case.pre), subject.formula(&case.post))
-            })
+            .map(|case| subject.conditions(case))
+            .map(|[pre, post]| format!(" requires {pre} ensures {post}"))
             .collect_vec();
         let is_short = head.len() + clauses.iter().map(|clause| clause.chars().count()).sum::<usize>() < 80;
         self.push(

@@ -151,7 +151,8 @@ impl Subject<'_> {
         let triples = |cases: &[Case]| {
             cases
                 .iter()
-                .map(|case| Triple { pre: self.printed(&case.pre), post: self.printed(&case.post) })
+                .map(|case| case.printed(program, |names, formula| Printed::new(names, formula)))
+                .map(|[pre, post]| Triple { pre, post })
                 .collect()
         };
         let of_procs = program.procs.iter().map(|(id, proc)| Spec {

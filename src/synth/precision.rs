@@ -186,9 +186,8 @@ impl Abstraction<'_> {
         let is_compared = |term: Term| {
             named.iter().any(|&(var, slot)| heap.resolve(var.into()) == term && self.usage(slot).compared)
         };
-        parts.pure.retain(|&atom| match atom {
+        parts.retain_facts(|atom| match atom {
             Atom::Eq(var, value) => var.var().is_none_or(|var| self.keeps_value(var, value)),
-            Atom::Ne(..) if heap.segments.iter().any(|s| Atom::Ne(s.from, s.to).oriented() == atom) => true,
             Atom::Ne(a, Term::NIL) if a.sort() == Sort::Word => true,
             Atom::Ne(a, b @ Term::Int(_)) => self.slot_of(heap, a).is_some_and(|slot| self.keeps(slot, b)),
             Atom::Ne(a, b) => is_compared(a) && is_compared(b),

@@ -112,9 +112,9 @@ impl Tidying<'_> {
             })?;
         }
         for var in vars {
-            self.try_everywhere(&sites, |parts| parts.pure.retain(|atom| !atom.mentions(var)))?;
+            self.try_everywhere(&sites, |parts| parts.retain_facts(|atom| !atom.mentions(var)))?;
         }
-        sites.iter().rev().try_for_each(|&site| self.weaken(site))?;
+        sites.iter().try_for_each(|&site| self.weaken(site))?;
         self.shorten_contracts()
     }
 
@@ -130,7 +130,8 @@ impl Tidying<'_> {
             .preconditions
             .keys()
             .filter(|&id| !written.preconditions.contains_key(id))
-            .map(|&id| Site::Precondition(id));
+            .map(|&id| Site::Precondition(id))
+            .collect_vec();
         let contracts = found.contracts.iter().filter(|(id, _)| {
             self.proof.tabulated.contains(id)
                 || self.proof.from_states && !written.contracts.contains_key(*id)
@@ -140,7 +141,16 @@ impl Tidying<'_> {
         });
         let loops =
             found.loops.keys().filter(|&id| !written.loops.contains_key(id)).map(|&id| Site::Loop(id));
-        preconditions.chain(invariants).chain(cases).chain(loops).collect()
+        // A fact can only go once nothing that follows from it is stated any more. Preconditions get
+        // a first turn too, or the others would be weakened by leaning on them.
+        preconditions
+            .iter()
+            .copied()
+            .chain(loops)
+            .chain(cases)
+            .chain(invariants)
+            .chain(preconditions.iter().copied())
+            .collect()
     }
 
     /// Keeps `candidate` if it is a proof, and leaks no more.

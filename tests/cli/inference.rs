@@ -59,6 +59,20 @@ fn check_accepts_what_annotate_prints_and_comments_are_kept() {
 }
 
 #[test]
+fn a_primed_name_in_both_conditions_is_one_value_so_others_get_new_names() {
+    let program = "proc grow(q) { n := new(); n.next := q.first; q.first := n; }
+        proc empty(q) { l := q.first; while l != nil { n := l; l := n.next; dispose(n); } q.first := nil; }
+        thread t { q := new(); q.first := nil; while * { grow(q); } empty(q); dispose(q); }";
+    let reordered =
+        std::fs::read_to_string(format!("{ROOT}/tests/programs/safe/header_cell_queue.ccr")).unwrap();
+    for program in
+        [program, &reordered.replace("q.first := nil; q.last := nil;", "q.last := nil; q.first := nil;")]
+    {
+        assert_verdict("check", "verified", &on("synth --annotate", program).stdout);
+    }
+}
+
+#[test]
 fn annotations_are_laid_out_in_the_source() {
     insta::assert_snapshot!(
         ["spinlocked_list", "tagged_messages"]

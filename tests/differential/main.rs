@@ -19,7 +19,10 @@ enum Outcome {
     Missed,
     Open,
     Rejected,
+    Wrong,
 }
+
+type Command = fn(&Source, &Options) -> biabduce::Report;
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect("a number"))
@@ -52,65 +55,49 @@ fn options() -> Options {
     options
 }
 
-fn judge(seed: u64, text: &str, command: fn(&Source, &Options) -> biabduce::Report) -> Outcome {
+/// An error says how the two disagree.
+fn judge(text: &str, command: Command) -> Result<Outcome, String> {
     let source = Source::new("program.ccr", text);
     let explored = biabduce::explore(&source, &options());
     if explored.verdict() == Verdict::Error {
-        return Outcome::Rejected;
+        return Ok(Outcome::Rejected);
     }
     let mut annotating = options();
     annotating.annotate = true;
     let proved = command(&source, &annotating);
     let reason = proved.reason().unwrap_or_default();
-    assert!(!reason.contains("cannot be written"), "seed {seed}: `check` refuses the annotations of\n{text}");
     match (proved.verdict(), explored.verdict()) {
-        (Verdict::Verified, Verdict::Bug) => {
-            panic!("seed {seed}: proved, but {}\n{text}", explored.reason().unwrap())
-        }
-        (Verdict::Bug, Verdict::Verified) => {
-            panic!("seed {seed}: an exhaustive search missed {reason}\n{text}")
-        }
-        (Verdict::Verified, _) => {
-            leaks_agree(seed, &source, command);
-            Outcome::Proved
-        }
-        (Verdict::Bug, _) | (_, Verdict::Bug) => Outcome::Faulty,
-        (_, Verdict::Verified) => {
-            if std::env::var_os("DIFFERENTIAL_SHOW_MISSED").is_some() {
-                println!("seed {seed}: {reason}\n{text}\n");
-            }
-            Outcome::Missed
-        }
-        _ => Outcome::Open,
+        _ if reason.contains("cannot be written") => Err("`check` refuses its annotations".to_owned()),
+        (Verdict::Verified, Verdict::Bug) => Err(format!("proved, but {}", explored.reason().unwrap())),
+        (Verdict::Bug, Verdict::Verified) => Err(format!("an exhaustive search missed {reason}")),
+        (Verdict::Verified, _) => leaks_agree(&source, command).map(|()| Outcome::Proved),
+        (Verdict::Bug, _) | (_, Verdict::Bug) => Ok(Outcome::Faulty),
+        (_, Verdict::Verified) => Ok(Outcome::Missed),
+        _ => Ok(Outcome::Open),
     }
 }
 
-fn leaks_agree(seed: u64, source: &Source, command: fn(&Source, &Options) -> biabduce::Report) {
+fn leaks_agree(source: &Source, command: Command) -> Result<(), String> {
     let mut denying = options();
     denying.deny_leaks = true;
     let explored = biabduce::explore(source, &denying);
-    let is_wrong =
-        explored.verdict() == Verdict::Bug && command(source, &denying).verdict() == Verdict::Verified;
-    assert!(
-        !is_wrong,
-        "seed {seed}: proved free of leaks, but {}\n{}",
-        explored.reason().unwrap(),
-        source.text()
-    );
+    match explored.verdict() == Verdict::Bug && command(source, &denying).verdict() == Verdict::Verified {
+        true => Err(format!("proved free of leaks, but {}", explored.reason().unwrap())),
+        false => Ok(()),
+    }
 }
 
 /// Runs `share` percent of the programs, and checks that enough were proved and enough were faulty.
-fn run(
-    what: &str,
-    share: u64,
-    command: fn(&Source, &Options) -> biabduce::Report,
-    program: impl Fn(&mut fastrand::Rng) -> String + Sync,
-) {
+fn run(what: &str, share: u64, command: Command, program: impl Fn(&mut fastrand::Rng) -> String + Sync) {
     let (first, total) =
         (setting("DIFFERENTIAL_SEED", 0), setting("DIFFERENTIAL_PROGRAMS", 1_500) * share / 100);
     let outcome = |seed: u64| {
         let mut random = fastrand::Rng::with_seed(seed);
-        let attempts = std::iter::repeat_with(|| judge(seed, &program(&mut random), command));
+        let attempts = std::iter::repeat_with(|| program(&mut random)).map(|text| {
+            let judged =
+                std::panic::catch_unwind(|| judge(&text, command)).unwrap_or(Err("a panic".to_owned()));
+            judged.inspect_err(|why| println!("seed {seed}: {why}\n{text}")).unwrap_or(Outcome::Wrong)
+        });
         attempts.take(20).find(|&outcome| outcome != Outcome::Rejected).unwrap_or(Outcome::Rejected)
     };
     let counts = (first..first + total).into_par_iter().map(outcome).collect::<Vec<_>>().into_iter().counts();
@@ -118,6 +105,7 @@ fn run(
     let [proved, faulty, missed, open] =
         [Outcome::Proved, Outcome::Faulty, Outcome::Missed, Outcome::Open].map(count);
     println!("{total} {what}: {proved} proved, {faulty} faulty, {missed} safe without a proof, {open} open");
+    assert_eq!(count(Outcome::Wrong), 0, "proofs and runs disagree");
     assert!(proved * 100 >= total * 15, "too few were proved to mean anything");
     assert!(faulty * 100 >= total * 15, "too few were faulty to mean anything");
 }

@@ -124,8 +124,7 @@ impl<'a> Run<'a> {
             let mut grown = false;
             for heap in arriving {
                 let bare = heap.edit(|parts| {
-                    let ends = parts.segments.iter().map(|s| Atom::Ne(s.from, s.to).oriented()).collect_vec();
-                    parts.pure.retain(|atom| !common.contains(atom) || ends.contains(atom));
+                    parts.retain_facts(|atom| !common.contains(&atom));
                     parts.hide(|var| !named.contains(&var) && !is_root(self, var));
                 });
                 if let Some(heap) = bare.and_then(|heap| self.rules.abstraction.apply(&heap)) {

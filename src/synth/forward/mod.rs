@@ -127,6 +127,9 @@ impl<'a> Run<'a> {
 impl<'a> Rules<'a> for Forward<'a> {
     type Tag = Mark;
 
+    /// A walk back through a merge cannot tell which side a later test has selected.
+    const PATHS_KEPT_APART: usize = 32;
+
     fn annotations(&self) -> &Annotations {
         &self.known
     }

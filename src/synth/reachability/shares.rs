@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use biabduce_prover::{Atom, Heap, Var};
+use biabduce_prover::{Heap, Term, Var};
 use rustc_hash::FxHashMap;
 
 use super::claims::{Claim, Claims, Modes, cut};
@@ -102,10 +102,7 @@ impl<'a> Run<'a> {
                     var.is_existential() || variables.contains(&var) || share.constants.contains(&var)
                 };
                 given.edit(|parts| {
-                    parts.pure.retain(|atom| {
-                        atom.terms().iter().filter_map(|term| term.var()).any(concerns)
-                            || is_nonemptiness(&given, *atom)
-                    })
+                    parts.retain_facts(|atom| atom.terms().into_iter().filter_map(Term::var).any(concerns))
                 })
             });
             let donor = Rc::new(Donor { heap, mark: state.tag });
@@ -124,8 +121,4 @@ impl<'a> Run<'a> {
         self.rules.shares.of.insert(heir, share);
         Ok(rests)
     }
-}
-
-fn is_nonemptiness(heap: &Heap, atom: Atom) -> bool {
-    heap.segments.iter().any(|segment| Atom::Ne(segment.from, segment.to).oriented() == atom)
 }
