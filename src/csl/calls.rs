@@ -97,14 +97,11 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                     match self.modular_summary(site, &state)? {
                         None if sites.len() == 1 => in_place.push(state),
                         summary => {
-                            let reserved = owed
-                                .iter()
-                                .flatten()
-                                .map(|(heap, _): &(Heap, _)| next_ghost(heap))
-                                .max()
-                                .unwrap_or(0);
-                            let started =
-                                self.start(site, sites, summary, state, reserved.max(first_ghost))?;
+                            // The ghosts of the earlier calls live on in the frame and in what is owed.
+                            let owed_heaps = owed.iter().flatten().map(|(heap, _): &(Heap, _)| heap);
+                            let unused =
+                                owed_heaps.chain([&state.heap]).map(next_ghost).fold(first_ghost, u32::max);
+                            let started = self.start(site, sites, summary, state, unused)?;
                             branches.extend(started.into_iter().map(|(frame, post)| {
                                 (frame, owed.iter().cloned().chain([post]).collect_vec())
                             }));

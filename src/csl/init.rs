@@ -9,8 +9,8 @@ use petgraph::unionfind::UnionFind;
 use rustc_hash::FxHashMap;
 
 use super::World;
-use super::code::{Code, Command, Step};
-use crate::lang::{Program, Table, Unit, ids};
+use super::code::{Code, Command, Step, Vars};
+use crate::lang::{Case, ProcId, Program, Table, Unit, ids};
 
 ids! {
     SliceId,
@@ -28,15 +28,11 @@ impl Slices {
         let mut groups = UnionFind::new(steps.len());
         let mut first_use = FxHashMap::default();
         let mut has_return = false;
+        let of_procs = annotated_globals(program, code);
         for (index, step) in steps.iter().enumerate() {
             let mut vars = code.touched(program, step).used.into_iter().collect_vec();
-            step.walk(&mut |inner| match &inner.command {
-                Command::Return => has_return = true,
-                Command::Loop(id, _) => vars.extend(
-                    program.annotations.loops.get(id).iter().flat_map(|invariant| invariant.free_vars()),
-                ),
-                _ => {}
-            });
+            vars.extend(annotated_vars(program, step, &of_procs));
+            step.walk(&mut |inner| has_return |= matches!(inner.command, Command::Return));
             vars.into_iter().for_each(|var| _ = groups.union(index, *first_use.entry(var).or_insert(index)));
         }
         // A `return` decides whether the later statements run at all.
@@ -91,6 +87,38 @@ impl Slices {
         }
         groups
     }
+}
+
+/// The variables that the annotations of `step` and of the procedures that it calls speak of.
+fn annotated_vars(program: &Program, step: &Step, of_procs: &Table<ProcId, Vars>) -> Vec<Var> {
+    let mut vars = Vec::new();
+    step.walk(&mut |inner| match &inner.command {
+        Command::Loop(id, _) => {
+            vars.extend(program.annotations.loops.get(id).iter().flat_map(|invariant| invariant.free_vars()))
+        }
+        Command::Calls(sites) => vars.extend(sites.iter().flat_map(|site| &of_procs[site.callee])),
+        _ => {}
+    });
+    vars
+}
+
+/// The globals that the annotations of each procedure speak of, whether or not its code does.
+fn annotated_globals(program: &Program, code: &Code) -> Table<ProcId, Vars> {
+    let mut of_procs: Table<ProcId, Vars> = program.procs.ids().map(|_| Vars::new()).collect();
+    for &proc in &program.bottom_up {
+        let cases = program.annotations.contracts.get(&proc).into_iter().flat_map(|cases| cases.iter());
+        let inner = code
+            .body(Unit::Proc(proc))
+            .steps
+            .iter()
+            .flat_map(|step| annotated_vars(program, step, &of_procs));
+        of_procs[proc] = cases
+            .flat_map(Case::free_vars)
+            .chain(inner)
+            .filter(|&var| program.global_of(var).is_some())
+            .collect();
+    }
+    of_procs
 }
 
 impl World<'_> {

@@ -6,8 +6,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Quarry;
 use crate::lang::cfg::{Action, Cfg, NodeId};
 use crate::lang::{
-    Argument, Expr, ExprKind, Id, Operator, Place, Program, Slot, Sort, StatementKind, Table, Unit, Value,
-    VarId,
+    Expr, ExprKind, Id, Operator, Place, Program, Slot, Sort, StatementKind, Table, Unit, Value, VarId,
 };
 
 /// How many copies of one thread are ever run.
@@ -92,14 +91,6 @@ impl<'p> Layout<'p> {
     fn kept_at(&self, id: NodeId) -> Vec<(u32, bool)> {
         let node = &self.cfg.nodes[id];
         let mut kept: FxHashSet<VarId> = node.live.iter().copied().collect();
-        let calls = match node.action {
-            Action::Call(call, _) => std::slice::from_ref(call),
-            Action::Fork(calls, _) => calls,
-            _ => &[],
-        };
-        kept.extend(calls.iter().flat_map(|call| &call.arguments).filter_map(|argument| {
-            if let Argument::Reference(variable) = argument { Some(*variable) } else { None }
-        }));
         // A cell has not leaked while a variable in scope points to it, read again or not.
         if self.hunts_leaks() && !matches!(node.action, Action::Exit) {
             kept.extend(

@@ -104,7 +104,9 @@ impl<'l> Round<'l> {
                 return (Ending::Stopped(Cut::Work), depth);
             }
             if flow.is_break() {
-                return (self.schedule_to(index).map_or(Ending::Stopped(Cut::Work), Ending::Fault), depth);
+                let schedule = self.schedule_to(index);
+                debug_assert!(schedule.is_some(), "a real run leads to every stored state");
+                return (schedule.map_or(Ending::Stopped(Cut::Work), Ending::Fault), depth);
             }
         }
         (Ending::Complete, depth)

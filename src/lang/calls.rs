@@ -43,7 +43,14 @@ pub fn order_procedures(program: &mut Program, dialect: Dialect) -> Result<(), S
                         *edge.weight(),
                         format!("`{}` is recursive, so it needs a contract", culprit.name),
                     );
-                    let hint = "add `requires … ensures …`, or make the call to itself its last step, which is a loop";
+                    let hint = match culprit.body.result {
+                        Some(_) => {
+                            "add `requires … ensures …`, or `return` the result of the call to itself at once, which is a loop"
+                        }
+                        None => {
+                            "add `requires … ensures …`, or make the call to itself its last step, which is a loop"
+                        }
+                    };
                     return Err(error.related(culprit.head, "the contract goes after this").hint(hint));
                 }
             }

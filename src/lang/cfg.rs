@@ -162,17 +162,11 @@ impl<'p> Cfg<'p> {
             Action::Exit => live.extend(program.body(node.unit).result),
             Action::Release(..) => {}
         }
-        for call in calls {
-            let callee = &self.nodes[self.entry(Unit::Proc(call.callee))].live;
-            for (argument, parameter) in
-                call.arguments.iter().zip(&program.procs[call.callee].body.parameters)
-            {
-                match argument {
-                    Argument::Value(expr) => reads(expr),
-                    Argument::Reference(variable) => {
-                        addresses.extend(callee.contains(parameter).then_some(*variable))
-                    }
-                }
+        for argument in calls.iter().flat_map(|call| &call.arguments) {
+            match argument {
+                Argument::Value(expr) => reads(expr),
+                // The callee works on the caller's variable, which so has to be kept during the call.
+                Argument::Reference(variable) => addresses.push(*variable),
             }
         }
         live.extend(read.into_iter().chain(addresses).filter(|&variable| !program.is_global(variable)));

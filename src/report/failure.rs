@@ -33,7 +33,7 @@ impl Subject<'_> {
             }
             NoProof::Halted { is_inferred: true, .. } => {
                 let finding = Diagnostic::new(Level::NoProof, "the search for invariants reached its limit");
-                ("no proof", finding.help("the data may need more than cells and lists linked by `next`; written invariants and contracts narrow the search"))
+                ("no proof", finding.help("write the invariant of a resource to narrow the search; there may be too many cases, or data that is more than cells and lists"))
             }
             NoProof::Halted { .. } => {
                 let finding = Diagnostic::new(Level::NoProof, "the checker reached its limit on proof steps");
@@ -132,7 +132,7 @@ impl Subject<'_> {
         finding.help(match failure.obligation {
             Obligation::InvariantScope(..) => "an invariant may mention its resource's variables, and globals that only `init` writes",
             Obligation::PreconditionScope(..) => "a precondition may mention globals that only this thread uses, or only `init` writes",
-            Obligation::Disjoint(_) => "give each call a variable of its own, or use it inside regions only",
+            Obligation::Disjoint(_) => "give each call a variable of its own, or let each use it only in a region that the call itself enters",
             Obligation::Modular(_) => "a recursive procedure cannot enter a resource in `init` or inside `atomic`, or get a global that it also reaches otherwise",
             Obligation::Start(_) => "one cell cannot go to two threads; put it in a resource",
             _ if is_inferred => "the proof may need what formulas cannot say, such as lengths, nested lists or read sharing; `--explain` shows the search",

@@ -221,14 +221,8 @@ impl<'a> Search<'a> {
             (facts.pure.contains(atom) || atom.terms().into_iter().filter_map(Term::var).all(is_read_only))
                 && atom.terms().iter().all(|term| term.var().is_none_or(|var| !written.contains(&var)))
         };
-        let post = ends.into_iter().collect::<Formula>().edit(|parts| {
-            let ends = parts
-                .segments
-                .iter()
-                .map(|segment| Atom::Ne(segment.from, segment.to).oriented())
-                .collect_vec();
-            parts.pure.retain(|atom| !is_known(atom) || ends.contains(atom));
-        });
+        let post =
+            ends.into_iter().collect::<Formula>().edit(|parts| parts.retain_facts(|atom| !is_known(&atom)));
         Ok(Case { pre: pre.into(), post: self.simplified(post)? })
     }
 

@@ -191,3 +191,10 @@ fn leaks_that_a_proof_could_overlook_are_denied() {
         assert_eq!(assert_verdict("synth --deny-leaks", "bug", program)["bug"]["kind"], "leak");
     }
 }
+
+#[test]
+fn a_value_that_the_callee_only_overwrites_hides_no_bug() {
+    let program = "proc free(p, error) { dispose(p); error := 0; }
+        thread t { error := 1; p := new(); free(p, error); dispose(p); }";
+    assert_eq!(assert_verdict("explore", "bug", program)["bug"]["kind"], "double-free");
+}

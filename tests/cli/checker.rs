@@ -190,3 +190,13 @@ fn arithmetic_neither_wraps_nor_orders_addresses() {
         "thread t { n := *; assume n > 0; m := n - 1; assert m >= 0 && m < n; }",
     );
 }
+
+#[test]
+fn parallel_calls_have_logical_variables_of_their_own() {
+    let program = "proc free(x) requires x |-> a' ensures emp || a' != a' { dispose(x); }
+        thread t { x := new(); y := new(); x.next := nil; y.next := y; free(x) || free(y); dispose(x); }";
+    for command in ["check", "synth"] {
+        assert_verdict(command, "bug", program);
+        assert_verdict(command, "verified", &program.replace("free(y); dispose(x);", "free(y);"));
+    }
+}

@@ -171,3 +171,34 @@ fn what_formulas_cannot_say_is_unknown_with_a_reason() {
     let readers = "shared settings; init { settings := new(); settings.level := 3; }\nthread reader[2] { level := settings.level; }";
     insta::assert_snapshot!(on("synth", readers).transcript());
 }
+
+#[test]
+fn init_knows_the_globals_that_only_a_contract_mentions() {
+    let program = "shared g; proc f() requires g = 1 ensures g = 1 { skip; } proc h() { f(); }";
+    assert_verdict("synth", "verified", &format!("{program} init {{ g := 1; f(); }}"));
+    assert_verdict("synth", "verified", &format!("{program} init {{ g := 1; h(); }}"));
+}
+
+#[test]
+fn a_search_that_runs_out_of_steps_inside_a_region_still_answers() {
+    let program = "resource q(urgent, normal, pending);
+        init { urgent := nil; normal := nil; pending := 0; }
+        proc submit(job, priority) {
+          with q {
+            if priority > 5 { job.next := urgent; urgent := job; } else { job.next := normal; normal := job; }
+            pending := pending + 1;
+          }
+        }
+        thread client[*] { while * { j := new(); p := *; submit(j, p); } }
+        thread server[*] {
+          while true {
+            with q when urgent != nil || normal != nil {
+              if pending != nil { j := urgent; urgent := j.next; } else { j := normal; normal := j.next; }
+              pending := pending - 1;
+            }
+            j.done := true;
+            dispose(j);
+          }
+        }";
+    assert_verdict("synth", "bug", program);
+}

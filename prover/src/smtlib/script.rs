@@ -126,10 +126,7 @@ impl<'a> Script<'a> {
                 }
             }
             _ => {
-                let error = SyntaxError::new(
-                    command.span,
-                    format!("`{name}` with {} operands is no command that can be read", operands.len()),
-                );
+                let error = SyntaxError::new(command.span, format!("cannot read this `{name}` command"));
                 return Err(error.hint("scripts consist of `declare-…`, `define-…`, `assert` and `check-sat` in the syntax of SL-COMP 2018"));
             }
         }
@@ -239,8 +236,8 @@ impl<'a> Script<'a> {
                         waiting.push(twice);
                         continue;
                     }
-                    Some(("=>", [premise, conclusion])) => {
-                        waiting.push(premise);
+                    Some(("=>", [premises @ .., conclusion])) if !premises.is_empty() => {
+                        waiting.extend(premises.iter().rev());
                         translation.formula(conclusion).map(|disjuncts| negated.extend(disjuncts))
                     }
                     Some(("=" | "distinct", _)) => translation.conjoin(&mut positive, assertion),

@@ -273,7 +273,14 @@ impl<'s, 'a> Translation<'s, 'a> {
                 })
             }
             ("not", [inner]) => self.negated(inner),
-            ("=>", [premise, conclusion]) => Ok([self.negated(premise)?, self.formula(conclusion)?].concat()),
+            ("=>", [premises @ .., conclusion]) if !premises.is_empty() => {
+                let mut disjuncts = Vec::new();
+                for premise in premises {
+                    disjuncts.extend(self.negated(premise)?);
+                }
+                disjuncts.extend(self.formula(conclusion)?);
+                Ok(disjuncts)
+            }
             ("exists", [variables, body]) => {
                 let mut names = Vec::new();
                 for (name, of) in self.signature.parameters(variables)? {

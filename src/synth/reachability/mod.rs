@@ -247,7 +247,7 @@ impl<'a> Fixpoint<'a> {
             self.run.rules.summaries.clear();
             self.run.rules.shares.grown.clear();
             self.hopeless.remove(&unit);
-            let ended = self.run.run_unit(unit);
+            self.run.run_unit(unit)?;
             let grown = std::mem::take(&mut self.run.rules.shares.grown);
             self.waiting.extend(
                 grown.iter().unique().filter_map(|resource| self.users.get(resource)).flatten().copied(),
@@ -258,7 +258,7 @@ impl<'a> Fixpoint<'a> {
                 .map(|stuck| (stuck, demand::ways_to_supply(&self.run, &self.roots, stuck)))
                 .find(|(_, ways)| !ways.is_empty())
             {
-                Some((stuck, mut ways)) if ended.is_ok() => {
+                Some((stuck, mut ways)) => {
                     let way = ways.remove(0);
                     self.search.note(|| Event::Stuck(Box::new(stuck.failure.clone())));
                     self.search.note(|| Event::Claimed(way.clone()));
@@ -266,9 +266,8 @@ impl<'a> Fixpoint<'a> {
                     self.adopt(way)?;
                 }
                 // Later claims may still rule this path out, so the others go on.
-                _ => self.hopeless.extend(stuck.into_iter().next().map(|stuck| (unit, stuck.failure))),
+                None => self.hopeless.extend(stuck.into_iter().next().map(|stuck| (unit, stuck.failure))),
             }
-            ended?;
         }
         let failure = std::mem::take(&mut self.hopeless).into_values().next();
         failure.map_or(Ok(()), |failure| {
