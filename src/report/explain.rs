@@ -158,6 +158,10 @@ impl Teller<'_> {
             ),
             Event::DeadEnd(_) => self
                 .say("No thread or resource could have handed that over, as far as this search can see.", []),
+            Event::KeptAllLists => self.say(
+                "There are too many cases to try. Now each resource keeps the list at each of its variables.",
+                [],
+            ),
             Event::Backtracked => self.say("The last choice is undone.", []),
             Event::Reached { resource, invariant } => self.say(
                 "No thread is stuck now. The resources are only ever left in these states:",

@@ -32,6 +32,8 @@ pub enum Event {
     Claimed(Vec<Claim>),
     /// These cells would leak, so the resource keeps them.
     Kept(Vec<Claim>),
+    /// There were too many cases to claim cells one by one, so each resource keeps the lists at its variables.
+    KeptAllLists,
     /// No claim helps. These annotations describe the states up to there.
     DeadEnd(Box<Annotations>),
     /// The last choice led nowhere.

@@ -37,6 +37,7 @@ use crate::lang::{Annotations, Contract, RegionId};
 use complete::Proof;
 use components::Component;
 use precision::{Level, Precision};
+use reachability::FirstClaims;
 
 #[derive(Clone, Copy, Default)]
 pub struct Options {
@@ -146,18 +147,25 @@ fn best_proof(search: Search) -> Outcome<Proof> {
     };
     let mark = search.events.map(|events| events.borrow().len());
     search.note(|| Event::SecondSource { leaks: by_the_paper.is_ok() });
-    let mut failure = Halt::GaveUp(GaveUp::OutOfSteps);
+    let (mut failure, mut was_cut_short) = (Halt::GaveUp(GaveUp::OutOfSteps), false);
     for level in search.precision.levels() {
         search.note(|| Event::Precision {
             counts: level >= Level::Counting,
             keeps_short_lists: level == Level::Detailed,
         });
-        match search.attempt(8_000, || reachability::search(search, level)) {
+        match search.attempt(8_000, || reachability::search(search, level, FirstClaims::Nothing)) {
             Ok(proof) if by_the_paper.as_ref().is_ok_and(|first| first.leaks <= proof.leaks) => break,
             Ok(proof) => return Ok(proof),
             Err(Halt::GaveUp(GaveUp::Timeout)) => return by_the_paper.or(Err(GaveUp::Timeout.into())),
-            Err(Halt::GaveUp(_)) => {}
+            Err(Halt::GaveUp(_)) => was_cut_short = true,
             Err(failed) => failure = failed,
+        }
+    }
+    if was_cut_short && by_the_paper.is_err() {
+        search.note(|| Event::KeptAllLists);
+        let keeping_lists = || reachability::search(search, Level::Coarse, FirstClaims::AllLists);
+        if let Some(proof) = specs::optional(search.attempt(4_000, keeping_lists))? {
+            return Ok(proof);
         }
     }
     if let (Some((events, mark)), Ok(_)) = (search.events.zip(mark), &by_the_paper) {

@@ -12,7 +12,7 @@ mod shares;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use biabduce_prover::{Formula, GaveUp, Heap, Var};
+use biabduce_prover::{Formula, GaveUp, Heap, Sort, Var};
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -38,9 +38,20 @@ const MOST_BACKTRACKS: usize = 24;
 /// How many sets of claims are tried for the sake of fewer leaks.
 const MOST_OFFERS: usize = 12;
 
-pub(super) fn search(search: Search, level: Level) -> Outcome<Proof> {
+/// What the resources keep before any thread asks.
+#[derive(Clone, Copy)]
+pub(super) enum FirstClaims {
+    Nothing,
+    AllLists,
+}
+
+pub(super) fn search(search: Search, level: Level, first: FirstClaims) -> Outcome<Proof> {
     let mut fixpoint = Fixpoint::new(search, level);
-    let mut best = fixpoint.prove(Claims::new())?;
+    let claims = match first {
+        FirstClaims::Nothing => Claims::new(),
+        FirstClaims::AllLists => fixpoint.all_lists(),
+    };
+    let mut best = fixpoint.prove(claims)?;
     // Demand gives a resource only what is taken out again. What stays in it is no leak either.
     let (mut claims, mut offers) = (fixpoint.run.rules.shares.claims.clone(), fixpoint.offers());
     for _ in 0..MOST_OFFERS {
@@ -154,6 +165,16 @@ impl<'a> Fixpoint<'a> {
             waiting: Worklist::default(),
             hopeless: BTreeMap::new(),
         }
+    }
+
+    /// Claims to the list at each variable of each resource, in every state.
+    fn all_lists(&self) -> Claims {
+        let resources = self.run.rules.shares.of.iter().filter(|(heir, _)| matches!(heir, Heir::Resource(_)));
+        resources
+            .flat_map(|(&heir, share)| share.variables.iter().map(move |&root| (heir, root)))
+            .filter(|(_, root)| root.sort() == Sort::Word)
+            .map(|(heir, root)| Claim { heir, root, hops: vec![Hop::Chain], settings: Vec::new() })
+            .collect()
     }
 
     /// The claims that could stop a leak, in the order to try them: all together, by root, and each alone.
