@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use rustc_hash::FxHashMap;
 
 use super::order::Differences;
-use super::{Context, EdgeId, FALSE, Kind, Literal, Node, TRUE};
+use super::{Conflict, Context, EdgeId, FALSE, Kind, Literal, Node, TRUE};
 use crate::{Address, GaveUp, Prover, Sort, Term, Value};
 
 /// A value for each node.
@@ -48,6 +48,7 @@ impl Context {
         let mut blame: Vec<u32> = Vec::new();
         let mut open: Vec<(Context, Literal, Option<EdgeId>)> = Vec::new();
         let mut current: Option<Context> = None;
+        let mut has_collapsed = false;
         loop {
             let context = current.as_ref().unwrap_or(self);
             prover.spend(context.weight())?;
@@ -56,6 +57,13 @@ impl Context {
                 Outcome::Impossible => open.pop(),
                 Outcome::Forced(literal, edge) => {
                     Some((current.take().unwrap_or_else(|| self.clone()), literal, Some(edge)))
+                }
+                // What is forced goes before the first choice, or each case would find it again.
+                Outcome::Branch(_, Some(_)) if !std::mem::replace(&mut has_collapsed, true) => {
+                    match current.get_or_insert_with(|| self.clone()).collapse_forks() {
+                        Ok(()) => continue,
+                        Err(Conflict) => open.pop(),
+                    }
                 }
                 Outcome::Branch([first, second], edge) => {
                     open.push((context.clone(), second, edge));
@@ -123,6 +131,19 @@ impl Context {
         open()
             .filter(|&(edge, _)| starts[start(edge)] > 1)
             .max_by_key(|&(edge, _)| blame.get(edge.0 as usize))
+    }
+
+    /// Merges the ends of every fork that meets again.
+    fn collapse_forks(&mut self) -> Result<(), Conflict> {
+        for node in self.nodes() {
+            if self.root(node) == node
+                && self.segments_at(node).nth(1).is_some()
+                && let Some(end) = self.meeting_point(node)
+            {
+                self.assume(Literal::Eq(node, end))?;
+            }
+        }
+        Ok(())
     }
 
     /// A node to which two paths of segments lead from `start`, with no segment in common. It equals
