@@ -95,10 +95,18 @@ impl Subject<'_> {
                 let alike = |var: Var| {
                     holders(one).filter(move |&twin| one.resolve(twin.into()) == one.resolve(var.into()))
                 };
-                holders(one)
+                let moved = holders(one)
                     .filter(|&var| is_named(var) && !alike(var).any(stays))
                     .unique_by(|&var| one.resolve(var.into()))
-                    .collect_vec()
+                    .collect_vec();
+                // The cell that ends a moved segment is part of that list.
+                let is_moved = |start: Term| moved.iter().any(|&var| one.resolve(var.into()) == start);
+                let ends_list = |var: Var| {
+                    let at = one.resolve(var.into());
+                    one.cell_at(at).is_some()
+                        && one.segments.iter().any(|segment| segment.to == at && is_moved(segment.from))
+                };
+                moved.iter().copied().filter(|&var| !ends_list(var)).collect_vec()
             };
             let given = only_in(pre, post).into_iter().filter(|var| !disposed.contains(var));
             moves.extend(given.map(|var| (Direction::Gives, var, self.describe(pre, var))));

@@ -48,7 +48,9 @@ impl Search {
 
     pub fn after_failed_proof(&self) -> String {
         match self.exhaustive {
-            _ if self.has_nothing_to_run => "There is no thread to run in search of a bug.".to_owned(),
+            _ if self.has_nothing_to_run => {
+                "There is no thread to run in search of a bug. Add one that calls the procedures.".to_owned()
+            }
             true => {
                 format!("No run fails: a search of all {} found no fault.", counted(self.states, "state"))
             }

@@ -202,3 +202,16 @@ fn a_search_that_runs_out_of_steps_inside_a_region_still_answers() {
         }";
     assert_verdict("synth", "bug", program);
 }
+
+#[test]
+fn a_list_and_its_last_cell_move_as_one() {
+    let program = "resource db(rows); init { rows := nil; }
+        thread tx[*] {
+          first := new(); first.next := nil; last := first;
+          while * { n := new(); n.next := nil; last.next := n; last := n; }
+          with db { last.next := rows; rows := first; }
+        }";
+    let transcript = on("synth", program).transcript();
+    let moves: Vec<&str> = transcript.lines().filter(|line| line.contains(" gives ")).collect();
+    assert_eq!(moves, ["  tx gives the list at first to db (line 5)"]);
+}
