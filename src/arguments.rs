@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use biabduce::{Forget, Options};
+use biabduce::{Domain, Forget, Interference, Options};
 use clap::builder::PossibleValuesParser;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum, value_parser};
@@ -100,6 +100,25 @@ pub enum Command {
         #[arg(long, value_name = "MIB", default_value_t = 1024, value_parser = value_parser!(u16).range(1..=3800))]
         max_memory: u16,
     },
+    /// Infer rely and guarantee conditions that prove the assertions of a program that races
+    #[command(after_help = "Example:\n  biabduce example peterson | biabduce rg -")]
+    Rg {
+        /// Programs without a heap; `-` is standard input
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// How to describe states [default: each in turn]
+        #[arg(long, value_enum)]
+        domain: Option<StateKind>,
+        /// How to describe what threads do to each other [default: each in turn]
+        #[arg(long, value_enum)]
+        interference: Option<InterferenceKind>,
+        /// With `writes`: make each rely transitive, and stabilise in one step
+        #[arg(long)]
+        transitive: bool,
+        /// With `writes`: be exact about steps that write up to N variables [default: all]
+        #[arg(long, value_name = "N")]
+        precision: Option<usize>,
+    },
     /// Decide an entailment, or answer SL-COMP's SMT-LIB scripts
     #[command(after_help = "Example:\n  biabduce prove 'x |-> y * list(y) |- list(x)'")]
     Prove {
@@ -129,6 +148,8 @@ pub enum Format {
     Json,
     /// One page with the proof or the bug, and a run to step through
     Html,
+    /// The automata of `rg`, for Graphviz
+    Dot,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -146,6 +167,24 @@ pub enum Forgotten {
     All,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+pub enum StateKind {
+    /// The variables that have one value
+    Const,
+    /// Unions of those
+    Powerset,
+    /// Unions of boxes of intervals
+    Boxes,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum InterferenceKind {
+    /// When each variable may be written
+    Writes,
+    /// Each assignment, and when it can run
+    Transitions,
+}
+
 fn seconds(text: &str) -> Result<Duration, String> {
     text.parse()
         .ok()
@@ -157,23 +196,38 @@ impl Arguments {
     /// The arguments of this process. Exits with status 2 if they make no sense.
     pub fn of_process() -> Arguments {
         let arguments = Arguments::parse();
-        let pages = match &arguments.command {
-            Command::Synth { files, annotate: false, .. }
-            | Command::Check { files, .. }
-            | Command::Explore { files, .. } => files.len(),
-            _ => 0,
-        };
-        if arguments.format == Format::Html && pages != 1 {
-            let message = "`--format html` writes the page of one program: give `synth`, `check` or `explore` a single file, without `--annotate`";
+        if let Some(message) = arguments.conflict() {
             Arguments::command().error(ErrorKind::ArgumentConflict, message).exit();
         }
         arguments
     }
 
+    fn conflict(&self) -> Option<&'static str> {
+        let pages = match &self.command {
+            Command::Synth { files, annotate: false, .. }
+            | Command::Check { files, .. }
+            | Command::Explore { files, .. } => files.len(),
+            _ => 0,
+        };
+        match self.command {
+            _ if self.format == Format::Html && pages != 1 => Some(
+                "`--format html` writes the page of one program: give `synth`, `check` or `explore` a single file, without `--annotate`",
+            ),
+            Command::Rg {
+                interference: Some(InterferenceKind::Transitions), transitive, precision, ..
+            } if transitive || precision.is_some() => {
+                Some("`--transitive` and `--precision` belong to `--interference writes`")
+            }
+            Command::Rg { .. } => None,
+            _ => (self.format == Format::Dot)
+                .then_some("`--format dot` draws the automata of `rg`, and no other command has any"),
+        }
+    }
+
     pub fn options(&self) -> Options {
         let mut options = Options::default();
         options.timeout = Some(self.timeout).filter(|timeout| !timeout.is_zero());
-        options.page = self.format == Format::Html;
+        (options.page, options.drawing) = (self.format == Format::Html, self.format == Format::Dot);
         match self.command {
             Command::Synth { explain, outline, annotate, deny_leaks, forget, .. } => {
                 (options.explain, options.outline, options.annotate, options.deny_leaks) =
@@ -198,6 +252,18 @@ impl Arguments {
                 (options.allow_races, options.deny_leaks) = (allow_races, deny_leaks);
                 (options.max_copies, options.max_steps, options.max_states, options.max_memory) =
                     (max_copies, max_steps, max_states, max_memory.into());
+            }
+            Command::Rg { domain, interference, transitive, precision, .. } => {
+                (options.transitive, options.precision) = (transitive, precision);
+                options.domain = domain.map(|kind| match kind {
+                    StateKind::Const => Domain::Const,
+                    StateKind::Powerset => Domain::Powerset,
+                    StateKind::Boxes => Domain::Boxes,
+                });
+                options.interference = interference.map(|kind| match kind {
+                    InterferenceKind::Writes => Interference::Writes,
+                    InterferenceKind::Transitions => Interference::Transitions,
+                });
             }
             Command::Prove { .. } | Command::Abduce { .. } | Command::Example { .. } => {}
         }

@@ -33,6 +33,9 @@ pub const EXAMPLES: &[Example] = bundle![
     spinlocked_list,
     double_free,
     check_then_act,
+    ready_flag,
+    peterson,
+    spinlock,
 ];
 
 impl Example {

@@ -23,14 +23,17 @@
 //! bad input: each returns a [`Report`], which can be rendered as text or JSON. To ask questions
 //! about formulas alone, use the crate `biabduce-prover`.
 
+mod budget;
 mod commands;
 mod csl;
 mod explore;
 mod lang;
 mod report;
+mod rg;
 mod synth;
 mod threads;
 
-pub use commands::{Forget, Options, abduce, check, explore, prove, run_on_files, synth};
+pub use commands::{Forget, Options, abduce, check, explore, prove, rg, run_on_files, synth};
 pub use lang::Source;
 pub use report::{Report, Style, Verdict};
+pub use rg::{Domain, Interference};

@@ -25,6 +25,7 @@ fn main() -> ExitCode {
         Command::Synth { files, .. } => on_files(files, biabduce::synth),
         Command::Check { files, .. } => on_files(files, biabduce::check),
         Command::Explore { files, .. } => on_files(files, biabduce::explore),
+        Command::Rg { files, .. } => on_files(files, biabduce::rg),
         Command::Prove { inputs } | Command::Abduce { inputs } => {
             let command = if matches!(arguments.command, Command::Prove { .. }) {
                 biabduce::prove
@@ -93,6 +94,10 @@ impl Output {
             Format::Json => print(&(report.to_json() + "\n")),
             Format::Html if report.verdict() == Verdict::Error => {}
             Format::Html => print(&report.to_html(out)),
+            Format::Dot => match report.to_dot(out) {
+                Some(drawing) => print(&drawing),
+                None => complain(&report.to_text(err)),
+            },
             Format::Text if self.annotates => match report.annotated() {
                 Some(program) => print(program),
                 None => complain(&report.to_text(err)),

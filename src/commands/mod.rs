@@ -4,6 +4,7 @@ mod files;
 mod formulas;
 mod hunt;
 mod proof;
+mod rely_guarantee;
 
 use std::time::{Duration, Instant};
 
@@ -11,10 +12,12 @@ pub use files::run_on_files;
 pub use formulas::{abduce, prove};
 pub use hunt::explore;
 pub use proof::{check, synth};
+pub use rely_guarantee::rg;
 
 use crate::explore::Bounds;
 use crate::lang::{self, Program, Source};
 use crate::report::Report;
+use crate::rg::{Domain, Interference};
 use crate::threads::with_deep_stack;
 
 /// Which written annotations [`synth`] discards.
@@ -47,6 +50,16 @@ pub struct Options {
     pub annotate: bool,
     /// For [`explore`]: do not count races as faults.
     pub allow_races: bool,
+    /// For [`rg`]: the state domain. Without one it tries each.
+    pub domain: Option<Domain>,
+    /// For [`rg`]: the interference domain. Without one it tries each.
+    pub interference: Option<Interference>,
+    /// For [`rg`] with conditional writes: close each rely, and stabilise in one step.
+    pub transitive: bool,
+    /// For [`rg`] with conditional writes: up to how many variables one step is taken to write exactly.
+    pub precision: Option<usize>,
+    /// For [`rg`]: gather what [`Report::to_dot`] shows.
+    pub drawing: bool,
     /// In any search for a bug: the most copies of one thread.
     pub max_copies: Option<u32>,
     /// The longest schedule that it follows.
@@ -68,6 +81,11 @@ impl Default for Options {
             page: false,
             annotate: false,
             allow_races: false,
+            domain: None,
+            interference: None,
+            transitive: false,
+            precision: None,
+            drawing: false,
             max_copies: None,
             max_steps: None,
             max_states: None,

@@ -187,7 +187,7 @@ impl Machine<'_> {
         numbers.sort_unstable_by_key(|n| (n.unsigned_abs(), *n < 0));
         numbers.dedup();
         let mut options: SmallVec<[Value; 8]> = numbers.into_iter().map(Value::Int).collect();
-        if program.sort(slot) == Sort::Word && scrutiny != Scrutiny::Literals {
+        if self.layout.has_heap && program.sort(slot) == Sort::Word && scrutiny != Scrutiny::Literals {
             options.extend(
                 (0..self.state.cells.len() as u32)
                     .map(|address| Value::Address(Address(address)))

@@ -36,6 +36,8 @@ pub struct Layout<'p> {
     pub program: &'p Program,
     pub cfg: Cfg<'p>,
     pub quarry: Quarry,
+    /// Without a heap there are no addresses, so every word is an integer.
+    pub has_heap: bool,
     pub homes: Table<VarId, Home>,
     pub globals: Vec<VarId>,
     /// At each node, the slots of the live locals and of all parameters, and whether each is live.
@@ -65,7 +67,7 @@ impl<'p> Layout<'p> {
         let mut layout = Layout {
             program,
             quarry,
-
+            has_heap: program.heap_use().is_some(),
             kept_fields: Vec::new(),
             homes,
             globals,

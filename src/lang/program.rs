@@ -259,6 +259,19 @@ impl Statement {
         }
     }
 
+    fn uses_heap(&self) -> bool {
+        let mut found = match &self.kind {
+            StatementKind::Assign(pairs) => {
+                pairs.iter().any(|(place, value)| place.field.is_some() || matches!(value, Value::New))
+            }
+            kind => matches!(kind, StatementKind::Dispose(_)),
+        };
+        for expr in self.expressions() {
+            expr.walk(&mut |part| found |= matches!(part.kind, ExprKind::Read(place) | ExprKind::Cas(_, place, _) if place.field.is_some()));
+        }
+        found
+    }
+
     /// The expressions that it evaluates itself, in order.
     pub fn expressions(&self) -> Vec<&Expr> {
         use StatementKind::*;
@@ -332,6 +345,25 @@ impl Program {
             Unit::Thread(thread) => &self.threads[thread].name,
             Unit::Proc(proc) => &self.procs[proc].name,
         }
+    }
+
+    /// The first such statement in the source.
+    pub fn find_statement(&self, is_wanted: impl Fn(&Statement) -> bool) -> Option<Span> {
+        let mut spans = Vec::new();
+        for unit in self.units() {
+            self.body(unit)
+                .block
+                .walk(&mut |statement| spans.extend(is_wanted(statement).then_some(statement.span)));
+        }
+        spans.into_iter().min()
+    }
+
+    pub fn heap_use(&self) -> Option<Span> {
+        self.find_statement(Statement::uses_heap)
+    }
+
+    pub fn disposal(&self) -> Option<Span> {
+        self.find_statement(|statement| matches!(statement.kind, StatementKind::Dispose(_)))
     }
 
     pub fn is_global(&self, variable: VarId) -> bool {

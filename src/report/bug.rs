@@ -155,8 +155,17 @@ impl Subject<'_> {
                 };
                 match on {
                     Witness::Global(variable) => {
-                        racing(format!("`{}`", self.program.variables[variable].name))
-                            .help(self.protection_advice(variable, None))
+                        let advice = self.protection_advice(variable, None);
+                        let other = match (self.program.heap_use(), self.program.disposal()) {
+                            (None, _) => {
+                                "\nif the race is meant, `biabduce rg` proves assertions in spite of it"
+                            }
+                            (_, None) => {
+                                "\nif the race is meant, `biabduce shape` proves safety in spite of it"
+                            }
+                            _ => "",
+                        };
+                        racing(format!("`{}`", self.program.variables[variable].name)).help(advice + other)
                     }
                     Witness::Cell(cell, field, allocated) => {
                         let part = field

@@ -59,7 +59,9 @@ impl Diagnostic {
         let related =
             self.labels.iter().skip(1).map(|(span, text)| format!("line {}: {text}", source.line(*span)));
         let notes = self.notes.iter().map(|note| note.split_whitespace().join(" "));
-        let rest = related.chain(notes).chain(self.help.iter().map(|help| format!("hint: {help}")));
+        let rest = related
+            .chain(notes)
+            .chain(self.help.iter().map(|help| format!("hint: {}", help.replace('\n', "; "))));
         in_ascii(&[format!("{place}{}", self.title)].into_iter().chain(rest).join("; "))
     }
 

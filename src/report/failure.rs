@@ -19,17 +19,13 @@ pub enum NoProof {
 impl Subject<'_> {
     /// The bug that the search `found`, or else `unknown` with the reason.
     pub fn without_proof(&self, why: &NoProof, found: &Exploration) -> Report {
-        if let Some(bug) = &found.bug {
-            return self.bug(bug);
-        }
         let (summary, finding) = match why {
             NoProof::Unprotected(violation) => ("no proof", self.unprotected(violation)),
             NoProof::Halted { halt: Halt::Failed(failure), is_inferred } => {
                 ("no proof", self.failed(failure, *is_inferred))
             }
             NoProof::Halted { halt: Halt::GaveUp(GaveUp::Timeout), .. } => {
-                return Report::new(self.source, Verdict::Unknown)
-                    .because("the time limit was reached; `--timeout` raises it");
+                return self.gave_up(GaveUp::Timeout, "", Some(found));
             }
             NoProof::Halted { is_inferred: true, .. } => {
                 let finding = Diagnostic::new(Level::NoProof, "the search for invariants reached its limit");
@@ -45,6 +41,27 @@ impl Subject<'_> {
                     .label(leak.span, "it is not disposed or handed on after this"),
             ),
         };
+        self.unproved(summary, finding, found)
+    }
+
+    /// An analysis has run out of time or steps.
+    pub fn gave_up(&self, why: GaveUp, hint: &str, found: Option<&Exploration>) -> Report {
+        match found.filter(|found| why != GaveUp::Timeout || found.bug.is_some()) {
+            Some(found) => self.unproved(
+                "no proof",
+                Diagnostic::new(Level::NoProof, "the analysis reached its limit on work").help(hint),
+                found,
+            ),
+            None => Report::new(self.source, Verdict::Unknown)
+                .because("the time limit was reached; `--timeout` raises it"),
+        }
+    }
+
+    /// The bug that the search `found`, or else `unknown` because of `finding`.
+    pub(super) fn unproved(&self, summary: &str, finding: Diagnostic, found: &Exploration) -> Report {
+        if let Some(bug) = &found.bug {
+            return self.bug(bug);
+        }
         let search = self.search(found);
         let reason = format!("{}. {}", finding.one_line(self.source), search.after_failed_proof());
         Report {

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::findings::Findings;
 use super::{Level, Report, Verdict, bug, explain, in_ascii, outline, proof, queries, search};
 
 #[derive(Serialize)]
@@ -16,6 +17,8 @@ struct Json<'a> {
     line: Option<usize>,
     #[serde(flatten)]
     proof: Option<&'a proof::Proof>,
+    #[serde(flatten)]
+    findings: Option<&'a Findings>,
     warnings: Vec<Warning>,
     #[serde(skip_serializing_if = "Option::is_none")]
     bug: Option<&'a bug::Run>,
@@ -59,6 +62,7 @@ impl Report {
             proof: self.query.is_none().then(|| self.proof.as_ref().unwrap_or(&no_proof)),
             warnings: warnings.into_iter().map(warning).collect(),
             bug: self.bug.as_ref(),
+            findings: self.findings.as_ref(),
             search: self.search.as_ref(),
             query: self.query.as_ref().filter(|answer| !matches!(answer, queries::Answer::Bare)),
             explanation: (!self.explanation.is_empty())

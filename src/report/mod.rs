@@ -2,9 +2,11 @@
 
 mod bug;
 mod diagnostic;
+mod dot;
 mod explain;
 mod failure;
 mod film;
+mod findings;
 mod html;
 mod json;
 mod leaks;
@@ -12,6 +14,7 @@ mod outline;
 mod ownership;
 mod proof;
 pub mod queries;
+mod rg;
 mod search;
 mod text;
 
@@ -92,6 +95,8 @@ pub struct Report {
     annotated: Option<String>,
     /// A run to step through.
     film: Vec<film::Frame>,
+    findings: Option<findings::Findings>,
+    drawing: Option<String>,
 }
 
 impl Report {
@@ -111,6 +116,8 @@ impl Report {
             outline: Vec::new(),
             annotated: None,
             film: Vec::new(),
+            findings: None,
+            drawing: None,
         }
     }
 

@@ -23,11 +23,11 @@ impl Style {
         self.paint(anstyle::Style::new().bold(), text)
     }
 
-    fn words(self, text: String) -> String {
+    pub(super) fn words(self, text: String) -> String {
         if self.ascii { in_ascii(&text) } else { text }
     }
 
-    fn section(self, title: &str, lines: impl IntoIterator<Item = String>) -> Option<String> {
+    pub(super) fn section(self, title: &str, lines: impl IntoIterator<Item = String>) -> Option<String> {
         let body = lines.into_iter().map(|line| format!("  {line}\n")).join("");
         (!body.is_empty()).then(|| format!("{}\n{body}", self.heading(title)))
     }
@@ -84,6 +84,7 @@ impl Report {
             Some(proof) => blocks.extend(sections(proof, style)),
             None => {}
         }
+        blocks.extend(self.findings.iter().flat_map(|findings| findings.blocks(style)));
         blocks.join("\n")
     }
 

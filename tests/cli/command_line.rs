@@ -83,7 +83,7 @@ fn a_closed_pipe_is_no_error() {
 
 #[test]
 fn every_command_has_an_example_in_its_help() {
-    for command in ["", "synth", "check", "explore", "prove", "abduce", "example"] {
+    for command in ["", "synth", "check", "explore", "rg", "prove", "abduce", "example"] {
         assert!(run(&format!("{command} --help")).stdout.contains("Example:\n  biabduce "), "{command}");
     }
 }

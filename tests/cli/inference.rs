@@ -11,7 +11,10 @@ fn safe_programs(folder: &str) -> Vec<(String, String)> {
     let named = files_in(folder).into_iter().map(|path| {
         (path.file_stem().unwrap().to_str().unwrap().to_owned(), std::fs::read_to_string(path).unwrap())
     });
-    named.filter(|(name, _)| !BUGGY_EXAMPLES.contains(&name.as_str())).collect()
+    // An example for another command names it.
+    named
+        .filter(|(name, text)| !BUGGY_EXAMPLES.contains(&name.as_str()) && !text.contains(". Try `"))
+        .collect()
 }
 
 #[test]

@@ -11,5 +11,6 @@ mod formulas;
 mod inference;
 mod manual;
 mod paper;
+mod rely_guarantee;
 mod smallfoot;
 mod teaching;

@@ -1,13 +1,18 @@
-//! Proofs against runs: no program may be both proved by `synth` and faulty under `explore`.
+//! Proofs against runs: no program may be both proved and faulty.
 //!
 //! `DIFFERENTIAL_PROGRAMS` sets the number of programs and `DIFFERENTIAL_SEED` the first seed.
+//! `DIFFERENTIAL_SHOW_OPEN=1` prints the programs that are neither.
 
 mod generate;
 mod mutate;
+mod numeric;
+mod ownership;
+mod rely_guarantee;
 
+use std::panic::AssertUnwindSafe;
 use std::path::Path;
 
-use biabduce::{Options, Source, Verdict};
+use biabduce::{Options, Report, Source, Verdict};
 use itertools::Itertools;
 use rayon::prelude::*;
 
@@ -22,30 +27,26 @@ enum Outcome {
     Wrong,
 }
 
-type Command = fn(&Source, &Options) -> biabduce::Report;
+type Command = fn(&Source, &Options) -> Report;
+
+/// An error says how a proof and a run disagree.
+type Judged = Result<Outcome, String>;
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect("a number"))
 }
 
-/// The safe programs to start from. `DIFFERENTIAL_FOLDERS` adds more, separated by `:`.
-fn originals() -> Vec<String> {
+/// The programs in these folders. `DIFFERENTIAL_FOLDERS` adds more, separated by `:`.
+fn programs_in(folders: &[&str]) -> Vec<String> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let extra = std::env::var("DIFFERENTIAL_FOLDERS").unwrap_or_default();
-    let folders = ["examples", "tests/programs/safe"]
-        .into_iter()
-        .chain(extra.split(':').filter(|folder| !folder.is_empty()));
-    let paths = folders
+    let folders = folders.iter().copied().chain(extra.split(':').filter(|folder| !folder.is_empty()));
+    folders
         .flat_map(|folder| root.join(folder).read_dir().unwrap())
         .map(|entry| entry.unwrap().path())
-        .sorted();
-    let texts = paths
         .filter(|path| path.extension().is_some_and(|extension| extension == "ccr"))
-        .map(|path| std::fs::read_to_string(path).unwrap());
-    texts
-        .filter(|text| {
-            biabduce::synth(&Source::new("original.ccr", text), &options()).verdict() == Verdict::Verified
-        })
+        .sorted()
+        .map(|path| std::fs::read_to_string(path).unwrap())
         .collect()
 }
 
@@ -55,47 +56,40 @@ fn options() -> Options {
     options
 }
 
-/// An error says how the two disagree.
-fn judge(text: &str, command: Command) -> Result<Outcome, String> {
-    let source = Source::new("program.ccr", text);
-    let explored = biabduce::explore(&source, &options());
-    if explored.verdict() == Verdict::Error {
-        return Ok(Outcome::Rejected);
-    }
-    let mut annotating = options();
-    annotating.annotate = true;
-    let proved = command(&source, &annotating);
-    let reason = proved.reason().unwrap_or_default();
+/// What a proof attempt and a search say together.
+fn compare(proved: &Report, explored: &Report) -> Judged {
     match (proved.verdict(), explored.verdict()) {
-        _ if reason.contains("cannot be written") => Err("`check` refuses its annotations".to_owned()),
+        (Verdict::Error, _) => Ok(Outcome::Rejected),
         (Verdict::Verified, Verdict::Bug) => Err(format!("proved, but {}", explored.reason().unwrap())),
-        (Verdict::Bug, Verdict::Verified) => Err(format!("an exhaustive search missed {reason}")),
-        (Verdict::Verified, _) => leaks_agree(&source, command).map(|()| Outcome::Proved),
+        (Verdict::Bug, Verdict::Verified) => {
+            Err(format!("an exhaustive search missed {}", proved.reason().unwrap()))
+        }
+        (Verdict::Verified, _) => Ok(Outcome::Proved),
         (Verdict::Bug, _) | (_, Verdict::Bug) => Ok(Outcome::Faulty),
         (_, Verdict::Verified) => Ok(Outcome::Missed),
         _ => Ok(Outcome::Open),
     }
 }
 
-fn leaks_agree(source: &Source, command: Command) -> Result<(), String> {
-    let mut denying = options();
-    denying.deny_leaks = true;
-    let explored = biabduce::explore(source, &denying);
-    match explored.verdict() == Verdict::Bug && command(source, &denying).verdict() == Verdict::Verified {
-        true => Err(format!("proved free of leaks, but {}", explored.reason().unwrap())),
-        false => Ok(()),
-    }
-}
-
 /// Runs `share` percent of the programs, and checks that enough were proved and enough were faulty.
-fn run(what: &str, share: u64, command: Command, program: impl Fn(&mut fastrand::Rng) -> String + Sync) {
+fn run(
+    what: &str,
+    share: u64,
+    judge: impl Fn(&str) -> Judged + Sync,
+    program: impl Fn(&mut fastrand::Rng) -> String + Sync,
+) {
     let (first, total) =
         (setting("DIFFERENTIAL_SEED", 0), setting("DIFFERENTIAL_PROGRAMS", 1_500) * share / 100);
     let outcome = |seed: u64| {
         let mut random = fastrand::Rng::with_seed(seed);
         let attempts = std::iter::repeat_with(|| program(&mut random)).map(|text| {
-            let judged =
-                std::panic::catch_unwind(|| judge(&text, command)).unwrap_or(Err("a panic".to_owned()));
+            let judged = std::panic::catch_unwind(AssertUnwindSafe(|| judge(&text)))
+                .unwrap_or(Err("a panic".to_owned()));
+            if matches!(judged, Ok(Outcome::Missed | Outcome::Open))
+                && setting("DIFFERENTIAL_SHOW_OPEN", 0) == 1
+            {
+                println!("seed {seed}: no verdict\n{text}");
+            }
             judged.inspect_err(|why| println!("seed {seed}: {why}\n{text}")).unwrap_or(Outcome::Wrong)
         });
         attempts.take(20).find(|&outcome| outcome != Outcome::Rejected).unwrap_or(Outcome::Rejected)
@@ -108,31 +102,4 @@ fn run(what: &str, share: u64, command: Command, program: impl Fn(&mut fastrand:
     assert_eq!(count(Outcome::Wrong), 0, "proofs and runs disagree");
     assert!(proved * 100 >= total * 15, "too few were proved to mean anything");
     assert!(faulty * 100 >= total * 15, "too few were faulty to mean anything");
-}
-
-#[test]
-fn mutants_of_safe_programs() {
-    let originals = originals();
-    run("mutants", 45, biabduce::synth, |random| {
-        mutate::mutant(&originals[random.usize(..originals.len())], random)
-    });
-}
-
-/// Annotations that no longer fit are the checker's hardest input.
-#[test]
-fn mutants_of_annotated_programs() {
-    let mut annotating = options();
-    annotating.annotate = true;
-    let annotate = |text: &String| {
-        biabduce::synth(&Source::new("original.ccr", text), &annotating).annotated().unwrap().to_owned()
-    };
-    let originals = originals().iter().map(annotate).collect_vec();
-    run("annotated mutants", 15, biabduce::check, |random| {
-        mutate::mutant(&originals[random.usize(..originals.len())], random)
-    });
-}
-
-#[test]
-fn random_programs() {
-    run("random programs", 40, biabduce::synth, generate::program);
 }

@@ -91,3 +91,18 @@ impl Family {
         )
     }
 }
+
+/// Each thread would clear its variable if the one before it had, so none ever does.
+pub fn ring(size: usize) -> String {
+    let variable = |at: usize| format!("x{}", at % size);
+    let thread = |at| {
+        format!(
+            "thread t{at} {{ if {} = 0 {{ {1} := 0; }} assert {1} = 1; }}\n",
+            variable(at),
+            variable(at + 1)
+        )
+    };
+    let ones: String = (0..size).map(|at| format!("{} := 1; ", variable(at))).collect();
+    let names: Vec<String> = (0..size).map(variable).collect();
+    format!("shared {};\ninit {{ {ones}}}\n{}", names.join(", "), (0..size).map(thread).collect::<String>())
+}
