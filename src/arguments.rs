@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use biabduce::{Domain, Forget, Interference, Options};
+use biabduce::{Domain, Forget, Interference, Options, Spec, Transform};
 use clap::builder::PossibleValuesParser;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum, value_parser};
@@ -119,6 +119,46 @@ pub enum Command {
         #[arg(long, value_name = "N")]
         precision: Option<usize>,
     },
+    /// Prove that every sequence of visible states of one program is one of another; needs Z3
+    #[command(
+        after_help = "Example:\n  biabduce example gcd_atomic > atomic.ccr\n  biabduce example gcd | biabduce refine - atomic.ccr"
+    )]
+    Refine {
+        /// The program to be justified, without a heap; `-` is standard input
+        target: PathBuf,
+        /// The program that says what is allowed
+        source: PathBuf,
+        /// How their globals are related, as in `target.x = source.y + 1` [default: those of one name are equal]
+        #[arg(long, value_name = "EXPR", allow_hyphen_values = true)]
+        relate: Option<String>,
+    },
+    /// Prove that a heap program that races is memory safe, for any number of threads
+    #[command(after_help = "Example:\n  biabduce example treiber | biabduce shape -")]
+    Shape {
+        /// Programs without `dispose`; `-` is standard input
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// What a thread knows of the one that takes a step
+        #[arg(long, value_enum, default_value_t = TransformerKind::Refined)]
+        transformer: TransformerKind,
+    },
+    /// Prove that a stack or a queue is linearizable, for any number of threads
+    #[command(after_help = "Example:\n  biabduce example michael_scott | biabduce lin --spec queue -")]
+    Lin {
+        /// Programs with two `op`s and without `dispose`; `-` is standard input
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// What it should behave as [default: by the names of its operations]
+        #[arg(long, value_enum)]
+        spec: Option<SpecKind>,
+    },
+    /// Bound how often each operation can retry, when N threads each make one call
+    #[command(after_help = "Example:\n  biabduce example treiber | biabduce bounds -")]
+    Bounds {
+        /// Programs with `op`s and without `dispose`; `-` is standard input
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+    },
     /// Decide an entailment, or answer SL-COMP's SMT-LIB scripts
     #[command(after_help = "Example:\n  biabduce prove 'x |-> y * list(y) |- list(x)'")]
     Prove {
@@ -185,6 +225,22 @@ pub enum InterferenceKind {
     Transitions,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+pub enum TransformerKind {
+    /// Nothing
+    Basic,
+    /// That it satisfies the invariant too
+    Refined,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum SpecKind {
+    /// push(v) and pop()
+    Stack,
+    /// enqueue(v) and dequeue()
+    Queue,
+}
+
 fn seconds(text: &str) -> Result<Duration, String> {
     text.parse()
         .ok()
@@ -219,6 +275,11 @@ impl Arguments {
                 Some("`--transitive` and `--precision` belong to `--interference writes`")
             }
             Command::Rg { .. } => None,
+            Command::Refine { ref target, ref source, .. }
+                if target == source && target.as_os_str() == "-" =>
+            {
+                Some("only one of the two programs can be standard input")
+            }
             _ => (self.format == Format::Dot)
                 .then_some("`--format dot` draws the automata of `rg`, and no other command has any"),
         }
@@ -265,7 +326,23 @@ impl Arguments {
                     InterferenceKind::Transitions => Interference::Transitions,
                 });
             }
-            Command::Prove { .. } | Command::Abduce { .. } | Command::Example { .. } => {}
+            Command::Refine { ref relate, .. } => options.relate = relate.clone(),
+            Command::Shape { transformer, .. } => {
+                options.transformer = match transformer {
+                    TransformerKind::Basic => Transform::Basic,
+                    TransformerKind::Refined => Transform::Refined,
+                }
+            }
+            Command::Lin { spec, .. } => {
+                options.spec = spec.map(|kind| match kind {
+                    SpecKind::Stack => Spec::Stack,
+                    SpecKind::Queue => Spec::Queue,
+                })
+            }
+            Command::Bounds { .. }
+            | Command::Prove { .. }
+            | Command::Abduce { .. }
+            | Command::Example { .. } => {}
         }
         options
     }

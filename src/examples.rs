@@ -36,6 +36,18 @@ pub const EXAMPLES: &[Example] = bundle![
     ready_flag,
     peterson,
     spinlock,
+    gcd,
+    gcd_atomic,
+    treiber,
+    michael_scott,
+    dglm,
+    two_lock_queue,
+    impatient_pop,
+    dcas_stack,
+    elimination_stack,
+    atomic_reference,
+    priority_queue,
+    ttas_lock,
 ];
 
 impl Example {

@@ -23,17 +23,24 @@
 //! bad input: each returns a [`Report`], which can be rendered as text or JSON. To ask questions
 //! about formulas alone, use the crate `biabduce-prover`.
 
+mod bounds;
 mod budget;
 mod commands;
 mod csl;
 mod explore;
 mod lang;
+mod refine;
 mod report;
 mod rg;
+mod shape;
 mod synth;
 mod threads;
 
-pub use commands::{Forget, Options, abduce, check, explore, prove, rg, run_on_files, synth};
-pub use lang::Source;
+pub use commands::{
+    Forget, Options, abduce, bounds, check, explore, lin, prove, read_file, refine, rg, run_on_files, shape,
+    synth,
+};
+pub use lang::{Source, Spec};
 pub use report::{Report, Style, Verdict};
 pub use rg::{Domain, Interference};
+pub use shape::Transform;

@@ -26,6 +26,17 @@ fn main() -> ExitCode {
         Command::Check { files, .. } => on_files(files, biabduce::check),
         Command::Explore { files, .. } => on_files(files, biabduce::explore),
         Command::Rg { files, .. } => on_files(files, biabduce::rg),
+        Command::Shape { files, .. } => on_files(files, biabduce::shape),
+        Command::Lin { files, .. } => on_files(files, biabduce::lin),
+        Command::Bounds { files } => on_files(files, biabduce::bounds),
+        Command::Refine { target, source, .. } => {
+            let both =
+                biabduce::read_file(target).and_then(|target| Ok((target, biabduce::read_file(source)?)));
+            output.show(&both.map_or_else(
+                |report| *report,
+                |(target, source)| biabduce::refine(&target, &source, &options),
+            ))
+        }
         Command::Prove { inputs } | Command::Abduce { inputs } => {
             let command = if matches!(arguments.command, Command::Prove { .. }) {
                 biabduce::prove

@@ -23,7 +23,7 @@ pub fn run_on_files(
     command: impl Fn(&Source) -> Report + Sync,
     mut deliver: impl FnMut(Report),
 ) {
-    let run = |path: &PathBuf| read(path).map_or_else(|report| *report, |source| command(&source));
+    let run = |path: &PathBuf| read_file(path).map_or_else(|report| *report, |source| command(&source));
     for batch in paths.chunks(BATCH) {
         match batch {
             [only] => deliver(run(only)),
@@ -32,7 +32,8 @@ pub fn run_on_files(
     }
 }
 
-fn read(path: &Path) -> Result<Source, Box<Report>> {
+/// The text of a file, or of standard input for `-`. The error is a report with the verdict `error`.
+pub fn read_file(path: &Path) -> Result<Source, Box<Report>> {
     let name = if path == Path::new("-") { "<stdin>".into() } else { path.to_string_lossy() };
     let refuse = |problem: &str, hint: &str| {
         Box::new(Report::refusal(

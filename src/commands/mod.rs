@@ -3,21 +3,26 @@
 mod files;
 mod formulas;
 mod hunt;
+mod lock_free;
 mod proof;
+mod refinement;
 mod rely_guarantee;
 
 use std::time::{Duration, Instant};
 
-pub use files::run_on_files;
+pub use files::{read_file, run_on_files};
 pub use formulas::{abduce, prove};
 pub use hunt::explore;
+pub use lock_free::{bounds, lin, shape};
 pub use proof::{check, synth};
+pub use refinement::refine;
 pub use rely_guarantee::rg;
 
 use crate::explore::Bounds;
-use crate::lang::{self, Program, Source};
-use crate::report::Report;
+use crate::lang::{self, Program, Source, Spec, SyntaxError};
+use crate::report::{Report, Subject};
 use crate::rg::{Domain, Interference};
+use crate::shape::Transform;
 use crate::threads::with_deep_stack;
 
 /// Which written annotations [`synth`] discards.
@@ -60,6 +65,12 @@ pub struct Options {
     pub precision: Option<usize>,
     /// For [`rg`]: gather what [`Report::to_dot`] shows.
     pub drawing: bool,
+    /// For [`refine`]: how the globals are related. Without it, those of one name are equal.
+    pub relate: Option<String>,
+    /// For [`shape`]: what a thread knows of the others.
+    pub transformer: Transform,
+    /// For [`lin`]. Without one, the names of the operations decide.
+    pub spec: Option<Spec>,
     /// In any search for a bug: the most copies of one thread.
     pub max_copies: Option<u32>,
     /// The longest schedule that it follows.
@@ -86,6 +97,9 @@ impl Default for Options {
             transitive: false,
             precision: None,
             drawing: false,
+            relate: None,
+            transformer: Transform::Refined,
+            spec: None,
             max_copies: None,
             max_steps: None,
             max_states: None,
@@ -123,5 +137,15 @@ fn with_program(source: &Source, command: impl FnOnce(Program) -> Report + Send)
         }
         Ok(program) => command(program),
         Err(error) => Report::of_error(source, error),
+    })
+}
+
+/// Like [`with_program`], for a command that may refuse the program.
+fn unless_refused(
+    source: &Source,
+    command: impl FnOnce(Subject) -> Result<Report, SyntaxError> + Send,
+) -> Report {
+    with_program(source, |program| {
+        command(Subject { source, program: &program }).unwrap_or_else(|error| Report::of_error(source, error))
     })
 }

@@ -32,6 +32,7 @@ pub struct Encoder {
     unknowns: Vec<u32>,
     unknowns_seen: u32,
     order: Vec<(Unit, u64, u32)>,
+    keeps_order: bool,
 }
 
 /// Visits the values of `frame` that are encoded. A reference counts even if it is never read.
@@ -45,6 +46,11 @@ fn for_kept(layout: &Layout, task: &Task, frame: Frame, mut visit: impl FnMut(Va
 }
 
 impl Encoder {
+    /// One that tells the copies of a thread apart.
+    pub fn keeping_order() -> Encoder {
+        Encoder { keeps_order: true, ..Encoder::default() }
+    }
+
     fn number(&mut self, mut n: u64) {
         while n >= 0x80 {
             self.bytes.push(n as u8 | 0x80);
@@ -154,7 +160,9 @@ impl Encoder {
         let mut order = std::mem::take(&mut self.order);
         order.clear();
         order.extend((0..state.processes.len()).map(|index| (state.unit_of(layout, index), 0, index as u32)));
-        for copies in order.chunk_by_mut(|a, b| a.0 == b.0).filter(|copies| copies.len() > 1) {
+        for copies in
+            order.chunk_by_mut(|a, b| a.0 == b.0).filter(|copies| copies.len() > 1 && !self.keeps_order)
+        {
             copies
                 .iter_mut()
                 .for_each(|(_, key, index)| *key = self.sort_key(layout, &state.processes[*index as usize]));

@@ -227,15 +227,8 @@ impl Machine<'_> {
                 match (*operator, self.force_both(a, b, operands[0].slot)) {
                     (Operator::Compare(Relation::Equal), (a, b)) => Value::Bool(a == b),
                     (Operator::Compare(Relation::NotEqual), (a, b)) => Value::Bool(a != b),
-                    (Operator::Compare(Relation::Less), (Value::Int(a), Value::Int(b))) => Value::Bool(a < b),
-                    (Operator::Compare(Relation::LessEqual), (Value::Int(a), Value::Int(b))) => {
-                        Value::Bool(a <= b)
-                    }
-                    (Operator::Compare(Relation::Greater), (Value::Int(a), Value::Int(b))) => {
-                        Value::Bool(a > b)
-                    }
-                    (Operator::Compare(Relation::GreaterEqual), (Value::Int(a), Value::Int(b))) => {
-                        Value::Bool(a >= b)
+                    (Operator::Compare(relation), (Value::Int(a), Value::Int(b))) => {
+                        Value::Bool(relation.holds(a.into(), b.into()))
                     }
                     (Operator::Arithmetic(operator), (Value::Int(a), Value::Int(b))) => {
                         Value::Int(operator.apply(a, b).ok_or(Stop::Cut(Cut::Overflow))?)

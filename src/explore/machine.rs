@@ -179,7 +179,11 @@ impl Machine<'_> {
         let next = match layout.cfg.nodes[node].action {
             Action::Exit => return Err(Stop::Blocked),
             Action::Assign(pairs, next) => self.assign(node, pairs).map(|()| next)?,
-            Action::Evaluate(cas, next) => self.test(cas).map(|_| next)?,
+            Action::Evaluate(cas, next) => {
+                let outcome = self.test(cas)?;
+                self.log.notes.push(Note::Tested(outcome));
+                next
+            }
             Action::Assume(test, next) => self.test(test)?.then_some(next).ok_or(Stop::Blocked)?,
             Action::Assert(test, next) => {
                 self.test(test)?.then_some(next).ok_or(Stop::Fault(FaultKind::Assertion, span, None))?

@@ -4,7 +4,11 @@
 //! and nothing else.
 
 mod canonical;
+mod cycles;
 mod evaluate;
+mod histories;
+mod inclusion;
+mod judge;
 mod layout;
 mod machine;
 mod replay;
@@ -15,10 +19,15 @@ mod successors;
 mod tour;
 mod visited;
 mod walks;
+#[cfg(test)]
+pub mod worst_case;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
+pub use cycles::{Lasso, cycle};
+pub use histories::{Call, History, histories};
+pub use inclusion::{Comparison, Divergence, compare};
 pub use machine::{Cut, FaultKind};
 pub use replay::{Bug, Deed, Detail, Shown, Step, Story, Witness};
 pub use scenes::Scene;

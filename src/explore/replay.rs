@@ -254,8 +254,9 @@ impl<'l> Narrator<'l> {
         }
     }
 
-    fn fault(&mut self, last: &Move) -> Option<(FaultKind, Span, Detail)> {
-        let Err(Stop::Fault(kind, span, value)) = self.take(last, true)? else { return None };
+    /// The fault of a step that has just been taken.
+    pub fn fault_of(&self, outcome: Result<(), Stop>) -> Option<(FaultKind, Span, Detail)> {
+        let Err(Stop::Fault(kind, span, value)) = outcome else { return None };
         Some(match value {
             None => (kind, span, Detail::Assertion),
             Some(Value::Address(address)) if self.disposed.contains_key(&address) => {
@@ -305,7 +306,7 @@ pub fn replay(layout: &Layout, copies: u32, schedule: &Schedule, is_shortest: bo
         let mut narrator = Narrator::new(layout, copies);
         schedule.moves.iter().chain(extra).try_for_each(|next| narrator.take(next, true)?.ok())?;
         let (kind, span, detail) = match finale {
-            Finale::Fault(last) => narrator.fault(last),
+            Finale::Fault(last) => narrator.take(last, true).and_then(|outcome| narrator.fault_of(outcome)),
             Finale::Leak(last) => narrator.leak(last),
             Finale::Race(first, second) => narrator.race(first, second),
         }?;

@@ -9,6 +9,9 @@ use super::layout::Layout;
 use super::machine::{Access, Choices, Cut, Log, Stop, step};
 use super::state::{State, TaskId};
 
+/// The searches that never claim to be exhaustive take one step in at most this many ways.
+pub const MOST_CHOICES: usize = 1024;
+
 /// One step of a schedule.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Move {

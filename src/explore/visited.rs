@@ -33,16 +33,21 @@ impl Visited {
         std::iter::successors(Some(index), |&at| Some(self.entries[at].1 as usize)).take_while(|&at| at != 0)
     }
 
-    pub fn insert(&mut self, state: &[u8], parent: usize) {
+    /// Gives the number of the state, new or not.
+    pub fn insert(&mut self, state: &[u8], parent: usize) -> usize {
         let Visited { bytes, entries, table } = self;
         let hash = FxBuildHasher.hash_one(state);
         let short = (hash ^ hash >> 32) as u32;
         let is_it =
             |&(index, other): &(u32, u32)| other == short && slice(bytes, entries, index as usize) == state;
-        if let Entry::Vacant(entry) = table.entry(spread(short), is_it, |&(_, short)| spread(short)) {
-            entry.insert((entries.len() as u32, short));
-            bytes.extend_from_slice(state);
-            entries.push((bytes.len() as u32, parent as u32));
+        match table.entry(spread(short), is_it, |&(_, short)| spread(short)) {
+            Entry::Occupied(entry) => entry.get().0 as usize,
+            Entry::Vacant(entry) => {
+                entry.insert((entries.len() as u32, short));
+                bytes.extend_from_slice(state);
+                entries.push((bytes.len() as u32, parent as u32));
+                entries.len() - 1
+            }
         }
     }
 

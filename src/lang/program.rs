@@ -204,7 +204,7 @@ pub enum ExprKind {
     Binary(Operator, Box<[Expr; 2]>),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Operator {
     Arithmetic(Arithmetic),
     Compare(Relation),
@@ -222,6 +222,10 @@ pub enum Arithmetic {
 impl Arithmetic {
     /// `None` where the result does not fit. Integers are unbounded, so it must not wrap.
     pub fn apply(self, a: i64, b: i64) -> Option<i64> {
+        self.apply_wide(a.into(), b.into())?.try_into().ok()
+    }
+
+    pub fn apply_wide(self, a: i128, b: i128) -> Option<i128> {
         match self {
             Arithmetic::Add => a.checked_add(b),
             Arithmetic::Subtract => a.checked_sub(b),
@@ -364,6 +368,10 @@ impl Program {
 
     pub fn disposal(&self) -> Option<Span> {
         self.find_statement(|statement| matches!(statement.kind, StatementKind::Dispose(_)))
+    }
+
+    pub fn has_assertion(&self) -> bool {
+        self.find_statement(|statement| matches!(statement.kind, StatementKind::Assert(_))).is_some()
     }
 
     pub fn is_global(&self, variable: VarId) -> bool {

@@ -4,7 +4,7 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use super::{Diagnostic, Level, Report, Subject, Verdict};
-use crate::explore::{Bug, Deed, Detail, FaultKind, Shown, Step, Witness};
+use crate::explore::{Bug, Deed, Detail, FaultKind, Shown, Step, Story, Witness};
 use crate::lang::{Place, ResourceId, VarId};
 
 #[derive(Clone, Debug, Serialize)]
@@ -50,7 +50,7 @@ impl Subject<'_> {
         };
         let finding = self.fault(bug, summary);
         let first_faulty = bug.story.steps.len() - if bug.kind == FaultKind::Race { 2 } else { 1 };
-        let mut trace = bug.story.steps.iter().map(|step| self.row(step, &bug.story.actors)).collect_vec();
+        let mut trace = self.trace(&bug.story);
         for row in &mut trace[first_faulty..] {
             (row.effect, row.is_faulty) = (summary.to_owned(), true);
         }
@@ -70,6 +70,42 @@ impl Subject<'_> {
             finding: Some(finding),
             bug: Some(run),
             film,
+            ..Report::new(self.source, Verdict::Bug)
+        }
+        .because(reason)
+    }
+
+    pub(super) fn trace(&self, story: &Story) -> Vec<Row> {
+        story.steps.iter().map(|step| self.row(step, &story.actors)).collect()
+    }
+
+    /// A run that is wrong in what it shows, rather than by a fault. Its last step gets the remark.
+    pub(super) fn wrong_run(
+        &self,
+        kind: &'static str,
+        summary: &str,
+        finding: Diagnostic,
+        story: &Story,
+        remark: &str,
+    ) -> Report {
+        let mut trace = self.trace(story);
+        if let Some(last) = trace.last_mut() {
+            (last.effect, last.is_faulty) = (remark.to_owned(), true);
+        }
+        let (line, reason) =
+            (finding.span().map_or(1, |span| self.line(span)), finding.one_line(self.source));
+        let run = Run {
+            kind,
+            line,
+            message: finding.title.clone(),
+            actors: story.actors.clone(),
+            shortest: false,
+            trace,
+        };
+        Report {
+            summary: Some(summary.to_owned()),
+            finding: Some(finding),
+            bug: Some(run),
             ..Report::new(self.source, Verdict::Bug)
         }
         .because(reason)

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use serde::{Serialize, Serializer};
 
-use super::{Style, in_ascii, rg};
+use super::{Style, bounds, in_ascii, lin, refine, rg, shape};
 use crate::lang::graph::{Command, Graphs, Symbol, Term};
 use crate::lang::{Arithmetic, Operator, Relation};
 
@@ -11,12 +11,24 @@ use crate::lang::{Arithmetic, Operator, Relation};
 #[serde(untagged)]
 pub enum Findings {
     Rg(rg::Conditions),
+    Shape(shape::Shapes),
+    Lin(lin::Linearization),
+    History(lin::Timeline),
+    Bounds(bounds::Costs),
+    Refinement(refine::Refinement),
+    Visible(refine::Visible),
 }
 
 impl Findings {
     pub fn blocks(&self, style: Style) -> Vec<String> {
         let blocks = match self {
             Findings::Rg(found) => found.blocks(style),
+            Findings::Shape(found) => found.blocks(style),
+            Findings::Lin(found) => found.blocks(style),
+            Findings::History(found) => found.blocks(style),
+            Findings::Bounds(found) => found.blocks(style),
+            Findings::Refinement(found) => found.blocks(style),
+            Findings::Visible(found) => found.blocks(style),
         };
         blocks.into_iter().map(|block| style.words(block)).collect()
     }
@@ -37,6 +49,9 @@ impl Serialize for Words {
 pub struct OutlineRow {
     pub line: usize,
     pub formula: Words,
+    /// The locals whose cells no other thread can reach.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub owned: Vec<String>,
     /// Empty at the end of the thread.
     pub text: String,
 }
@@ -44,7 +59,11 @@ pub struct OutlineRow {
 pub fn outline_lines(rows: &[OutlineRow]) -> impl Iterator<Item = String> {
     rows.iter().flat_map(|row| {
         let statement = (!row.text.is_empty()).then(|| format!("{:6}  {}", row.line, row.text));
-        [format!("{:8}{}}}", "", super::text::broken("{", &row.formula.0, 10))].into_iter().chain(statement)
+        let owned =
+            if row.owned.is_empty() { String::new() } else { format!("  owns {}", row.owned.join(", ")) };
+        [format!("{:8}{}}}{owned}", "", super::text::broken("{", &row.formula.0, 10))]
+            .into_iter()
+            .chain(statement)
     })
 }
 

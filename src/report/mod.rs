@@ -1,5 +1,6 @@
 //! One typed report for every command, and its renderings.
 
+mod bounds;
 mod bug;
 mod diagnostic;
 mod dot;
@@ -10,12 +11,15 @@ mod findings;
 mod html;
 mod json;
 mod leaks;
+mod lin;
 mod outline;
 mod ownership;
 mod proof;
 pub mod queries;
+mod refine;
 mod rg;
 mod search;
+mod shape;
 mod text;
 
 use biabduce_prover::{Heap, Notation, Printer};
@@ -23,6 +27,7 @@ use serde::Serialize;
 
 use diagnostic::{Diagnostic, Level};
 pub use failure::NoProof;
+pub use refine::Pair;
 
 use crate::lang::{Case, Program, RegionId, Source, Span, SyntaxError, Unit};
 
@@ -207,7 +212,8 @@ impl Printed {
 
 /// `text` with the symbols of formulas in ASCII.
 fn in_ascii(text: &str) -> String {
-    const SYMBOLS: [(char, &str); 10] = [
+    const SYMBOLS: [(char, &str); 11] = [
+        ('−', "-"),
         ('¬', "!"),
         ('∧', "&&"),
         ('∨', "||"),
@@ -260,7 +266,7 @@ impl Subject<'_> {
         self.source.line(span)
     }
 
-    /// `put(x)` for a procedure, and the bare name of a thread.
+    /// `put(x)` for a procedure or an operation, and the bare name of a thread.
     fn signature(&self, unit: Unit) -> String {
         let name = self.program.unit_name(unit);
         let parameters: Vec<&str> = self
@@ -270,7 +276,8 @@ impl Subject<'_> {
             .iter()
             .map(|&id| self.program.variables[id].name.as_str())
             .collect();
-        if matches!(unit, Unit::Proc(_)) {
+        if matches!(unit, Unit::Proc(_)) || matches!(unit, Unit::Thread(id) if self.program.threads[id].is_op)
+        {
             format!("{name}({})", parameters.join(", "))
         } else {
             name.to_owned()

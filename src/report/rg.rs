@@ -238,6 +238,7 @@ impl Subject<'_> {
         let rows = graphs.threads[id].locations.iter().map(|(at, point)| OutlineRow {
             line: self.line(point.span),
             formula: Words(formula(graphs, &automaton.invariants[at])),
+            owned: Vec::new(),
             text: if point.is_exit { String::new() } else { self.source.excerpt(point.span) },
         });
         Thread {

@@ -54,6 +54,9 @@ impl Search {
             true => {
                 format!("No run fails: a search of all {} found no fault.", counted(self.states, "state"))
             }
+            false if self.complete_copies == 0 && self.steps == 0 => {
+                format!("A search of {} found nothing wrong.", counted(self.visited, "state"))
+            }
             false => format!("No fault was found in {}; `explore` searches further.", self.extent()),
         }
     }

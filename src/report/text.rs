@@ -4,7 +4,7 @@ use anstyle::AnsiColor;
 use itertools::Itertools;
 use pretty::RcDoc;
 
-use super::bug::Run;
+use super::bug::{Row, Run};
 use super::proof::Proof;
 use super::queries::Answer;
 use super::{Report, Style, Verdict, counted, explain, in_ascii, outline};
@@ -182,17 +182,21 @@ pub(super) fn sections(proof: &Proof, style: Style) -> impl Iterator<Item = Stri
     .flatten()
 }
 
-/// One column for each thread. Each row has a single entry, so a long one may run into the next column.
 pub(super) fn schedule(run: &Run, style: Style) -> String {
+    let title = if run.shortest { "Shortest schedule" } else { "Schedule" };
+    steps(&format!("{title} ({})", counted(run.trace.len(), "step")), &run.actors, &run.trace, style)
+}
+
+/// One column for each thread. Each row has a single entry, so a long one may run into the next column.
+pub(super) fn steps(title: &str, actors: &[String], trace: &[Row], style: Style) -> String {
     let length = |text: &str| text.chars().count();
-    let room = (72 / run.actors.len()).clamp(8, 28);
+    let room = (72 / actors.len()).clamp(8, 28);
     let widest = |actor: &String| {
-        run.trace.iter().filter(|row| row.thread == *actor).map(|row| length(&row.text)).max().unwrap_or(0)
+        trace.iter().filter(|row| row.thread == *actor).map(|row| length(&row.text)).max().unwrap_or(0)
     };
-    let widths = run.actors.iter().map(|actor| widest(actor).min(room).max(length(actor)) + 2).collect_vec();
-    let entries = run.trace.iter().map(|row| {
-        let indent: usize = run
-            .actors
+    let widths = actors.iter().map(|actor| widest(actor).min(room).max(length(actor)) + 2).collect_vec();
+    let entries = trace.iter().map(|row| {
+        let indent: usize = actors
             .iter()
             .zip(&widths)
             .take_while(|(actor, _)| **actor != row.thread)
@@ -207,10 +211,9 @@ pub(super) fn schedule(run: &Run, style: Style) -> String {
     });
     let entries = entries.collect_vec();
     let total = entries.iter().map(|entry| length(entry) + 2).chain([widths.iter().sum()]).max().unwrap_or(0);
-    let header = run.actors.iter().zip(&widths).map(|(actor, &width)| format!("{actor:width$}")).join("");
-    let hidden =
-        if run.trace.len() > MOST_ROWS { MOST_ROWS / 3..run.trace.len() - 2 * MOST_ROWS / 3 } else { 0..0 };
-    let rows = run.trace.iter().zip(entries).enumerate().filter_map(|(index, (row, entry))| {
+    let header = actors.iter().zip(&widths).map(|(actor, &width)| format!("{actor:width$}")).join("");
+    let hidden = if trace.len() > MOST_ROWS { MOST_ROWS / 3..trace.len() - 2 * MOST_ROWS / 3 } else { 0..0 };
+    let rows = trace.iter().zip(entries).enumerate().filter_map(|(index, (row, entry))| {
         if hidden.contains(&index) {
             return (index == hidden.start).then(|| {
                 format!("       ... {} more, which `--format json` lists", counted(hidden.len(), "step"))
@@ -223,12 +226,7 @@ pub(super) fn schedule(run: &Run, style: Style) -> String {
         };
         Some(format!("{:4}  {:4}  {entry:total$}{effect}", index + 1, row.line).trim_end().to_owned())
     });
-    let title = format!(
-        "{} ({})",
-        if run.shortest { "Shortest schedule" } else { "Schedule" },
-        counted(run.trace.len(), "step")
-    );
     style
-        .section(&title, [style.heading(format!("step  line  {header}").trim_end())].into_iter().chain(rows))
+        .section(title, [style.heading(format!("step  line  {header}").trim_end())].into_iter().chain(rows))
         .unwrap_or_default()
 }

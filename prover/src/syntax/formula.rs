@@ -55,6 +55,18 @@ pub enum Relation {
 }
 
 impl Relation {
+    /// Whether it holds between these two integers.
+    pub fn holds(self, a: i128, b: i128) -> bool {
+        match self {
+            Relation::Equal => a == b,
+            Relation::NotEqual => a != b,
+            Relation::Less => a < b,
+            Relation::LessEqual => a <= b,
+            Relation::Greater => a > b,
+            Relation::GreaterEqual => a >= b,
+        }
+    }
+
     /// The relation that holds between two integers exactly when this one does not.
     pub fn negated(self) -> Relation {
         match self {

@@ -4,7 +4,7 @@ use super::Symbol;
 use crate::lang::{FieldId, Operator, Relation, Span};
 
 /// An expression that reads variables only.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Term {
     Int(i64),
     Bool(bool),
@@ -67,8 +67,24 @@ impl Term {
         if let Term::Word(symbol) | Term::Flag(symbol) = *self { Some(symbol) } else { None }
     }
 
-    pub fn is_literal(&self) -> bool {
-        matches!(self, Term::Int(_) | Term::Bool(_))
+    /// Truth values are 0 and 1. `None` if a value is missing, or a number does not fit.
+    pub fn value(&self, of: &impl Fn(Symbol) -> Option<i128>) -> Option<i128> {
+        match self {
+            Term::Int(n) => Some((*n).into()),
+            Term::Bool(b) => Some((*b).into()),
+            Term::Word(symbol) | Term::Flag(symbol) => of(*symbol),
+            Term::AnyWord | Term::AnyFlag => None,
+            Term::Not(inner) => Some(1 - inner.value(of)?),
+            Term::Binary(operator, both) => {
+                let (a, b) = (both[0].value(of)?, both[1].value(of)?);
+                match operator {
+                    Operator::Arithmetic(operator) => operator.apply_wide(a, b),
+                    Operator::Compare(relation) => Some(relation.holds(a, b).into()),
+                    Operator::And => Some(a & b),
+                    Operator::Or => Some(a | b),
+                }
+            }
+        }
     }
 
     /// Visits it and every term inside it.

@@ -10,7 +10,7 @@ use biabduce_prover::syntax::{
 use nom::Parser;
 use nom::combinator::opt;
 
-use super::surface::Item;
+use super::surface::{Expr, Item};
 use super::{Dialect, Source, SyntaxError};
 
 pub fn items<'a>(source: &'a Source, tokens: &'a [Token]) -> Result<Vec<Item<'a>>, SyntaxError> {
@@ -18,6 +18,11 @@ pub fn items<'a>(source: &'a Source, tokens: &'a [Token]) -> Result<Vec<Item<'a>
         Dialect::Ccr => Tokens::parse_all(source.text(), tokens, ccr::program),
         Dialect::Smallfoot => Tokens::parse_all(source.text(), tokens, smallfoot::program),
     }
+}
+
+/// An expression that is all of `source`.
+pub fn lone_expression<'a>(source: &'a Source, tokens: &'a [Token]) -> Result<Expr<'a>, SyntaxError> {
+    Tokens::parse_all(source.text(), tokens, expression::required(Dialect::Ccr))
 }
 
 /// The words that cannot name a variable. Other keywords are only special where they are expected.

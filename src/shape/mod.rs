@@ -1,0 +1,34 @@
+//! Thread-quantified shape analysis: safety and linearizability for any number of threads.
+
+mod canonical;
+mod expressions;
+mod facts;
+mod linearizability;
+mod list_graph;
+mod meet;
+mod quantified;
+mod range;
+mod sequence;
+mod transformer;
+mod vocabulary;
+
+pub use facts::Describer;
+pub use linearizability::{Attempt, Objection, Points, linearize};
+pub use list_graph::{Lengths, ListGraph};
+pub use quantified::{Invariant, Kind, Settings, Step, Transform, Transition, analyse};
+pub use sequence::{End, Representation, Root};
+pub use transformer::Alarm;
+pub use vocabulary::Vocabulary;
+
+use crate::budget::{Budget, Limited};
+
+/// The invariant with the fewest alarms. Lengths are told apart only if there are any without.
+pub fn prove_safety(vocabulary: &Vocabulary, transform: Transform, budget: &Budget) -> Limited<Invariant> {
+    let attempt =
+        |lengths| analyse(vocabulary, Settings { transform, lengths, is_stable: true }, &mut (), budget);
+    let coarse = attempt(Lengths::Coarse)?;
+    if coarse.alarms.is_empty() || vocabulary.pointer_fields.is_empty() {
+        return Ok(coarse);
+    }
+    Ok(attempt(Lengths::Fine).ok().filter(|fine| fine.alarms.len() < coarse.alarms.len()).unwrap_or(coarse))
+}
