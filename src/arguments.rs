@@ -180,6 +180,14 @@ pub enum Command {
         #[arg(value_parser = PossibleValuesParser::new(EXAMPLES.iter().map(|example| example.name)), hide_possible_values = true)]
         name: Option<String>,
     },
+    /// Print a script that completes these commands in a shell
+    #[command(
+        after_help = "Example:\n  biabduce completions bash > ~/.local/share/bash-completion/completions/biabduce"
+    )]
+    Completions {
+        /// The shell to write it for
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -256,6 +264,12 @@ impl Arguments {
             Arguments::command().error(ErrorKind::ArgumentConflict, message).exit();
         }
         arguments
+    }
+
+    pub fn completions(shell: clap_complete::Shell) -> String {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut Arguments::command(), "biabduce", &mut script);
+        String::from_utf8_lossy(&script).into_owned()
     }
 
     fn conflict(&self) -> Option<&'static str> {
@@ -342,7 +356,8 @@ impl Arguments {
             Command::Bounds { .. }
             | Command::Prove { .. }
             | Command::Abduce { .. }
-            | Command::Example { .. } => {}
+            | Command::Example { .. }
+            | Command::Completions { .. } => {}
         }
         options
     }

@@ -34,6 +34,8 @@ mod report;
 mod rg;
 mod shape;
 mod synth;
+#[cfg(test)]
+mod testing;
 mod threads;
 
 pub use commands::{

@@ -1,16 +1,14 @@
 //! No bound is below the true worst case, for two and for three threads.
 
-#[path = "../../tests/differential/mutate.rs"]
-mod mutate;
-
 use rayon::prelude::*;
 
 use super::{Bounds, Polynomial, bounds};
 use crate::budget::Budget;
 use crate::explore::worst_case::worst_case;
+use crate::lang::Program;
 use crate::lang::graph::Graphs;
-use crate::lang::{self, Program, Source};
 use crate::shape::{Alarm, Lengths, Settings, Transform, Vocabulary, analyse};
+use crate::testing::{mutate, read, seeds};
 
 const EXAMPLES: [&str; 8] = [
     include_str!("../../examples/treiber.ccr"),
@@ -28,7 +26,7 @@ fn at(bound: &Polynomial, threads: usize) -> i128 {
 }
 
 fn analysed(text: &str, steps: u64) -> Option<(Program, Bounds)> {
-    let (program, budget) = (lang::read(&Source::new("program.ccr", text)).ok()?, Budget::default());
+    let (program, budget) = (read(text)?, Budget::default());
     let vocabulary = Vocabulary::new(&program, Graphs::new(&program).ok()?);
     let settings = Settings { transform: Transform::Refined, lengths: Lengths::Fine, is_stable: false };
     let invariant = budget.within(steps, || analyse(&vocabulary, settings, &mut (), &budget)).ok()?;
@@ -82,15 +80,14 @@ fn the_bounds_of_treibers_stack_are_exact() {
 
 #[test]
 fn mutants_stay_within_their_bounds() {
-    let total =
-        std::env::var("DIFFERENTIAL_PROGRAMS").map_or(1500, |count| count.parse().expect("a number")) / 20;
+    let total = seeds(5).end - seeds(5).start;
     let compared = |seed: u64| {
         let text =
             mutate::mutant(EXAMPLES[seed as usize % EXAMPLES.len()], &mut fastrand::Rng::with_seed(seed));
         let (program, found) = analysed(&text, 40_000_000)?;
         Some([2, 3].map(|threads| compare(&text, &program, &found, threads, 6_000).0))
     };
-    let count = (0..total).into_par_iter().filter_map(compared).count() as u64;
+    let count = seeds(5).into_par_iter().filter_map(compared).count() as u64;
     println!("{count} of {total} mutants had bounds to compare");
     assert!(count * 3 >= total, "too few mutants had bounds to mean anything");
 }

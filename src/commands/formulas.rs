@@ -1,6 +1,6 @@
 //! `prove` and `abduce`.
 
-use biabduce_prover::syntax::Vocabulary;
+use biabduce_prover::syntax::{Vocabulary, as_typed};
 use biabduce_prover::{Formula, Prover, smtlib};
 
 use super::Options;
@@ -15,6 +15,7 @@ pub fn prove(source: &Source, options: &Options) -> Report {
             queries::entailment(source, names, prover.entails(left, right))
         });
     }
+    let source = &Source::new(source.name(), source.text().chars().map(as_typed).collect::<String>());
     with_deep_stack(|| match smtlib::read(source.text()) {
         Ok(script) => queries::answers(
             source,

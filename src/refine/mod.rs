@@ -9,6 +9,8 @@ mod automata;
 mod context;
 mod expr;
 mod game;
+#[cfg(test)]
+mod properties;
 mod relation;
 mod search;
 mod solver;
@@ -34,8 +36,8 @@ use game::{Game, Steps};
 use search::Search;
 
 /// How many questions the search may ask of one thread, and of the whole product.
-const THREAD_QUESTIONS: u64 = 4_000;
-const PRODUCT_QUESTIONS: u64 = 20_000;
+const THREAD_QUESTIONS: u64 = 1_500;
+const PRODUCT_QUESTIONS: u64 = 6_000;
 const RG_STEPS: u64 = 20_000_000;
 const MOST_COMPONENTS: usize = 8;
 

@@ -211,12 +211,13 @@ pub fn templates(context: &Context, automata: [&Automaton; 2]) -> Vec<Template> 
     add(&mut writes
         .filter(|(a, b)| a.1.mentions(is_local) || b.1.mentions(is_local))
         .map(|(a, b)| equality(a.0, a.1.clone(), b.1.clone())));
-    // A copy of a global may stay true only for as long as a test on it does.
-    let guarded = iproduct!(
-        copies.filter(|(variable, value)| is_local(*variable) && value.mentions(|it| !is_local(it))),
-        &tests,
-        [true, false]
-    );
+    // A copy of a global may stay true only for as long as a test on it does, made now or after the next copy.
+    let copies = copies.filter(|(variable, value)| is_local(*variable) && value.mentions(|it| !is_local(it)));
+    let ahead = iproduct!(&tests, copies.clone()).take(MOST).map(|(test, (variable, value))| {
+        test.substituted(&|it| if it.symbol() == Some(*variable) { value } else { it }.clone())
+    });
+    let conditions = tests.iter().cloned().chain(ahead).unique().collect_vec();
+    let guarded = iproduct!(copies, &conditions, [true, false]);
     add(&mut guarded.filter(|(copy, test, _)| test.mentions(|it| it == copy.0)).map(
         |((variable, value), test, truth)| {
             let is_current = Term::compare(Relation::Equal, context.read(*variable), value.clone());

@@ -6,6 +6,8 @@ mod facts;
 mod linearizability;
 mod list_graph;
 mod meet;
+#[cfg(test)]
+mod properties;
 mod quantified;
 mod range;
 mod sequence;

@@ -98,23 +98,72 @@ fn deep_nesting_is_refused_and_what_is_allowed_works() {
 
 #[test]
 fn a_file_reads_the_same_however_it_was_saved() {
-    let clean = example("double_free").replace("// A bug", "// Un défaut");
-    let utf16 = |bytes: fn(u16) -> [u8; 2], mark: &str| {
-        format!("{mark}{clean}").encode_utf16().flat_map(bytes).collect_vec()
-    };
-    let variants = [
-        format!("\u{feff}{clean}").into_bytes(),
-        clean.replace('\n', "\r\n").into_bytes(),
-        clean.replace('\n', "\r").into_bytes(),
-        clean.chars().map(|c| c as u8).collect(),
-        utf16(u16::to_le_bytes, "\u{feff}"),
-        utf16(u16::to_be_bytes, "\u{feff}"),
-        utf16(u16::to_le_bytes, ""),
-    ];
-    for bytes in variants {
-        assert_eq!(on_file("synth", "program.ccr", bytes).stdout, on("synth", &clean).stdout);
+    let faulty = SMALLFOOT.replace("if (n != NULL) dispose(n);", "dispose(n);");
+    for (command, name, clean) in [
+        ("synth", "a.ccr", format!("// Un défaut\n{}", example("double_free"))),
+        ("synth", "a.sf", format!("/* Un défaut */\n{faulty}")),
+        ("prove", "a.smt2", format!("; Une tête\n{SCRIPT}")),
+    ] {
+        let utf16 = |bytes: fn(u16) -> [u8; 2], mark: &str| {
+            format!("{mark}{clean}").encode_utf16().flat_map(bytes).collect_vec()
+        };
+        let variants = [
+            format!("\u{feff}{clean}").into_bytes(),
+            clean.replace('\n', "\r\n").into_bytes(),
+            clean.replace('\n', "\r").into_bytes(),
+            clean.chars().map(|c| c as u8).collect(),
+            utf16(u16::to_le_bytes, "\u{feff}"),
+            utf16(u16::to_be_bytes, "\u{feff}"),
+            utf16(u16::to_le_bytes, ""),
+        ];
+        let expected = on_file(command, name, &clean);
+        assert!(expected.status < 2, "{expected:?}");
+        for bytes in variants {
+            assert_eq!(on_file(command, name, bytes).stdout, expected.stdout);
+        }
+        let outcome = |name: &str, text: &str| {
+            let report = on_file(&format!("{command} --format json"), name, text).json();
+            ["verdict", "line", "answers"].map(|field| report[field].clone())
+        };
+        for text in [
+            clean.replace(' ', "\u{a0}"),
+            clean.replace(' ', "\t"),
+            clean.replace('-', "−"),
+            clean.replace('-', "‐"),
+        ] {
+            assert_eq!(outcome(name, &text), outcome(name, &clean), "{text}");
+        }
+        assert_eq!(outcome(&format!("Übung 写-{}", name.to_uppercase()), &clean), outcome(name, &clean));
     }
-    assert_eq!(json("synth", &clean.replace(' ', "\u{a0}")), json("synth", &clean));
+}
+
+#[test]
+fn names_may_be_in_any_script_and_primes_in_any_type() {
+    for name in ["tête", "te\u{302}te", "вершина", "栈顶", "शीर्ष"] {
+        assert_verdict("synth", "verified", &example("queue").replace("head", name));
+        assert_eq!(on_file("synth", "a.sf", SMALLFOOT.replace("top", name)).status, 0);
+        assert_eq!(on_file("prove", "a.smt2", SCRIPT.replace("chain", name)).stdout, "sat\nunsat\n");
+    }
+    let pasted = "proc p(x) requires x |−> a′ ensures x |–> a’ { n := 1 − 2; assert n < 0; }";
+    assert_verdict("check", "verified", pasted);
+}
+
+#[test]
+fn the_spelling_of_the_other_dialect_gets_a_hint() {
+    for (name, text, hint) in [
+        ("a.ccr", "thread t { x = new(); }", "is written `:=`"),
+        ("a.ccr", "thread t { x := new(); x->next := nil; }", "write `x.next`"),
+        ("a.sf", "main() { local x; x := new(); }", "is written `=`"),
+        ("a.sf", "main() { local x; x = new(); x.tl = NULL; }", "write `x->tl`"),
+    ] {
+        assert!(on_file("synth", name, text).stderr.contains(hint), "{text}");
+    }
+}
+
+#[test]
+fn a_huge_file_and_a_huge_count_are_refused() {
+    assert!(on("synth", &" ".repeat(33 << 20)).stderr.contains("larger than 32 MiB"));
+    assert!(on("explore", "thread t[99999999999] { skip; }").stderr.contains("copies"));
 }
 
 #[test]

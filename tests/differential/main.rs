@@ -4,10 +4,13 @@
 //! `DIFFERENTIAL_SHOW_OPEN=1` prints the programs that are neither.
 
 mod generate;
+#[path = "../support/mutate.rs"]
 mod mutate;
+#[path = "../support/numeric.rs"]
 mod numeric;
 mod ownership;
 mod rely_guarantee;
+mod shapes;
 
 use std::panic::AssertUnwindSafe;
 use std::path::Path;

@@ -35,7 +35,12 @@ impl Run {
 
 pub fn run_in(folder: &Path, arguments: &[&str], input: &[u8]) -> Run {
     let mut command = Command::new(BINARY);
-    command.args(arguments).current_dir(folder).env_remove("CLICOLOR_FORCE");
+    command.args(arguments).current_dir(folder);
+    run_command(command, input)
+}
+
+pub fn run_command(mut command: Command, input: &[u8]) -> Run {
+    command.env_remove("CLICOLOR_FORCE");
     let mut child =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     // The command may have no use for its input, and end first.

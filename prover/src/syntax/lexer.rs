@@ -90,8 +90,6 @@ const SPELLINGS: &[(&str, Symbol)] = &[
     ("∥", Symbol::Or),
     ("¬", Symbol::Not),
     ("∗", Symbol::Star),
-    ("−", Symbol::Minus),
-    ("–", Symbol::Minus),
 ];
 
 impl Symbol {
@@ -126,7 +124,21 @@ pub struct Token {
 }
 
 pub(super) fn is_prime(c: char) -> bool {
-    matches!(c, '\'' | '′' | '’')
+    matches!(c, '\'' | '′' | '’' | '‘' | '´')
+}
+
+/// `-` for each dash that a typesetter may have made of it, `'` for each prime, and otherwise `c`.
+pub fn as_typed(c: char) -> char {
+    match c {
+        '−' | '‐'..='—' | '﹣' | '－' => '-',
+        _ if is_prime(c) => '\'',
+        _ => c,
+    }
+}
+
+fn strip_spelling<'a>(input: &'a str, spelling: &str) -> Option<&'a str> {
+    let mut rest = input.chars();
+    spelling.chars().all(|wanted| rest.next().map(as_typed) == Some(wanted)).then_some(rest.as_str())
 }
 
 fn trivia(input: &str) -> IResult<&str, usize> {
@@ -137,8 +149,10 @@ fn trivia(input: &str) -> IResult<&str, usize> {
 }
 
 fn word(input: &str) -> IResult<&str, TokenKind> {
-    let letters =
-        (satisfy(|c| c.is_alphabetic() || c == '_'), take_while(|c: char| c.is_alphanumeric() || c == '_'));
+    let letters = (
+        satisfy(|c| c.is_alphabetic() || c == '_'),
+        take_while(|c: char| c.is_alphanumeric() || unicode_ident::is_xid_continue(c)),
+    );
     let (rest, (_, primes)) = (letters, opt(take_while1(is_prime))).parse(input)?;
     let count = |primes: &str| u8::try_from(primes.chars().count()).unwrap_or(u8::MAX);
     Ok((rest, primes.map_or(TokenKind::Word, |primes| TokenKind::Primed(count(primes)))))
@@ -148,7 +162,7 @@ fn token(input: &str) -> Option<(&str, TokenKind)> {
     let spelled = || {
         SPELLINGS
             .iter()
-            .find_map(|&(text, symbol)| Some((input.strip_prefix(text)?, TokenKind::Symbol(symbol))))
+            .find_map(|&(text, symbol)| Some((strip_spelling(input, text)?, TokenKind::Symbol(symbol))))
     };
     alt((word, digit1.map(|_| TokenKind::Integer)))
         .parse(input)

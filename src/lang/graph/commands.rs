@@ -103,16 +103,24 @@ impl Term {
         found
     }
 
-    pub fn renamed(&self, rename: &impl Fn(Symbol) -> Symbol) -> Term {
+    /// With each variable, given as a term, replaced by its image.
+    pub fn substituted(&self, image: &impl Fn(&Term) -> Term) -> Term {
         match self {
-            Term::Word(symbol) => Term::Word(rename(*symbol)),
-            Term::Flag(symbol) => Term::Flag(rename(*symbol)),
-            Term::Not(inner) => Term::Not(Box::new(inner.renamed(rename))),
+            Term::Word(_) | Term::Flag(_) => image(self),
+            Term::Not(inner) => Term::Not(Box::new(inner.substituted(image))),
             Term::Binary(operator, both) => {
-                Term::binary(*operator, both[0].renamed(rename), both[1].renamed(rename))
+                Term::binary(*operator, both[0].substituted(image), both[1].substituted(image))
             }
             _ => self.clone(),
         }
+    }
+
+    pub fn renamed(&self, rename: &impl Fn(Symbol) -> Symbol) -> Term {
+        self.substituted(&|variable| match *variable {
+            Term::Word(symbol) => Term::Word(rename(symbol)),
+            Term::Flag(symbol) => Term::Flag(rename(symbol)),
+            _ => variable.clone(),
+        })
     }
 }
 

@@ -183,7 +183,7 @@ fn compound(input: Tokens<'_>) -> Parsed<'_, Statement<'_>> {
     ))
 }
 
-fn simple(input: Tokens<'_>) -> Parsed<'_, Statement<'_>> {
+fn simple<'a>(input: Tokens<'a>) -> Parsed<'a, Statement<'a>> {
     let calls = separated_list1(symbol(Symbol::Or), call).map(|calls| match <[Call; 1]>::try_from(calls) {
         Ok([call]) => StatementKind::Call(None, call),
         Err(calls) => StatementKind::Parallel(calls),
@@ -194,7 +194,11 @@ fn simple(input: Tokens<'_>) -> Parsed<'_, Statement<'_>> {
                 .hint("declare locals at the start of the procedure"),
         ));
     }
-    let assignment = (|input| place(input, SF), punctuation(Symbol::Equal), |input| value(input, SF));
+    let equals = |at: Tokens<'a>| match at.at(Symbol::Assign) {
+        true => Err(failure(at.unexpected("`=`").hint("in Smallfoot, assignment is written `=`"))),
+        false => punctuation(Symbol::Equal)(at),
+    };
+    let assignment = (|input| place(input, SF), equals, |input| value(input, SF));
     let (rest, kind) = alt((
         preceded(keyword("dispose"), required(SF)).map(StatementKind::Dispose),
         calls,

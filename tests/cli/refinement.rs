@@ -1,0 +1,207 @@
+//! `refine`. These need Z3, which `tests/run` finds or installs.
+
+use std::process::Command;
+
+use itertools::Itertools;
+use serde_json::Value;
+
+use crate::support::*;
+
+fn with_solver(solver: Option<&str>, options: &[&str], target: &str, source: &str) -> Run {
+    let folder = tempfile::tempdir().unwrap();
+    for (name, text) in [("target.ccr", target), ("source.ccr", source)] {
+        std::fs::write(folder.path().join(name), text).unwrap();
+    }
+    let mut command = Command::new(BINARY);
+    command.args(["refine", "target.ccr", "source.ccr"]).args(options).current_dir(folder.path());
+    command.envs(solver.map(|solver| ("BIABDUCE_Z3", solver)));
+    run_command(command, b"")
+}
+
+fn refine(options: &[&str], target: &str, source: &str) -> Run {
+    with_solver(None, options, target, source)
+}
+
+#[track_caller]
+fn expect(verdict: &str, options: &[&str], target: &str, source: &str) -> Value {
+    let report = refine(&[options, &["--format", "json"]].concat(), target, source).json();
+    assert_eq!(report["verdict"], verdict, "{report:#}\n{target}\n{source}");
+    report
+}
+
+fn pair(name: &str) -> [String; 2] {
+    ["ccr", "source.ccr"].map(|ending| {
+        std::fs::read_to_string(format!("{ROOT}/tests/programs/refine/{name}.{ending}")).unwrap()
+    })
+}
+
+#[test]
+fn each_pair_is_proved_thread_by_thread_where_it_can_be() {
+    let names = files_in("tests/programs/refine")
+        .into_iter()
+        .step_by(2)
+        .map(|path| path.file_stem().unwrap().to_str().unwrap().to_owned());
+    let needs_product = |name: &String| {
+        let [target, source] = pair(name);
+        expect("verified", &[], &target, &source)["compositional"] == false
+    };
+    assert_eq!(names.filter(needs_product).collect_vec(), ["spinlocked_update"]);
+}
+
+#[test]
+fn the_simulation_is_printed() {
+    let [target, source] = pair("unrolled_thrice");
+    insta::assert_snapshot!(
+        run("refine examples/gcd.ccr examples/gcd_atomic.ccr").transcript()
+            + &refine(&[], &target, &source).transcript()
+    );
+}
+
+#[test]
+fn a_run_that_the_source_cannot_match_is_shown() {
+    let counter =
+        |step| format!("shared x;\ninit {{ x := 0; }}\nthread a {{ {step} }}\nthread b {{ x := x + 10; }}");
+    insta::assert_snapshot!(
+        refine(&[], &counter("t := x; x := t + 1;"), &counter("x := x + 1;")).transcript()
+    );
+}
+
+#[test]
+fn only_changes_outside_atomic_are_visible() {
+    let program = |body| format!("shared x; init {{ x := 0; }} thread t {{ {body} }}");
+    for (verdict, target, source) in [
+        ("verified", "x := 1; x := 1;", "x := 1;"),
+        ("verified", "x := 1;", "x := 1; x := 2;"),
+        ("verified", "while true { skip; }", "x := 1;"),
+        ("verified", "atomic { x := 1; x := 2; }", "x := 2;"),
+        ("verified", "atomic { while x < 3 { x := x + 1; } }", "atomic { while x < 3 { x := x + 1; } }"),
+        ("bug", "atomic { while x < 3 { x := x + 1; } }", "while x < 3 { x := x + 1; }"),
+        ("bug", "while x < 3 { x := x + 1; }", "atomic { while x < 3 { x := x + 1; } }"),
+        ("bug", "x := 2;", "x := 1; x := 2;"),
+        ("bug", "x := 1; x := 2;", "x := 1;"),
+        ("bug", "x := *;", "x := 1;"),
+        ("bug", "x := 1;", "assert x = 5; x := 1;"),
+    ] {
+        expect(verdict, &[], &program(target), &program(source));
+    }
+}
+
+#[test]
+fn the_starts_must_be_related() {
+    let program = |init| format!("shared x; init {{ {init} }} thread t {{ x := x + 1; }}");
+    expect("verified", &[], &program("x := 4;"), &program(""));
+    expect(
+        "verified",
+        &[],
+        &program("x := 0; while x < 4 { x := x + 1; }"),
+        &program("x := *; assume x > 3;"),
+    );
+    expect("bug", &[], &program(""), &program("x := 4;"));
+}
+
+#[test]
+fn a_bug_needs_an_exhaustive_search_of_the_source() {
+    let target = "shared x; init { x := 0; } thread t { x := 1000; }";
+    let report =
+        expect("unknown", &[], target, "shared x; init { x := 0; } thread t { v := *; x := v + v; }");
+    assert!(report["reason"].as_str().unwrap().contains("too many states, values or copies"), "{report}");
+    let copies = |count| format!("shared x; init {{ x := 0; }} thread t[{count}] {{ x := x + 1; }}");
+    expect("verified", &[], &copies("2"), &copies("3"));
+    expect("bug", &[], &copies("3"), &copies("2"));
+    expect("bug", &[], &copies("*"), &copies("2"));
+}
+
+#[test]
+fn another_relation_can_be_given() {
+    let cents = "shared cents; init { cents := 0; } thread t[2] { cents := cents + 100; }";
+    let euros = "shared euros; init { euros := 0; } thread t[2] { euros := euros + 1; }";
+    expect("verified", &["--relate", "cents = 100 * euros"], cents, euros);
+    expect("verified", &["--relate", "target.euros = source.cents"], euros, &cents.replace("100", "1"));
+    expect("bug", &["--relate", "cents = 10 * euros"], cents, euros);
+    let noisy = "shared x, log; thread t { log := 1; x := x + 1; }";
+    expect("bug", &[], noisy, "shared x, log; thread t { x := x + 1; }");
+    expect(
+        "verified",
+        &["--relate", "target.x = source.x"],
+        noisy,
+        "shared x, log; thread t { x := x + 1; }",
+    );
+}
+
+#[test]
+fn proved_assertions_carry_over() {
+    let source = "shared x, y;\ninit { x := 0; }\nthread t {\n x := x + 2;\n assert x > 0;\n assert y != 77 || x = 9;\n}";
+    let target = "shared x, y;\ninit { x := 0; }\nthread t { x := 2; assert x >= 1; }";
+    let report = expect("verified", &[], target, source);
+    let fates = report["assertions"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| format!("{} {} {}", it["line"], it["proved"], it["carries_over_to"]));
+    assert_eq!(fates.collect_vec(), ["5 true [3]", "6 false []"]);
+}
+
+#[test]
+fn names_cannot_disturb_the_solver() {
+    let program = |value| {
+        format!("shared and, mod, größe, Int; thread not {{ ite := and; mod := {value}; größe := Int; }}")
+    };
+    expect("verified", &[], &program("ite + ite"), &program("2 * ite"));
+}
+
+#[test]
+fn what_it_cannot_compare_is_refused() {
+    let plain = "shared x, on; thread t { x := 1; on := true; }";
+    let relate = |relation| refine(&["--relate", relation], plain, plain);
+    let runs = [
+        refine(&[], plain, "shared x; thread t { x := new(); }"),
+        refine(&[], plain, "shared x; thread u { x := 1; }"),
+        refine(&[], plain, "shared x; thread t { x := true; }"),
+        refine(&[], plain, "shared z; thread t { z := 1; }"),
+        relate("x = 1"),
+        relate("target.x + 1"),
+        relate("target.x = source.on"),
+        relate("target.x = source.y"),
+        relate("target.x ="),
+        with_solver(Some("no-such-solver"), &[], plain, plain),
+    ];
+    insta::assert_snapshot!(runs.map(|run| run.transcript()).join(""));
+}
+
+#[cfg(unix)]
+#[test]
+fn a_failing_solver_gives_unknown_and_leaves_no_process() {
+    let [target, source] = pair("hoisted_load");
+    for (script, reason) in [
+        ("exit 1", "stopped without an answer"),
+        ("echo nonsense; wait", "stopped without an answer"),
+        ("echo unknown; exec yes unknown", "left a question open"),
+        ("wait", "time limit"),
+    ] {
+        let folder = tempfile::tempdir().unwrap();
+        let [path, pids] = ["z3", "pids"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
+        let text = format!("#!/bin/sh\nsleep 100 >/dev/null &\necho $$ $! > '{pids}'\n{script}");
+        // Another process writes it, since a file that this one has open for writing cannot be run.
+        assert!(
+            Command::new("sh")
+                .args(["-c", "echo \"$1\" > \"$0\"; chmod +x \"$0\"", &path, &text])
+                .status()
+                .unwrap()
+                .success()
+        );
+        let timeout = if script == "wait" { "2" } else { "60" };
+        let report =
+            with_solver(Some(&path), &["--format", "json", "--timeout", timeout], &target, &source).json();
+        assert!(
+            report["verdict"] == "unknown" && report["reason"].as_str().unwrap().contains(reason),
+            "{report}"
+        );
+        for pid in std::fs::read_to_string(pids).unwrap().split_whitespace() {
+            let state = Command::new("sh")
+                .args(["-c", &format!("sleep 0.2; cut -d' ' -f3 /proc/{pid}/stat")])
+                .output()
+                .unwrap();
+            assert!(matches!(&state.stdout[..], b"" | b"Z\n"), "{script}: {state:?}");
+        }
+    }
+}
