@@ -7,12 +7,14 @@ use indexmap::IndexSet;
 use itertools::Itertools;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use crate::budget::{GaveUp, Limited};
-use crate::lang::graph::{Command, Graph, Graphs, Location, Role, Symbol, Term};
+use crate::budget::{Budget, GaveUp, Limited};
+use crate::lang::graph::{Command, Graph, Graphs, Location, Point, Role, Symbol, Term};
 use crate::lang::{Coupling, Id, Operator, Relation, Side, Sort, Span, Table, ThreadId};
 use crate::rg::{Action, Analysis, Cuboid};
 
 const MOST_LOCATIONS: usize = 20_000;
+/// In nodes of its invariants and guards.
+const LARGEST_AUTOMATON: u64 = 2_000_000;
 
 #[derive(Clone, Debug)]
 pub struct Variable {
@@ -127,19 +129,19 @@ impl<'h> Half<'h> {
         }
     }
 
-    pub fn init(&self) -> Automaton {
-        self.plain(&self.graphs.init, 0, |_, _, _| {})
+    pub fn init(&self) -> Limited<Automaton> {
+        self.plain(&self.graphs.init, 0, |_, _, _| Ok(()))
     }
 
     fn plain(
         &self,
         graph: &Graph,
         component: usize,
-        complete: impl Fn(Location, &mut Place, &dyn Fn(Symbol) -> Symbol),
-    ) -> Automaton {
+        complete: impl Fn(Location, &mut Place, &dyn Fn(Symbol) -> Symbol) -> Limited<()>,
+    ) -> Limited<Automaton> {
         let locals = RefCell::default();
         let rename = self.renaming(Scope::Local(component), &locals);
-        let place = |(at, point): (Location, &crate::lang::graph::Point)| {
+        let place = |(at, point): (Location, &Point)| {
             let arrows = graph.outgoing(at).map(|(_, edge)| {
                 let commands = edge.commands.iter().map(|command| command.renamed(&rename)).collect();
                 Arrow { to: edge.to, commands, component, span: edge.span }
@@ -152,30 +154,37 @@ impl<'h> Half<'h> {
                 arrows: arrows.collect(),
                 environment: Vec::new(),
             };
-            complete(at, &mut place, &rename);
-            place
+            complete(at, &mut place, &rename).map(|()| place)
         };
-        let places = graph.locations.iter().map(place).collect();
+        let places = graph.locations.iter().map(place).try_collect()?;
         let parameters = graph.parameters.iter().map(|&parameter| rename(parameter)).collect();
         let locals = locals.borrow().values().copied().sorted().collect();
-        Automaton { places, entry: graph.entry, locals, parameters }
+        Ok(Automaton { places, entry: graph.entry, locals, parameters })
     }
 
     /// One thread, with the invariants and the environment that `rg` has generated.
-    pub fn thread(&self, id: ThreadId, component: usize) -> Automaton {
+    pub fn thread(&self, id: ThreadId, component: usize, budget: &Budget) -> Limited<Automaton> {
         let others = RefCell::default();
         let elsewhere = self.renaming(Scope::Input, &others);
-        self.plain(&self.graphs.threads[id], component, |at, place, rename| {
-            let invariant =
-                self.analysis.as_ref().map(|analysis| self.condition(&analysis.threads[id].invariants[at]));
-            place.invariant.extend(invariant.map(|invariant| Rc::new(invariant.renamed(&rename))));
+        let counted = |term: Term| {
+            let mut size = 4;
+            term.walk(&mut |_| size += 1);
+            budget.spend(size).map(|()| term)
+        };
+        let complete = |at, place: &mut Place, rename: &dyn Fn(Symbol) -> Symbol| {
+            if let Some(analysis) = &self.analysis {
+                let invariant = counted(self.condition(&analysis.threads[id].invariants[at]))?;
+                place.invariant.push(Rc::new(invariant.renamed(&rename)));
+            }
             for (guard, commands) in self.environment(id, at) {
-                let guard = Command::Assume(guard);
+                let guard = Command::Assume(counted(guard)?);
                 place.environment.push(
                     [&guard].into_iter().chain(commands).map(|command| command.renamed(&elsewhere)).collect(),
                 );
             }
-        })
+            Ok(())
+        };
+        budget.within(LARGEST_AUTOMATON, || self.plain(&self.graphs.threads[id], component, complete))
     }
 
     fn environment(&self, id: ThreadId, at: Location) -> Vec<(Term, &[Command])> {

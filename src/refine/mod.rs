@@ -25,13 +25,14 @@ pub use search::Unmatched;
 pub use solver::{Solver, Stuck};
 pub use templates::Template;
 
-use crate::budget::{Budget, GaveUp};
+use crate::budget::{Budget, GaveUp, Limited};
 use crate::lang::graph::{Command, Graphs, Symbol};
 use crate::lang::{Copies, Coupling, Iota, Program, Side, Span, Table, ThreadId};
 use crate::rg::{self, Domain, Ghosts, Interference, Method};
 use assertions::Transfer;
 use automata::{Automaton, Half};
 use context::{Answer, Context, QUESTION};
+use expr::Expr;
 use game::{Game, Steps};
 use search::Search;
 
@@ -75,6 +76,12 @@ pub enum Failure {
 impl From<Stuck> for Failure {
     fn from(why: Stuck) -> Failure {
         Failure::Stuck(why)
+    }
+}
+
+impl From<GaveUp> for Failure {
+    fn from(why: GaveUp) -> Failure {
+        Failure::Stuck(why.into())
     }
 }
 
@@ -131,22 +138,25 @@ pub fn refine(
     let plain = Context { variables, iota: coupling.iota.clone(), solver, budget };
     let contexts = with_twins(&plain).into_iter().chain([plain]).collect_vec();
     let attempt = |is_product: bool, context: &Context| {
-        let starts = start::starts(context, &target.init(), &source.init())?.ok_or(Failure::Start)?;
+        let starts = start::starts(context, &target.init()?, &source.init()?)?.ok_or(Failure::Start)?;
         let pair = |thread: ThreadId, component| {
-            [target.thread(thread, component), source.thread(coupling.partners[thread], component)]
+            Limited::Ok([
+                target.thread(thread, component, budget)?,
+                source.thread(coupling.partners[thread], component, budget)?,
+            ])
         };
         let simulations = if is_product {
-            let (ours, theirs): (Vec<_>, Vec<_>) =
-                all.iter().enumerate().map(|(at, &thread)| pair(thread, at).into()).unzip::<_, _, _, _>();
-            let [ours, theirs] = [ours, theirs]
-                .map(|components: Vec<Automaton>| automata::product(&components).map_err(Stuck::Limit));
-            vec![simulate(context, [ours?, theirs?], &starts, all.clone())?]
+            let pairs = all.iter().enumerate().map(|(at, &thread)| pair(thread, at).map(<(_, _)>::from));
+            let (ours, theirs): (Vec<_>, Vec<_>) = pairs.collect::<Limited<_>>()?;
+            vec![simulate(
+                context,
+                [automata::product(&ours)?, automata::product(&theirs)?],
+                &starts,
+                all.clone(),
+            )?]
         } else {
-            coupling
-                .partners
-                .ids()
-                .map(|thread| simulate(context, pair(thread, 0), &starts, vec![thread]))
-                .try_collect()?
+            let alone = |thread| simulate(context, pair(thread, 0)?, &starts, vec![thread]);
+            coupling.partners.ids().map(alone).try_collect()?
         };
         Ok(Proof { variables: variables.borrow().clone(), iota: context.iota.clone(), simulations })
     };
@@ -172,15 +182,13 @@ fn simulate(
     starts: &[Steps],
     threads: Vec<ThreadId>,
 ) -> Result<Simulation, Failure> {
-    // The source's call is free to have the target's arguments.
+    // The source is free to have the target's arguments, and its values for locals that are not assigned yet.
+    let [ours, theirs] = [&target, &source].map(|automaton| &automaton.places[automaton.entry].live);
+    let twins = theirs.iter().filter_map(|&local| Some((context.twin(local, ours.iter().copied())?, local)));
+    let arguments = target.parameters.iter().copied().zip(source.parameters.iter().copied());
     let mut starts = starts.to_vec();
-    for (&ours, &theirs) in target
-        .parameters
-        .iter()
-        .zip(&source.parameters)
-        .filter(|&(&a, &b)| context.is_flag(a) == context.is_flag(b))
-    {
-        starts.iter_mut().for_each(|start| start.store.set(theirs, expr::Expr::Var(ours)));
+    for (ours, theirs) in arguments.filter(|&(a, b)| context.is_flag(a) == context.is_flag(b)).chain(twins) {
+        starts.iter_mut().for_each(|start| start.store.set(theirs, Expr::Var(ours)));
     }
     let game = &Game::new(context, target, source);
     let questions = if threads.len() > 1 {
@@ -193,7 +201,7 @@ fn simulate(
         let strategy = match context.budget.within(questions * QUESTION as u64, || search.run(&starts)) {
             Ok(Some(strategy)) => strategy,
             Ok(None) | Err(Stuck::Limit(GaveUp::OutOfSteps)) => {
-                return Err(search.failure().map_or(Stuck::Limit(GaveUp::OutOfSteps).into(), Failure::Step));
+                return Err(search.failure().map_or(GaveUp::OutOfSteps.into(), Failure::Step));
             }
             Err(why) => return Err(why.into()),
         };

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
+use std::io::ErrorKind;
 
 use itertools::Itertools;
 use serde::Serialize;
@@ -85,10 +86,14 @@ fn fact(template: &Template, value: i128, name: &dyn Fn(Symbol) -> String) -> St
 
 impl Report {
     pub(crate) fn of_missing_solver(source: &Source, program: &OsStr, error: &std::io::Error) -> Report {
+        let problem = if error.kind() == ErrorKind::NotFound {
+            "is not there".to_owned()
+        } else {
+            format!("does not run ({})", error.kind())
+        };
         let message = format!(
-            "`refine` needs Z3, and cannot run `{}` ({}); install it with `apt install z3` or `pip install z3-solver`, or set BIABDUCE_Z3",
-            program.to_string_lossy(),
-            error.kind()
+            "`refine` needs Z3, and `{}` {problem}; install it with `apt install z3` or `pip install z3-solver`, or set BIABDUCE_Z3",
+            program.display()
         );
         Report::of_diagnostic(source, Diagnostic::new(Level::Error, message))
     }

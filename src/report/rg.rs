@@ -18,6 +18,8 @@ use crate::rg::{
 
 /// With more threads, a rely that only repeats the guarantees is left out.
 const MOST_RELIES: usize = 8;
+/// Outlines with more bounds than this in all would take longer to print than to find.
+const LARGEST_OUTLINES: usize = 1_000_000;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Conditions {
@@ -194,6 +196,9 @@ impl Subject<'_> {
             (&graphs.symbols[symbol].name, meaning)
         });
         let meanings = locks.chain(ghosts).filter(|_| !is_bug);
+        let invariants =
+            analysis.threads.values().flat_map(|automaton| automaton.invariants.values().flatten());
+        let is_readable = invariants.map(|each| each.bounds().len()).sum::<usize>() <= LARGEST_OUTLINES;
         let lead = if analysis.open().next().is_none() { "Proved by" } else { "The closest attempt was by" };
         Conditions {
             method: Combination {
@@ -208,7 +213,7 @@ impl Subject<'_> {
             threads: graphs
                 .threads
                 .ids()
-                .filter(|_| !is_bug)
+                .filter(|_| !is_bug && is_readable)
                 .map(|id| self.thread_of(analysis, id))
                 .collect(),
         }

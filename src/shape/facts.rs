@@ -16,6 +16,8 @@ use crate::lang::{FieldId, Id, Sort};
 
 /// With more cases, only what they have in common is told.
 const MOST_CASES: usize = 400;
+/// At one line, only so many locals and so many globals are told of.
+const MOST_VARIABLES: usize = 32;
 const SIMPLIFYING: u64 = 3_000_000;
 
 /// What some views have in common.
@@ -29,6 +31,12 @@ pub struct Facts {
 pub struct Describer<'d> {
     vocabulary: &'d Vocabulary,
     shared: IndexSet<ListGraph, FxBuildHasher>,
+    /// What each global may hold at any time.
+    ranges: Vec<Range>,
+}
+
+fn union(values: impl Iterator<Item = Value>) -> Range {
+    values.fold(Range::NONE, |all, value| all | value.range())
 }
 
 impl<'d> Describer<'d> {
@@ -37,7 +45,10 @@ impl<'d> Describer<'d> {
         let budget = &Budget::default();
         let mut domain = Domain { vocabulary, budget, lengths: Lengths::Coarse, retired, consulted: None };
         let graphs = invariant.initial.iter().chain(invariant.views.iter().map(|view| &view.graph));
-        Describer { vocabulary, shared: graphs.map(|graph| disowned(&mut domain, graph)).collect() }
+        let shared: IndexSet<_, _> = graphs.map(|graph| disowned(&mut domain, graph)).collect();
+        let ranges =
+            (0..vocabulary.globals).map(|slot| union(shared.iter().map(|graph| graph.variables[slot])));
+        Describer { vocabulary, ranges: ranges.collect(), shared }
     }
 
     fn var(&self, symbol: Symbol) -> Term {
@@ -73,18 +84,17 @@ impl<'d> Describer<'d> {
 
     /// The part of the heap that the globals reach, in every state.
     pub fn shared_invariant(&self, budget: &Budget) -> Formula {
-        let cases: Formula = self.shared.iter().filter_map(|graph| self.heap(graph)).collect();
-        let simple =
-            (cases.len() <= MOST_CASES).then(|| budget.within(SIMPLIFYING, || budget.simplify(&cases)));
-        match simple {
-            Some(Ok(simple)) => simple,
-            _ if cases.len() <= 12 => cases,
-            _ => self
-                .common(&self.shared.iter().collect_vec(), &self.globals().collect_vec(), &[])
-                .heap
-                .into_iter()
-                .collect(),
+        if self.shared.len() <= 10 * MOST_CASES {
+            let cases: Formula = self.shared.iter().filter_map(|graph| self.heap(graph)).collect();
+            match (cases.len() <= MOST_CASES).then(|| budget.within(SIMPLIFYING, || budget.simplify(&cases)))
+            {
+                Some(Ok(simple)) => return simple,
+                _ if cases.len() <= 12 => return cases,
+                _ => {}
+            }
         }
+        let globals = self.globals().take(MOST_VARIABLES).collect_vec();
+        self.common(&self.shared.iter().collect_vec(), &globals, &[]).heap.into_iter().collect()
     }
 
     fn heap(&self, graph: &ListGraph) -> Option<Heap> {
@@ -109,9 +119,9 @@ impl<'d> Describer<'d> {
             vocabulary.anchors.iter().filter_map(|&global| graph.variables[vocabulary.slots[global]].cell());
         let anchors = anchors.collect_vec();
         // A cell and the segment after it read better as one segment.
-        let (mut graph, mut absorbed) = (graph.clone(), Vec::new());
+        let (original, mut graph, mut absorbed) = (graph, graph.clone(), Vec::new());
         for id in graph.ids().filter(|id| vocabulary.link == FieldId::NEXT && !anchors.contains(id)) {
-            if let Some(rest) = graph[id].fields[0].cell().filter(|&rest| graph[rest].is_segment)
+            if let Some(rest) = graph[id].fields[0].cell().filter(|&rest| original[rest].is_segment)
                 && graph.nodes.iter().filter(|node| node.fields[0] == Value::Cell(rest)).count() == 1
                 && graph[rest].fields[0].cell().is_none_or(|end| end != id && end != rest)
                 && !graph[id].is_segment
@@ -146,23 +156,20 @@ impl<'d> Describer<'d> {
     /// What all of `graphs` say of these locals, and of the globals beyond what always holds.
     pub fn facts(&self, graphs: &[&ListGraph], locals: &[Symbol]) -> Facts {
         let symbols = &self.vocabulary.graphs.symbols;
-        let locals =
-            locals.iter().copied().filter(|&local| symbols[local].role == Role::Declared).collect_vec();
-        self.common(graphs, &locals, &self.globals().collect_vec())
+        let locals = locals.iter().copied().filter(|&local| symbols[local].role == Role::Declared);
+        let locals = locals.take(MOST_VARIABLES).collect_vec();
+        self.common(graphs, &locals, &self.globals().take(MOST_VARIABLES).collect_vec())
     }
 
     fn common(&self, graphs: &[&ListGraph], described: &[Symbol], others: &[Symbol]) -> Facts {
         let vocabulary = self.vocabulary;
         let value = |graph: &ListGraph, symbol: Symbol| graph.variables[vocabulary.slots[symbol]];
-        let union = |values: &mut dyn Iterator<Item = Value>| {
-            values.fold(Range::NONE, |all, value| all | value.range())
-        };
         let all = [described, others].concat();
         let equal_among = |symbols: &[Symbol], sort: Sort, of: &dyn Fn(&ListGraph) -> Value| {
             let is_it = |&other: &Symbol| {
                 graphs.iter().all(|graph| of(graph).is_surely(value(graph, other), vocabulary))
             };
-            let constant = self.constant(union(&mut graphs.iter().map(|graph| of(graph))), sort);
+            let constant = self.constant(union(graphs.iter().map(|graph| of(graph))), sort);
             constant.or_else(|| {
                 symbols
                     .iter()
@@ -174,11 +181,9 @@ impl<'d> Describer<'d> {
         };
         let (mut parts, mut cells, mut owned) = (Parts::default(), Vec::new(), Vec::new());
         for (index, &symbol) in all.iter().enumerate().filter(|_| !graphs.is_empty()) {
-            let (var, range) =
-                (self.var(symbol), union(&mut graphs.iter().map(|graph| value(graph, symbol))));
+            let (var, range) = (self.var(symbol), union(graphs.iter().map(|graph| value(graph, symbol))));
             let is_described = index < described.len();
-            let is_news =
-                is_described || range != union(&mut self.shared.iter().map(|graph| value(graph, symbol)));
+            let is_news = is_described || range != self.ranges[vocabulary.slots[symbol]];
             let is_apart = |graph: &&ListGraph| {
                 value(graph, symbol).cell().is_some()
                     && cells.iter().all(|&other| value(graph, other) != value(graph, symbol))

@@ -88,7 +88,7 @@ fn each_way_to_break_a_structure_has_a_history() {
             .replace("Top := nil;", "Top := nil; Size := 0;")
             .replace("cell := new();", "Size := Size + 1; if Size > 6 { return; } cell := new();"),
         queue.replace("v := first.val;", "v := head.val;"),
-        queue.replace("else if first = nil {", "else if true {"),
+        queue.replace("if cas(Head, head, first) {", "Head := first; if true {"),
     ];
     for text in broken {
         let report = assert_verdict("lin", "bug", &text);

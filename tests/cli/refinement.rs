@@ -72,6 +72,7 @@ fn only_changes_outside_atomic_are_visible() {
     for (verdict, target, source) in [
         ("verified", "x := 1; x := 1;", "x := 1;"),
         ("verified", "x := 1;", "x := 1; x := 2;"),
+        ("verified", "if * { v := 1; } x := v + 1;", "if * { v := 1; } x := 1 + v;"),
         ("verified", "while true { skip; }", "x := 1;"),
         ("verified", "atomic { x := 1; x := 2; }", "x := 2;"),
         ("verified", "atomic { while x < 3 { x := x + 1; } }", "atomic { while x < 3 { x := x + 1; } }"),
