@@ -194,7 +194,7 @@ pub enum Command {
 pub enum Format {
     Text,
     Json,
-    /// One page with the proof or the bug, and a run to step through
+    /// From `synth`, `check` and `explore`: one page, with a run to step through
     Html,
     /// The automata of `rg`, for Graphviz
     Dot,

@@ -18,7 +18,7 @@ use product::Product;
 use crate::budget::{Budget, Limited};
 use crate::lang::graph::{Command, Edge, Graphs, Term};
 use crate::lang::{Operator, Span, Table, ThreadId};
-use crate::shape::{Invariant, Kind, Step, Transition};
+use crate::shape::{Invariant, Kind, Lengths, Settings, Step, Transform, Transition, Vocabulary, analyse};
 
 /// No step of another thread pays for more than this.
 const HIGHEST_PRICE: i64 = 1 << 12;
@@ -65,6 +65,23 @@ struct Analysis<'a> {
 }
 
 type Prices = BTreeMap<Step, i64>;
+
+/// The invariant to count in. If lists have too many shapes, one without them will do for linear bounds.
+pub fn invariant(vocabulary: &Vocabulary, steps: u64, budget: &Budget) -> Limited<Invariant> {
+    let attempt = |lengths| {
+        let settings = Settings { transform: Transform::Refined, lengths, is_stable: false };
+        budget.within(steps, || analyse(vocabulary, settings, &mut (), budget))
+    };
+    attempt(Lengths::Fine).or_else(|why| {
+        let blind = attempt(Lengths::Blind)?;
+        let counts = budget.within(steps, || bounds(&vocabulary.graphs, &blind, budget))?.counts;
+        let is_linear = counts
+            .values()
+            .flatten()
+            .all(|count| count.bound.as_ref().is_ok_and(|bound| bound.degree() <= 1));
+        if is_linear && blind.alarms.is_empty() { Ok(blind) } else { Err(why) }
+    })
+}
 
 /// Algorithm 1, and then the bounds of all statements under its final rely.
 pub fn bounds(graphs: &Graphs, invariant: &Invariant, budget: &Budget) -> Limited<Bounds> {
@@ -165,16 +182,23 @@ impl Analysis<'_> {
 
     fn counts(&self, op: ThreadId) -> Limited<Vec<Count>> {
         let code = &self.graphs.threads[op];
-        let key = |edge: &Edge| (edge.from != code.entry).then_some((edge.span, edge.outcome));
-        let count = |(span, outcome)| {
-            let is_counted = |way: &Transition| key(self.edge(way)) == Some((span, outcome));
-            let bound = match self.synth_g(op, &|way| is_counted(way).into(), usize::MAX)? {
+        let count = |statement @ (span, outcome)| {
+            let runs = |way: &Transition| {
+                self.edge(way).statements.iter().filter(|&&other| other == statement).count() as i64
+            };
+            let bound = match self.synth_g(op, &runs, usize::MAX)? {
                 Some(bound) => Ok(bound),
-                None => Err(self.cause(op, is_counted)?),
+                None => Err(self.cause(op, |way| runs(way) > 0)?),
             };
             Ok(Count { span, outcome, bound })
         };
-        code.edges.values().filter_map(key).sorted().dedup().map(count).collect()
+        code.edges
+            .values()
+            .flat_map(|edge| edge.statements.iter().copied())
+            .sorted()
+            .dedup()
+            .map(count)
+            .collect()
     }
 
     fn cause(&self, op: ThreadId, is_counted: impl Fn(&Transition) -> bool) -> Limited<Cause> {

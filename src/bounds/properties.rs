@@ -2,15 +2,15 @@
 
 use rayon::prelude::*;
 
-use super::{Bounds, Polynomial, bounds};
+use super::{Bounds, Polynomial, bounds, invariant};
 use crate::budget::Budget;
 use crate::explore::worst_case::worst_case;
 use crate::lang::Program;
 use crate::lang::graph::Graphs;
-use crate::shape::{Alarm, Lengths, Settings, Transform, Vocabulary, analyse};
+use crate::shape::{Alarm, Vocabulary};
 use crate::testing::{mutate, read, seeds};
 
-const EXAMPLES: [&str; 8] = [
+const EXAMPLES: [&str; 9] = [
     include_str!("../../examples/treiber.ccr"),
     include_str!("../../examples/michael_scott.ccr"),
     include_str!("../../examples/dglm.ccr"),
@@ -19,6 +19,9 @@ const EXAMPLES: [&str; 8] = [
     include_str!("../../examples/atomic_reference.ccr"),
     include_str!("../../examples/priority_queue.ccr"),
     include_str!("../../examples/ttas_lock.ccr"),
+    "shared c; resource r; init { c := 0; }
+     proc twice() { i := 0; while i < 2 { c := 1 - c; i := i + 1; } return i; }
+     op mixed() { atomic { twice(); if c = 0 { c := 1; } } with r { n := twice(); } }",
 ];
 
 fn at(bound: &Polynomial, threads: usize) -> i128 {
@@ -28,8 +31,7 @@ fn at(bound: &Polynomial, threads: usize) -> i128 {
 fn analysed(text: &str, steps: u64) -> Option<(Program, Bounds)> {
     let (program, budget) = (read(text)?, Budget::default());
     let vocabulary = Vocabulary::new(&program, Graphs::new(&program).ok()?);
-    let settings = Settings { transform: Transform::Refined, lengths: Lengths::Fine, is_stable: false };
-    let invariant = budget.within(steps, || analyse(&vocabulary, settings, &mut (), &budget)).ok()?;
+    let invariant = invariant(&vocabulary, steps, &budget).ok()?;
     let is_safe = invariant.alarms.values().all(|&alarm| alarm != Alarm::Stray);
     let found = bounds(&vocabulary.graphs, &invariant, &budget).ok()?;
     is_safe.then_some((program, found))

@@ -6,7 +6,7 @@ use crate::explore::{self, ONE_SECOND, Quarry};
 use crate::lang::graph::Graphs;
 use crate::lang::{Container, Program, Source, Span, SyntaxError};
 use crate::report::Report;
-use crate::shape::{self, Alarm, Lengths, Settings, Transform, Vocabulary};
+use crate::shape::{self, Alarm, Transform, Vocabulary};
 
 /// What an analysis may spend before a short search looks for a bug, and what it may spend in all.
 const FIRST_STEPS: u64 = 20_000_000;
@@ -24,8 +24,7 @@ pub fn shape(source: &Source, options: &Options) -> Report {
         let search = || {
             explore::explore(subject.program, Quarry::FaultsButRaces, options.bounds(ONE_SECOND, deadline))
         };
-        let attempt =
-            |steps| budget.within(steps, || shape::prove_safety(vocabulary, options.transformer, budget));
+        let attempt = |steps| shape::prove_safety(vocabulary, options.transformer, steps, budget);
         let (attempt, found) =
             proof_or_search(attempt, |it| it.alarms.is_empty(), search, |found| found.bug.is_some());
         Ok(match attempt {
@@ -71,9 +70,8 @@ pub fn bounds(source: &Source, options: &Options) -> Report {
         let (program, budget) = (subject.program, &Budget::until(deadline));
         only_operations(program)?;
         let vocabulary = &vocabulary(program, "bounds")?;
-        let settings = Settings { transform: Transform::Refined, lengths: Lengths::Fine, is_stable: false };
         let (attempt, found) = proof_or_search(
-            |steps| budget.within(steps, || shape::analyse(vocabulary, settings, &mut (), budget)),
+            |steps| crate::bounds::invariant(vocabulary, steps, budget),
             |invariant| invariant.alarms.is_empty(),
             || explore::explore(program, Quarry::FaultsButRaces, options.bounds(ONE_SECOND, deadline)),
             |found| found.bug.is_some(),
@@ -96,7 +94,8 @@ pub fn bounds(source: &Source, options: &Options) -> Report {
     })
 }
 
-/// A bug can make an analysis long, so the search comes before the bulk of the work. With a proof there is no search to tell of.
+/// A bug can make an analysis long, so the search comes before the bulk of the work.
+/// With a proof there is no search to tell of.
 fn proof_or_search<P, S, E>(
     attempt: impl Fn(u64) -> Result<P, E>,
     is_proof: impl Fn(&P) -> bool,

@@ -25,12 +25,12 @@ pub fn refine(target: &Source, source: &Source, options: &Options) -> Report {
 
 fn compare(sources: [&Source; 2], options: &Options) -> Result<Report, Box<Report>> {
     let deadline = options.deadline();
-    let [target, source] = sources.map(|source| {
-        let read =
-            lang::read(source).and_then(|program| Ok((graphs_without_heap(&program, "refine")?, program)));
-        read.map_err(|error| Box::new(Report::of_error(source, error)))
-    });
-    let ((target_graphs, target), (source_graphs, source)) = (target?, source?);
+    let refusal = |side: usize| move |error| Report::of_error(sources[side], error);
+    let (mut target, mut source) =
+        (lang::read(sources[0]).map_err(refusal(0))?, lang::read(sources[1]).map_err(refusal(1))?);
+    lang::share_sorts([&mut target, &mut source]);
+    let target_graphs = graphs_without_heap(&target, "refine").map_err(refusal(0))?;
+    let source_graphs = graphs_without_heap(&source, "refine").map_err(refusal(1))?;
     let relation = options.relate.as_ref().map(|text| Source::new("--relate", text));
     let coupling = &Coupling::new(&target, &source, relation.as_ref()).map_err(|(side, error)| {
         let place = side.map(|side| sources[usize::from(side == Side::Source)]).or(relation.as_ref());

@@ -30,7 +30,7 @@ pub struct Lasso {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
-    /// Which of the concurrent calls takes the step. `None` before they begin.
+    /// Which of the concurrent calls runs the statement. `None` before they begin, and for other steps.
     pub call: Option<usize>,
     pub span: Span,
     pub outcome: Option<bool>,
@@ -86,7 +86,9 @@ impl<'l> Scenario<'l> {
                     let outcome = log.notes.iter().find_map(|note| {
                         if let Note::Tested(outcome) = note { Some(*outcome) } else { None }
                     });
-                    visit(&next, Label { call, span: layout.cfg.nodes[frame.node].span, outcome }, &after);
+                    let node = &layout.cfg.nodes[frame.node];
+                    let call = call.filter(|_| node.action.is_statement());
+                    visit(&next, Label { call, span: node.span, outcome }, &after);
                 }
                 if !next.choices.advance() {
                     break;

@@ -51,6 +51,11 @@ pub enum Action<'p> {
 }
 
 impl Action<'_> {
+    /// Whether it begins a statement, rather than finishing one.
+    pub fn is_statement(&self) -> bool {
+        !matches!(self, Action::Release(..) | Action::Receive(..))
+    }
+
     pub fn successors(&self) -> impl Iterator<Item = NodeId> + use<> {
         use Action::*;
         match *self {

@@ -1,5 +1,8 @@
 //! How two programs are compared: which threads belong together, and how their globals are related.
 
+use std::collections::BTreeMap;
+
+use biabduce_prover::syntax::Usage;
 use itertools::Itertools;
 
 use super::graph::{Symbol, Term};
@@ -68,7 +71,7 @@ impl Coupling {
         let mut coupling = Coupling { globals, iota: Iota::default(), partners };
         match relation {
             Some(text) => coupling.relate(text).map_err(|error| (None, error))?,
-            None => coupling.equate([target, source])?,
+            None => coupling.equate()?,
         }
         Ok(coupling)
     }
@@ -85,18 +88,9 @@ impl Coupling {
     }
 
     /// Each global that both declare is equal in both.
-    fn equate(&mut self, programs: [&Program; 2]) -> Result<(), Mismatch> {
-        for (symbol, global) in self.globals.clone().iter().filter(|(_, global)| global.side == Side::Source)
-        {
+    fn equate(&mut self) -> Result<(), Mismatch> {
+        for (symbol, global) in self.globals.iter().filter(|(_, global)| global.side == Side::Source) {
             let Some(twin) = self.find(Side::Target, &global.name) else { continue };
-            // A global that one program never uses has no sort there.
-            let unused = [twin, symbol]
-                .into_iter()
-                .zip(programs)
-                .find(|&(symbol, program)| !is_used(program, &self.globals[symbol].name));
-            if let Some((unused, _)) = unused {
-                self.globals[unused].is_flag = global.is_flag || self.globals[twin].is_flag;
-            }
             if self.globals[twin].is_flag != self.globals[symbol].is_flag {
                 let error = SyntaxError::new(
                     global.span,
@@ -231,9 +225,23 @@ impl Coupling {
     }
 }
 
-fn is_used(program: &Program, name: &str) -> bool {
-    let mut used = program.units().flat_map(|unit| program.body(unit).effects.variables.keys());
-    used.any(|&variable| program.is_global(variable) && program.variables[variable].name == name)
+/// Makes a global boolean where its twin is, if its own program only copies it and so leaves that open.
+pub fn share_sorts(mut programs: [&mut Program; 2]) {
+    let globals = |program: &Program| {
+        let globals = program.variables.iter().filter(|&(id, _)| program.is_global(id));
+        globals.map(|(_, global)| (global.name.clone(), global.slot)).collect::<BTreeMap<_, _>>()
+    };
+    let (ours, theirs) = (globals(programs[0]), globals(programs[1]));
+    let mut changed = true;
+    while std::mem::take(&mut changed) {
+        for slots in ours.iter().filter_map(|(name, &slot)| Some([slot, *theirs.get(name)?])) {
+            if (programs[0].sort(slots[0]) == Sort::Bool) != (programs[1].sort(slots[1]) == Sort::Bool) {
+                let mut both = programs.iter_mut().zip(slots);
+                changed |= both
+                    .all(|(program, slot)| program.sorts.demand(slot, Usage::Bool, Span::default()).is_ok());
+            }
+        }
+    }
 }
 
 fn partners(side: Side, of: &Program, among: &Program) -> Result<Table<ThreadId, ThreadId>, Mismatch> {

@@ -22,7 +22,7 @@ pub use annotations::{Annotations, Case, Contract, ghost, ghost_number, or_emp};
 pub use biabduce_prover::Sort;
 pub use biabduce_prover::syntax::{Relation, Slot, Span, SyntaxError};
 pub use container::{Container, Spec};
-pub use coupling::{Coupling, Iota, Side};
+pub use coupling::{Coupling, Iota, Side, share_sorts};
 pub use effects::{Effects, Locks, Use};
 pub use flow::Flow;
 pub(crate) use ids::ids;

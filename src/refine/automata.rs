@@ -10,7 +10,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 use crate::budget::{Budget, GaveUp, Limited};
 use crate::lang::graph::{Command, Graph, Graphs, Location, Point, Role, Symbol, Term};
 use crate::lang::{Coupling, Id, Operator, Relation, Side, Sort, Span, Table, ThreadId};
-use crate::rg::{Action, Analysis, Cuboid};
+use crate::rg::{Action, Analysis, Cuboid, States};
 
 const MOST_LOCATIONS: usize = 20_000;
 /// In nodes of its invariants and guards.
@@ -107,8 +107,13 @@ impl<'h> Half<'h> {
         half
     }
 
+    /// The graphs with the locals that say who holds each lock. They have the same locations.
+    fn analysed(&self) -> &Graphs {
+        self.analysis.as_ref().map_or(self.graphs, |analysis| &analysis.graphs)
+    }
+
     fn declare(&self, symbol: Symbol, scope: Scope) -> Symbol {
-        let info = &self.graphs.symbols[symbol];
+        let info = &self.analysed().symbols[symbol];
         self.variables.borrow_mut().push(Variable {
             name: info.name.clone(),
             side: self.side,
@@ -188,16 +193,27 @@ impl<'h> Half<'h> {
     }
 
     fn environment(&self, id: ThreadId, at: Location) -> Vec<(Term, &[Command])> {
-        let threads = &self.graphs.threads;
+        let threads = &self.analysed().threads;
         match &self.analysis {
-            Some(analysis) => (analysis.environment(id, at))
-                .filter_map(|(action, guard)| match action {
-                    Action::Transition(thread, edge) => {
-                        Some((self.condition(guard), &threads[thread].edges[edge].commands[..]))
-                    }
-                    Action::Write(_) => None,
-                })
-                .collect(),
+            Some(analysis) => {
+                // No other thread holds a lock that this one surely does.
+                let holds = |states: &Cuboid, token| states.get(token).low().is_some_and(|low| low > 0);
+                let tokens = analysis.auxiliaries.iter().map(|&(token, _)| token);
+                let held = tokens
+                    .filter(|&token| analysis.threads[id].invariants[at].iter().all(|it| holds(it, token)))
+                    .collect_vec();
+                let step = |(action, guard): (Action, &States)| {
+                    let Action::Transition(thread, edge) = action else { return None };
+                    let guard = guard
+                        .iter()
+                        .filter(|it| !held.iter().any(|&token| holds(it, token)))
+                        .cloned()
+                        .collect_vec();
+                    (!guard.is_empty())
+                        .then(|| (self.condition(&guard), &threads[thread].edges[edge].commands[..]))
+                };
+                analysis.environment(id, at).filter_map(step).collect()
+            }
             None => (threads.iter().filter(|&(other, graph)| other != id || graph.has_copies()))
                 .flat_map(|(_, graph)| {
                     graph.edges.values().map(|edge| (Term::Bool(true), &edge.commands[..]))
@@ -206,23 +222,25 @@ impl<'h> Half<'h> {
         }
     }
 
+    /// Without the auxiliary variables, which other threads can change.
     fn condition(&self, states: &[Cuboid]) -> Term {
         let joined =
             |operator, parts: Vec<Term>| parts.into_iter().tree_reduce(|a, b| Term::binary(operator, a, b));
         let case = |each: &Cuboid| {
             let bounds =
-                each.bounds().iter().flat_map(|&(symbol, range)| match self.graphs.symbols[symbol].sort {
-                    Sort::Bool => [
-                        range.low().filter(|&low| low > 0).map(|_| true),
-                        range.high().filter(|&high| high < 1).map(|_| false),
-                    ]
-                    .map(|truth| Some(Term::Flag(symbol).is(truth?))),
-                    _ => [(Relation::GreaterEqual, range.low()), (Relation::LessEqual, range.high())].map(
-                        |(relation, bound)| {
-                            Some(Term::compare(relation, Term::Word(symbol), Term::Int(bound?)))
-                        },
-                    ),
-                });
+                each.bounds().iter().filter(|bound| bound.0.index() < self.graphs.symbols.len()).flat_map(
+                    |&(symbol, range)| match self.graphs.symbols[symbol].sort {
+                        Sort::Bool => [
+                            range.low().filter(|&low| low > 0).map(|_| true),
+                            range.high().filter(|&high| high < 1).map(|_| false),
+                        ]
+                        .map(|truth| Some(Term::Flag(symbol).is(truth?))),
+                        _ => [(Relation::GreaterEqual, range.low()), (Relation::LessEqual, range.high())]
+                            .map(|(relation, bound)| {
+                                Some(Term::compare(relation, Term::Word(symbol), Term::Int(bound?)))
+                            }),
+                    },
+                );
             joined(Operator::And, bounds.flatten().collect()).unwrap_or(Term::Bool(true))
         };
         joined(Operator::Or, states.iter().map(case).collect()).unwrap_or(Term::Bool(false))

@@ -17,9 +17,12 @@ pub const QUESTION: usize = 1000;
 
 pub type Answer<T> = Result<T, Stuck>;
 
+#[derive(Clone)]
 pub struct Context<'c> {
     pub variables: &'c Variables,
     pub iota: Iota,
+    /// Locks of the source that each response leaves free, so that the next finds them so.
+    pub free_locks: Vec<Symbol>,
     pub solver: &'c Solver,
     pub budget: &'c Budget,
 }
@@ -114,6 +117,10 @@ impl<'c> Context<'c> {
             .iter()
             .for_each(|(symbol, term)| store.set(*symbol, Store::default().value(term)));
         store
+    }
+
+    pub fn at_rest(&self, store: &Store) -> Expr {
+        Expr::all(self.free_locks.iter().map(|&lock| store.get(lock).not()))
     }
 
     pub fn iota(&self, store: &Store) -> Expr {

@@ -16,7 +16,7 @@ use crate::lang::{Id, Side};
 
 const LONGEST_RESPONSE: usize = 64;
 const MOST_RESPONSES: usize = 200;
-/// How often a response may pass one location.
+/// How often a response may pass one location, once it has matched the move.
 const MOST_VISITS: usize = 4;
 
 /// A location of the target and one of the source.
@@ -99,6 +99,7 @@ impl<'g> Game<'g> {
         })?;
         let written = arrow.commands.iter().flat_map(Command::writes);
         offers.extend(written.map(|symbol| (store.get(symbol), self.context.is_flag(symbol))));
+        let condition = Expr::all([condition, self.context.at_rest(&self.before)]);
         Ok(Move { arrow: arrow.clone(), steps: Steps { condition, store }, offers })
     }
 
@@ -156,7 +157,7 @@ impl<'g> Game<'g> {
             last: None,
         };
         let (mut waiting, mut found, mut tried) = (VecDeque::from([start]), Vec::new(), 0);
-        while let Some(so_far) = waiting.pop_front().filter(|_| tried < MOST_RESPONSES) {
+        while let Some(mut so_far) = waiting.pop_front().filter(|_| tried < MOST_RESPONSES) {
             tried += 1;
             self.context.budget.spend(20)?;
             let place = &self.source.places[so_far.to];
@@ -175,7 +176,8 @@ impl<'g> Game<'g> {
             let is_over = so_far.path.len() == LONGEST_RESPONSE || is_lockstep && so_far.has_switched;
             let is_open = |arrow: &Arrow| {
                 arrow.component == step.arrow.component
-                    && so_far.visited.iter().filter(|&&at| at == arrow.to).count() < MOST_VISITS
+                    && (!so_far.has_switched
+                        || so_far.visited.iter().filter(|&&at| at == arrow.to).count() < MOST_VISITS)
             };
             for (position, arrow) in
                 place.arrows.iter().enumerate().filter(|(_, arrow)| !is_over && is_open(arrow))
@@ -197,7 +199,11 @@ impl<'g> Game<'g> {
                     }
                 }
             }
-            found.extend((so_far.has_switched && place.is_atomic == inside[1]).then_some(so_far));
+            let rests = self.context.at_rest(&so_far.steps.store);
+            if so_far.has_switched && place.is_atomic == inside[1] && model.holds(&rests) {
+                so_far.steps.condition = Expr::all([so_far.steps.condition, rests]);
+                found.push(so_far);
+            }
         }
         found.sort_by_cached_key(|response| (self.unlikeness(&step.arrow, response), response.path.len()));
         Ok(found)

@@ -27,7 +27,7 @@ pub use templates::Template;
 
 use crate::budget::{Budget, GaveUp, Limited};
 use crate::lang::graph::{Command, Graphs, Symbol};
-use crate::lang::{Copies, Coupling, Iota, Program, Side, Span, Table, ThreadId};
+use crate::lang::{Copies, Coupling, Id, Iota, Program, Side, Span, Table, ThreadId};
 use crate::rg::{self, Domain, Ghosts, Interference, Method};
 use assertions::Transfer;
 use automata::{Automaton, Half};
@@ -122,10 +122,12 @@ pub fn refine(
         return Err(Failure::Copies(thread));
     }
     let variables = &automata::variables(coupling);
-    let method = Method::new(Interference::Transitions, Domain::Boxes, Ghosts::None);
     let [target, source] = [(0, Side::Target), (1, Side::Source)].map(|(at, side)| {
-        let analysis = budget.within(RG_STEPS, || rg::analyse(programs[at], graphs[at], method, budget));
-        Half::new(side, graphs[at], analysis.ok().flatten(), variables)
+        let analysis = [Ghosts::Owners, Ghosts::None].into_iter().find_map(|ghosts| {
+            let method = Method::new(Interference::Transitions, Domain::Boxes, ghosts);
+            budget.within(RG_STEPS, || rg::analyse(programs[at], graphs[at], method, budget)).ok()?
+        });
+        Half::new(side, graphs[at], analysis, variables)
     });
     let instances =
         |thread| if let Copies::Exactly(count) = copies(0, thread) { count as usize } else { usize::MAX };
@@ -135,8 +137,14 @@ pub fn refine(
         .flat_map(|thread| std::iter::repeat_n(thread, instances(thread)))
         .take(MOST_COMPONENTS + 1)
         .collect_vec();
-    let plain = Context { variables, iota: coupling.iota.clone(), solver, budget };
-    let contexts = with_twins(&plain).into_iter().chain([plain]).collect_vec();
+    let plain = Context { variables, iota: coupling.iota.clone(), free_locks: Vec::new(), solver, budget };
+    let locks = plain
+        .globals(Side::Source)
+        .into_iter()
+        .filter(|lock| lock.index() >= coupling.globals.len())
+        .collect_vec();
+    let whole_regions = (!locks.is_empty()).then(|| Context { free_locks: locks, ..plain.clone() });
+    let contexts = with_twins(&plain).into_iter().chain(whole_regions).chain([plain]).collect_vec();
     let attempt = |is_product: bool, context: &Context| {
         let starts = start::starts(context, &target.init()?, &source.init()?)?.ok_or(Failure::Start)?;
         let pair = |thread: ThreadId, component| {
@@ -158,7 +166,9 @@ pub fn refine(
             let alone = |thread| simulate(context, pair(thread, 0)?, &starts, vec![thread]);
             coupling.partners.ids().map(alone).try_collect()?
         };
-        Ok(Proof { variables: variables.borrow().clone(), iota: context.iota.clone(), simulations })
+        let mut iota = context.iota.clone();
+        iota.others.extend(context.free_locks.iter().map(|&lock| context.read(lock).is(false)));
+        Ok(Proof { variables: variables.borrow().clone(), iota, simulations })
     };
     let kinds = [false].into_iter().chain((2..=MOST_COMPONENTS).contains(&all.len()).then_some(true));
     first_success(
@@ -173,7 +183,7 @@ fn with_twins<'c>(plain: &Context<'c>) -> Option<Context<'c>> {
         iota.definitions
             .extend(plain.twin(global, plain.globals(Side::Target)).map(|twin| (global, plain.read(twin))));
     }
-    (iota.definitions.len() > plain.iota.definitions.len()).then_some(Context { iota, ..*plain })
+    (iota.definitions.len() > plain.iota.definitions.len()).then_some(Context { iota, ..plain.clone() })
 }
 
 fn simulate(

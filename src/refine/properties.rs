@@ -9,8 +9,8 @@ use rayon::prelude::*;
 use super::{Solver, refine};
 use crate::budget::Budget;
 use crate::explore;
-use crate::lang::Coupling;
 use crate::lang::graph::Graphs;
+use crate::lang::{Coupling, share_sorts};
 use crate::testing::numeric::Generator;
 use crate::testing::{mutate, read, search, seeds, texts_in};
 
@@ -19,7 +19,8 @@ fn judge(seed: u64, mut texts: [String; 2]) -> Option<[bool; 2]> {
     let mut random = Rng::with_seed(seed);
     let side = random.usize(..2);
     texts[side] = mutate::mutant(&texts[side], &mut random);
-    let (target, source) = (read(&texts[0])?, read(&texts[1])?);
+    let (mut target, mut source) = (read(&texts[0])?, read(&texts[1])?);
+    share_sorts([&mut target, &mut source]);
     let coupling = Coupling::new(&target, &source, None).ok()?;
     let (graphs, budget) = ([Graphs::new(&target).ok()?, Graphs::new(&source).ok()?], Budget::default());
     let solver = Solver::start(None).expect("these tests need Z3, which `tests/run` installs");

@@ -55,7 +55,7 @@ pub fn starts(context: &Context, target: &Automaton, source: &Automaton) -> Answ
         };
         let mut left = end.condition.clone();
         for Steps { condition, store } in paths(source, store, &mut choose)? {
-            let related = Expr::all([condition, context.iota(&store)]);
+            let related = Expr::all([condition, context.iota(&store), context.at_rest(&store)]);
             let condition = Expr::all([left.clone(), related.clone()]);
             if context.solve(&condition)?.is_some() {
                 starts.push(Steps { condition, store });

@@ -88,20 +88,18 @@ impl Subject<'_> {
         story: &Story,
         remark: &str,
     ) -> Report {
-        let mut trace = self.trace(story);
+        let (mut trace, mut actors) = (self.trace(story), story.actors.clone());
+        if trace.is_empty() {
+            let (thread, text) = ("init".to_owned(), "(nothing to do)".to_owned());
+            actors.push(thread.clone());
+            trace.push(Row { thread, line: 1, text, effect: String::new(), is_faulty: true });
+        }
         if let Some(last) = trace.last_mut() {
             (last.effect, last.is_faulty) = (remark.to_owned(), true);
         }
         let (line, reason) =
             (finding.span().map_or(1, |span| self.line(span)), finding.one_line(self.source));
-        let run = Run {
-            kind,
-            line,
-            message: finding.title.clone(),
-            actors: story.actors.clone(),
-            shortest: false,
-            trace,
-        };
+        let run = Run { kind, line, message: finding.title.clone(), actors, shortest: false, trace };
         Report {
             summary: Some(summary.to_owned()),
             finding: Some(finding),

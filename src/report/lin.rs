@@ -156,7 +156,7 @@ impl Subject<'_> {
         let finding = span
             .into_iter()
             .fold(Diagnostic::new(Level::NoProof, title), |finding, span| finding.label(span, ""));
-        finding.help("each call must add or remove its value by one step of its own; helping and elimination are beyond `lin`")
+        finding.help("`lin` needs one list to hold the values in order at all times, and each call to take effect by one step of its own")
     }
 
     pub fn history(&self, container: Container, History { story, calls }: &History) -> Report {

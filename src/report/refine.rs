@@ -204,7 +204,7 @@ impl Pair<'_> {
                 let place = places(self.source, &[unmatched.source]);
                 titled(&format!("no steps of {other} are known to match this one"))
                     .label(unmatched.step, format!("with the source at: {place}"))
-                    .help("a step is matched by steps of the thread of the same name, which cannot wait to see what happens next")
+                    .help("a step is matched by steps of the thread of the same name, which cannot see ahead; a loop in `atomic` needs a like one")
             }
         };
         finding.notes.push(match found.is_partial {
@@ -291,7 +291,9 @@ impl Refinement {
             [format!("line {}", it.line), it.text.clone(), fate]
         };
         let head = [
-            Some(format!("Proved {method}. Termination is not compared.\n")),
+            Some(format!(
+                "Proved {method}. Termination is not compared, and a failed assertion only ends a run.\n"
+            )),
             style.section("At every step", [filled(&self.relation.0, 2)]),
         ];
         let last = style.section("Assertions of the source", table(self.assertions.iter().map(assertion)));

@@ -67,7 +67,7 @@ impl Domain<'_> {
             let links = shared.map(|node| Place::Field(node, self.vocabulary.link.index()));
             let is_vague = |value: Value| value.cell().is_none() && value.range().meets(Range::CELL);
             let vague = graph.roots(self.vocabulary).chain(links).find(|&place| is_vague(graph.get(place)));
-            match vague {
+            match vague.filter(|_| self.lengths != Lengths::Blind) {
                 None => settled.push(graph),
                 Some(place) if seen.insert(graph.clone()) => {
                     let value = graph.named(place, self.vocabulary);
@@ -126,7 +126,16 @@ impl Domain<'_> {
         for node in graph.variables.iter().filter_map(|value| value.cell()) {
             (marks.of(node).has_variable, marks.of(node).is_named) = (true, true);
         }
-        self.find_shared(&mut graph, &mut marks, is_own);
+        if lengths == Lengths::Blind {
+            for node in (0..self.vocabulary.globals)
+                .filter_map(|slot| graph.variables[slot].cell())
+                .collect::<Vec<_>>()
+            {
+                graph[node].status = Status::Retired;
+            }
+        } else {
+            self.find_shared(&mut graph, &mut marks, is_own);
+        }
         self.publish(&mut graph, &mut marks);
         self.keep_owned(&graph, &mut marks);
         for node in graph.nodes.iter().filter(|node| node.status == Status::Retired) {
@@ -220,7 +229,7 @@ impl Domain<'_> {
             let (mut node, is_named) =
                 (Node { side: Side::Observer, ..graph[old].clone() }, marks.of(old).is_named);
             if marks.is_foldable(old) {
-                node.is_segment |= lengths == Lengths::Coarse;
+                node.is_segment |= lengths != Lengths::Fine;
                 while let Some(next) = node.fields[link].cell().filter(|&next| marks.is_foldable(next)) {
                     for field in self.vocabulary.data_fields() {
                         node.fields[field] =

@@ -33,6 +33,7 @@ pub struct Describer<'d> {
     shared: IndexSet<ListGraph, FxBuildHasher>,
     /// What each global may hold at any time.
     ranges: Vec<Range>,
+    is_blind: bool,
 }
 
 fn union(values: impl Iterator<Item = Value>) -> Range {
@@ -48,7 +49,7 @@ impl<'d> Describer<'d> {
         let shared: IndexSet<_, _> = graphs.map(|graph| disowned(&mut domain, graph)).collect();
         let ranges =
             (0..vocabulary.globals).map(|slot| union(shared.iter().map(|graph| graph.variables[slot])));
-        Describer { vocabulary, ranges: ranges.collect(), shared }
+        Describer { vocabulary, ranges: ranges.collect(), shared, is_blind: invariant.is_blind }
     }
 
     fn var(&self, symbol: Symbol) -> Term {
@@ -84,7 +85,7 @@ impl<'d> Describer<'d> {
 
     /// The part of the heap that the globals reach, in every state.
     pub fn shared_invariant(&self, budget: &Budget) -> Formula {
-        if self.shared.len() <= 10 * MOST_CASES {
+        if !self.is_blind && self.shared.len() <= 10 * MOST_CASES {
             let cases: Formula = self.shared.iter().filter_map(|graph| self.heap(graph)).collect();
             match (cases.len() <= MOST_CASES).then(|| budget.within(SIMPLIFYING, || budget.simplify(&cases)))
             {

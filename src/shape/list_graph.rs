@@ -63,6 +63,8 @@ pub struct Node {
 /// How long a segment is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lengths {
+    /// As in `Coarse`, but no shared list is followed: every published cell counts as retired.
+    Blind,
     /// One cell or more.
     Coarse,
     /// Two or more: a single cell stays a cell.
@@ -142,7 +144,7 @@ impl Value {
 impl Lengths {
     /// Whether a non-empty part of a segment is a segment itself, in each case.
     pub fn parts(self) -> &'static [bool] {
-        if self == Lengths::Coarse { &[true] } else { &[false, true] }
+        if self == Lengths::Fine { &[false, true] } else { &[true] }
     }
 }
 
@@ -261,7 +263,7 @@ impl ListGraph {
         let mut longer = self.clone();
         longer.split(node, [false, true], vocabulary);
         match lengths {
-            Lengths::Coarse => self[node].is_segment = false,
+            Lengths::Blind | Lengths::Coarse => self[node].is_segment = false,
             Lengths::Fine => _ = self.split(node, [false, false], vocabulary),
         }
         vec![self, longer]

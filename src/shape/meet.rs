@@ -95,7 +95,7 @@ impl Domain<'_> {
                 }
             }
         }
-        (self.lengths == Lengths::Coarse || x.is_segment == y.is_segment) && self.merge(graph, ours, theirs)
+        (self.lengths != Lengths::Fine || x.is_segment == y.is_segment) && self.merge(graph, ours, theirs)
     }
 
     /// Makes one node of two that are equally long.

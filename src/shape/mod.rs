@@ -24,13 +24,28 @@ pub use vocabulary::Vocabulary;
 
 use crate::budget::{Budget, Limited};
 
-/// The invariant with the fewest alarms. Lengths are told apart only if there are any without.
-pub fn prove_safety(vocabulary: &Vocabulary, transform: Transform, budget: &Budget) -> Limited<Invariant> {
-    let attempt =
-        |lengths| analyse(vocabulary, Settings { transform, lengths, is_stable: true }, &mut (), budget);
-    let coarse = attempt(Lengths::Coarse)?;
-    if coarse.alarms.is_empty() || vocabulary.pointer_fields.is_empty() {
-        return Ok(coarse);
+/// The invariant with the fewest alarms. Each attempt has this many steps.
+///
+/// Lengths are told apart only if there are alarms without, and lists are given up if there are too many.
+pub fn prove_safety(
+    vocabulary: &Vocabulary,
+    transform: Transform,
+    steps: u64,
+    budget: &Budget,
+) -> Limited<Invariant> {
+    let attempt = |lengths| {
+        budget.within(steps, || {
+            analyse(vocabulary, Settings { transform, lengths, is_stable: true }, &mut (), budget)
+        })
+    };
+    match attempt(Lengths::Coarse) {
+        Ok(coarse) if coarse.alarms.is_empty() => Ok(coarse),
+        plain if vocabulary.pointer_fields.is_empty() => plain,
+        Ok(coarse) => Ok(attempt(Lengths::Fine)
+            .ok()
+            .filter(|fine| fine.alarms.len() < coarse.alarms.len())
+            .unwrap_or(coarse)),
+        Err(why) => attempt(Lengths::Blind)
+            .and_then(|blind| if blind.alarms.is_empty() { Ok(blind) } else { Err(why) }),
     }
-    Ok(attempt(Lengths::Fine).ok().filter(|fine| fine.alarms.len() < coarse.alarms.len()).unwrap_or(coarse))
 }

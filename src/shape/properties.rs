@@ -102,7 +102,7 @@ fn probe(seed: u64) -> Option<usize> {
     let transform = if seed.is_multiple_of(8) { Transform::Basic } else { Transform::Refined };
     let settings = Settings {
         transform,
-        lengths: if seed.is_multiple_of(3) { Lengths::Fine } else { Lengths::Coarse },
+        lengths: [Lengths::Fine, Lengths::Coarse, Lengths::Blind][seed as usize % 3],
         is_stable: seed.is_multiple_of(2),
     };
     loop {

@@ -91,6 +91,8 @@ pub struct Invariant {
     pub initial: Vec<ListGraph>,
     /// The monitor has stopped the analysis, so none of this is an invariant.
     pub is_rejected: bool,
+    /// It knows nothing of shared lists.
+    pub is_blind: bool,
 }
 
 /// Sees each step before it is abstracted, and may write its thread's auxiliary locals.
@@ -147,7 +149,7 @@ pub fn analyse(
         fixpoint.run()?;
         let found = fixpoint.found;
         if domain.consulted.take().is_none_or(|record| record == domain.retired) || found.is_rejected {
-            return Ok(found);
+            return Ok(Invariant { is_blind: settings.lengths == Lengths::Blind, ..found });
         }
     }
 }
@@ -293,8 +295,8 @@ impl Fixpoint<'_, '_> {
             return Ok(());
         }
         let skeleton = match self.settings.transform {
-            Transform::Basic => ListGraph::default(),
-            Transform::Refined => self.domain.skeleton(&graph),
+            Transform::Refined if self.settings.lengths != Lengths::Blind => self.domain.skeleton(&graph),
+            _ => ListGraph::default(),
         };
         let mut bucket = self.buckets.remove(&skeleton).unwrap_or_default();
         bucket.summaries.iter().try_for_each(|&summary| self.interfere(from, summary))?;

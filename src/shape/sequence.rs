@@ -94,7 +94,8 @@ impl Representation {
     /// The sequence, from the value to be removed next. `None` if the list has no such form.
     pub fn read(&self, graph: &ListGraph, vocabulary: &Vocabulary) -> Option<Vec<Item>> {
         let (mut nodes, mut next) = (Vec::new(), self.start.value(graph, vocabulary)?);
-        while let Value::Cell(node) = next {
+        // A ring ends where it comes back to its start.
+        while let Some(node) = next.cell().filter(|node| nodes.first() != Some(node)) {
             if nodes.len() > graph.nodes.len() {
                 return None;
             }
@@ -102,7 +103,7 @@ impl Representation {
             next = graph[node].fields[vocabulary.link.index()];
         }
         let length = match self.end {
-            _ if next.range().meets(Range::CELL) => return None,
+            _ if next.cell().is_none() && next.range().meets(Range::CELL) => return None,
             End::Last => nodes.len(),
             End::BeforeLast => nodes.len().checked_sub(1).filter(|&last| !graph[nodes[last]].is_segment)?,
             End::At(root) | End::Before(root) => match root.value(graph, vocabulary)?.cell() {

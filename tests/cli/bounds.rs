@@ -65,6 +65,21 @@ fn counters_and_limited_retries_have_bounds() {
 }
 
 #[test]
+fn statements_count_inside_atomic_too() {
+    let program = "shared c; resource r; proc step() { c := c + 1; } op all() { atomic { step(); step(); } with r { step(); } }";
+    assert_eq!(
+        column(&assert_verdict("bounds", "verified", program), &["c :=", "with"], "each"),
+        ["3", "1"].map(Some)
+    );
+}
+
+#[test]
+fn a_list_in_many_pieces_does_not_stand_in_the_way() {
+    let program = include_str!("../programs/shape/exchange_queue.ccr");
+    assert_eq!(assert_verdict("bounds", "verified", program)["complexity"], "O(1)");
+}
+
+#[test]
 fn a_spin_has_no_bound_but_its_cas_has() {
     let report = assert_verdict("bounds", "unknown", &example("ttas_lock"));
     assert_eq!(column(&report, &["while Locked"], "each"), [Some("N"), None]);

@@ -45,7 +45,7 @@ fn each_pair_is_proved_thread_by_thread_where_it_can_be() {
         let [target, source] = pair(name);
         expect("verified", &[], &target, &source)["compositional"] == false
     };
-    assert_eq!(names.filter(needs_product).collect_vec(), ["spinlocked_update"]);
+    assert_eq!(names.filter(needs_product).collect_vec(), ["taking_turns"]);
 }
 
 #[test]
@@ -73,6 +73,7 @@ fn only_changes_outside_atomic_are_visible() {
         ("verified", "x := 1; x := 1;", "x := 1;"),
         ("verified", "x := 1;", "x := 1; x := 2;"),
         ("verified", "if * { v := 1; } x := v + 1;", "if * { v := 1; } x := 1 + v;"),
+        ("verified", "x := 9;", "n := 0; while n < 9 { n := n + 1; } x := n;"),
         ("verified", "while true { skip; }", "x := 1;"),
         ("verified", "atomic { x := 1; x := 2; }", "x := 2;"),
         ("verified", "atomic { while x < 3 { x := x + 1; } }", "atomic { while x < 3 { x := x + 1; } }"),
@@ -98,6 +99,20 @@ fn the_starts_must_be_related() {
         &program("x := *; assume x > 3;"),
     );
     expect("bug", &[], &program(""), &program("x := 4;"));
+    insta::assert_snapshot!(
+        refine(&[], "shared x; thread t { x := x + 1; }", &program("x := 0;")).transcript()
+    );
+}
+
+#[test]
+fn a_global_that_is_only_copied_takes_the_sort_of_its_twin() {
+    let program = |body| format!("shared b, c, unused; thread t {{ {body} }}");
+    expect(
+        "verified",
+        &[],
+        &program("b := c;"),
+        &program("if c { b := true; } else { b := false; } assume unused;"),
+    );
 }
 
 #[test]

@@ -40,7 +40,7 @@ struct Move {
     commands: Path,
     next: Task,
     span: Span,
-    outcome: Option<bool>,
+    statements: Vec<(Span, Option<bool>)>,
 }
 
 impl Task {
@@ -81,9 +81,9 @@ pub fn graph<'p>(cfg: &Cfg<'p>, scope: &mut Scope<'p>, unit: Unit) -> Result<Gra
             return Err(SyntaxError::new(span, message)
                 .hint("this command analyses each call on its own; model fewer of them"));
         }
-        for Move { commands, next, span, outcome } in builder.moves(&task)? {
+        for Move { commands, next, span, statements } in builder.moves(&task)? {
             let to = Location::new(tasks.insert_full(builder.settle(next)).0);
-            draft.edges.push(Edge { from, to, commands, span, outcome });
+            draft.edges.push(Edge { from, to, commands, span, statements });
         }
         let is_exit = task.node == cfg.exit(unit);
         let point = Point {
@@ -180,7 +180,7 @@ impl<'p> Builder<'_, 'p> {
     fn own_moves(&mut self, task: &Task) -> Result<Vec<Move>, SyntaxError> {
         let (node, frame, program) =
             (&self.cfg.nodes[task.node], self.frame(task.frame).clone(), self.scope.program);
-        let span = node.span;
+        let (span, is_statement) = (node.span, node.action.is_statement());
         let lock = |region: RegionId| self.scope.locks.get(&program.regions[region].resource).copied();
         let flag = if let Action::Acquire(region, ..) | Action::Release(region, _) = node.action {
             lock(region)
@@ -244,7 +244,7 @@ impl<'p> Builder<'_, 'p> {
         };
         let step = |(commands, node, outcome)| {
             let next = Task { node, returned: None, held: held.clone(), ..task.clone() };
-            Move { commands, next, span, outcome }
+            Move { commands, next, span, statements: Vec::from_iter(is_statement.then_some((span, outcome))) }
         };
         Ok(ways.into_iter().map(step).collect())
     }
@@ -306,7 +306,7 @@ impl<'p> Builder<'_, 'p> {
         let step = |(mut commands, terms): (Path, Vec<Term>)| {
             let pairs: Vec<_> = by_value.iter().copied().zip(terms).chain(copied.clone()).collect();
             commands.extend((!pairs.is_empty()).then_some(Command::Assign(pairs)));
-            Move { commands, next: next.clone(), span: node.span, outcome: None }
+            Move { commands, next: next.clone(), span: node.span, statements: vec![(node.span, None)] }
         };
         Ok(lower.values(Path::new(), &exprs)?.into_iter().map(step).collect())
     }

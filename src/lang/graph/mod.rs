@@ -79,8 +79,8 @@ pub struct Edge {
     pub to: Location,
     pub commands: Vec<Command>,
     pub span: Span,
-    /// How the test or the `cas` came out.
-    pub outcome: Option<bool>,
+    /// Those that it runs, each with how its test or `cas` comes out. Leaving a region or a call is none.
+    pub statements: Vec<(Span, Option<bool>)>,
 }
 
 impl Point {

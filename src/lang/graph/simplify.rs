@@ -59,6 +59,7 @@ fn join_atomic_steps(draft: &mut Draft, mut order: Vec<usize>) -> Vec<usize> {
         for first in ins {
             for (second, mut joined) in outs.iter().zip(std::iter::repeat_n(first, outs.len())) {
                 joined.commands.extend(second.commands.iter().cloned());
+                joined.statements.extend(&second.statements);
                 add(&mut edges, &mut touching, Edge { to: second.to, ..joined });
             }
         }
@@ -85,8 +86,13 @@ impl Graph {
         let point =
             Point { is_exit: false, is_loop_head: false, outgoing: vec![], ..self.locations[to].clone() };
         self.entry = self.locations.push(point);
-        let edge =
-            self.edges.push(Edge { from: self.entry, to, commands: vec![command], span, outcome: None });
+        let edge = self.edges.push(Edge {
+            from: self.entry,
+            to,
+            commands: vec![command],
+            span,
+            statements: Vec::new(),
+        });
         self.locations[self.entry].outgoing.push(edge);
     }
 }
