@@ -6,6 +6,7 @@
 mod canonical;
 mod cycles;
 mod evaluate;
+mod follower;
 mod histories;
 mod inclusion;
 mod judge;

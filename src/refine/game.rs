@@ -12,7 +12,7 @@ use super::expr::{Expr, Store};
 use super::templates::{Template, templates};
 use crate::budget::Limited;
 use crate::lang::graph::{Command, Location, Symbol};
-use crate::lang::{Id, Side};
+use crate::lang::{Arithmetic, Id, Operator, Side};
 
 const LONGEST_RESPONSE: usize = 64;
 const MOST_RESPONSES: usize = 200;
@@ -45,7 +45,7 @@ pub struct Steps {
 pub struct Move {
     pub arrow: Arrow,
     pub steps: Steps,
-    /// What it has chosen and written: the values that a `*` of the source may want.
+    /// What it has chosen, written and added: the values that a `*` of the source may want.
     pub offers: Vec<(Expr, bool)>,
 }
 
@@ -98,7 +98,21 @@ impl<'g> Game<'g> {
             offers[offers.len() - 1].0.clone()
         })?;
         let written = arrow.commands.iter().flat_map(Command::writes);
-        offers.extend(written.map(|symbol| (store.get(symbol), self.context.is_flag(symbol))));
+        let written = written.collect_vec();
+        offers.extend(written.iter().map(|&symbol| (store.get(symbol), self.context.is_flag(symbol))));
+        let change = |symbol| {
+            Expr::binary(
+                Operator::Arithmetic(Arithmetic::Subtract),
+                store.get(symbol),
+                self.before.get(symbol),
+            )
+        };
+        offers.extend(
+            written
+                .into_iter()
+                .filter(|&symbol| !self.context.is_flag(symbol))
+                .map(|symbol| (change(symbol), false)),
+        );
         let condition = Expr::all([condition, self.context.at_rest(&self.before)]);
         Ok(Move { arrow: arrow.clone(), steps: Steps { condition, store }, offers })
     }

@@ -208,8 +208,13 @@ impl Pair<'_> {
             }
         };
         finding.notes.push(match found.is_partial {
-            true => "the source has too many states, values or copies for a search to show that it cannot match a run".to_owned(),
-            false => format!("a search of {} found no run that it cannot match", counted(found.states, "state")),
+            true => {
+                "the source has too many states or values for a search to show that it cannot match a run"
+                    .to_owned()
+            }
+            false => {
+                format!("a search of {} found no run that it cannot match", counted(found.states, "state"))
+            }
         });
         let reason = finding.one_line(self.target.source);
         Report {

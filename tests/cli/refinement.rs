@@ -74,6 +74,7 @@ fn only_changes_outside_atomic_are_visible() {
         ("verified", "x := 1;", "x := 1; x := 2;"),
         ("verified", "if * { v := 1; } x := v + 1;", "if * { v := 1; } x := 1 + v;"),
         ("verified", "x := 9;", "n := 0; while n < 9 { n := n + 1; } x := n;"),
+        ("verified", "x := x + 2;", "more := *; assume more > 0; x := x + more;"),
         ("verified", "while true { skip; }", "x := 1;"),
         ("verified", "atomic { x := 1; x := 2; }", "x := 2;"),
         ("verified", "atomic { while x < 3 { x := x + 1; } }", "atomic { while x < 3 { x := x + 1; } }"),
@@ -120,11 +121,25 @@ fn a_bug_needs_an_exhaustive_search_of_the_source() {
     let target = "shared x; init { x := 0; } thread t { x := 1000; }";
     let report =
         expect("unknown", &[], target, "shared x; init { x := 0; } thread t { v := *; x := v + v; }");
-    assert!(report["reason"].as_str().unwrap().contains("too many states, values or copies"), "{report}");
+    assert!(report["reason"].as_str().unwrap().contains("too many states or values"), "{report}");
     let copies = |count| format!("shared x; init {{ x := 0; }} thread t[{count}] {{ x := x + 1; }}");
     expect("verified", &[], &copies("2"), &copies("3"));
     expect("bug", &[], &copies("3"), &copies("2"));
     expect("bug", &[], &copies("*"), &copies("2"));
+}
+
+#[test]
+fn a_source_with_any_number_of_copies_is_searched_for_all_of_them() {
+    let counter = |body| format!("shared c; init {{ c := 0; }} op add() {{ {body} }}");
+    expect("bug", &[], &counter("old := c; c := old + 1;"), &counter("c := c + 1;"));
+    expect("bug", &[], &counter("c := c + 2;"), &counter("c := c + 1;"));
+    // Nine calls match this one.
+    expect(
+        "unknown",
+        &[],
+        &counter("n := 0; while n < 9 { c := c + 1; n := n + 1; }"),
+        &counter("c := c + 1;"),
+    );
 }
 
 #[test]
