@@ -9,7 +9,7 @@ use super::{Forget, Options, with_program};
 use crate::csl::{Checker, Halt, Leak, Obligations, Outcome, Outline, World};
 use crate::explore::{self, Bounds, ONE_SECOND, Quarry};
 use crate::lang::{self, Annotations, Dialect, Program, Source};
-use crate::report::{NoProof, Report, Subject, Verdict};
+use crate::report::{Claims, NoProof, Report, Subject, Verdict};
 use crate::synth::{Synthesis, synthesize};
 
 /// Infers the annotations that a program lacks, and checks the result.
@@ -132,7 +132,10 @@ impl Attempt<'_> {
             annotations,
             synthesis.map(|found| &found.region_specs[..]),
             outline,
-            self.options,
+            Claims {
+                is_leak_free: self.options.deny_leaks,
+                has_outline: self.options.outline || self.options.page,
+            },
         );
         if self.options.page {
             subject.show_run(&mut report, world, annotations, &explore::tour(self.program));

@@ -3,7 +3,8 @@
 use annotate_snippets::{AnnotationKind, Group, Renderer, Snippet};
 use itertools::Itertools;
 
-use super::{Style, in_ascii};
+use super::Style;
+use super::style::in_ascii;
 use crate::lang::{Source, Span, SyntaxError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,35 +1,27 @@
 //! One typed report for every command, and its renderings.
 
-mod bounds;
-mod bug;
 mod diagnostic;
-mod dot;
-mod explain;
-mod failure;
-mod film;
-mod findings;
-mod html;
-mod json;
-mod leaks;
-mod lin;
-mod outline;
-mod ownership;
-mod proof;
+mod proofs;
 pub mod queries;
-mod refine;
-mod rg;
-mod search;
-mod shape;
-mod text;
+mod races;
+mod render;
+mod runs;
+mod style;
+mod subject;
 
-use biabduce_prover::{Heap, Notation, Printer};
 use serde::Serialize;
 
 use diagnostic::{Diagnostic, Level};
-pub use failure::NoProof;
-pub use refine::Pair;
+pub use proofs::failure::NoProof;
+pub use proofs::proof::Claims;
+use proofs::{explain, outline, proof};
+use races::findings;
+pub use races::refine::Pair;
+use runs::{bug, film, search};
+pub use style::Style;
+pub use subject::Subject;
 
-use crate::lang::{Case, Program, RegionId, Source, Span, SyntaxError, Unit};
+use crate::lang::{Source, SyntaxError};
 
 /// What a command has found out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -67,16 +59,6 @@ impl std::fmt::Display for Verdict {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(self.name())
     }
-}
-
-/// How to render text.
-#[derive(Clone, Copy, Debug, Default)]
-#[non_exhaustive]
-pub struct Style {
-    /// Writes `|->` for `↦`, and so on.
-    pub ascii: bool,
-    /// Adds ANSI colours.
-    pub color: bool,
 }
 
 /// The answer of one command on one input.
@@ -185,113 +167,6 @@ impl Report {
             Verdict::Bug | Verdict::Invalid => 1,
             Verdict::Error => 2,
             Verdict::Unknown => 3,
-        }
-    }
-}
-
-/// A formula in both notations. JSON has the ASCII one.
-#[derive(Clone, Debug, Serialize)]
-#[serde(transparent)]
-struct Printed {
-    ascii: String,
-    #[serde(skip)]
-    unicode: String,
-}
-
-impl Printed {
-    fn new(names: &dyn biabduce_prover::Names, disjuncts: &[Heap]) -> Printed {
-        let [ascii, unicode] =
-            [Notation::Ascii, Notation::Unicode].map(|notation| Printer { names, notation }.line(disjuncts));
-        Printed { ascii, unicode }
-    }
-
-    fn get(&self, style: Style) -> &str {
-        if style.ascii { &self.ascii } else { &self.unicode }
-    }
-}
-
-/// `text` with the symbols of formulas in ASCII.
-fn in_ascii(text: &str) -> String {
-    const SYMBOLS: [(char, &str); 11] = [
-        ('−', "-"),
-        ('¬', "!"),
-        ('∧', "&&"),
-        ('∨', "||"),
-        ('≠', "!="),
-        ('≤', "<="),
-        ('≥', ">="),
-        ('↦', "|->"),
-        ('∗', "*"),
-        ('⊢', "|-"),
-        ('…', "..."),
-    ];
-    let mut ascii = String::with_capacity(text.len());
-    for c in text.chars() {
-        match SYMBOLS.iter().find(|&&(symbol, _)| !c.is_ascii() && symbol == c) {
-            Some((_, spelling)) => ascii.push_str(spelling),
-            None => ascii.push(c),
-        }
-    }
-    ascii
-}
-
-/// `1 step`, `2 steps`.
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-/// A program and its text. Turns what the analyses found in it into words.
-#[derive(Clone, Copy)]
-pub struct Subject<'a> {
-    pub source: &'a Source,
-    pub program: &'a Program,
-}
-
-impl Subject<'_> {
-    fn formula(&self, disjuncts: &[Heap]) -> String {
-        Printer { names: self.program, notation: Notation::Unicode }.line(disjuncts)
-    }
-
-    fn conditions(&self, case: &Case) -> [String; 2] {
-        case.printed(self.program, |names, formula| {
-            Printer { names, notation: Notation::Unicode }.line(formula)
-        })
-    }
-
-    fn printed(&self, disjuncts: &[Heap]) -> Printed {
-        Printed::new(self.program, disjuncts)
-    }
-
-    fn line(&self, span: Span) -> usize {
-        self.source.line(span)
-    }
-
-    /// `put(x)` for a procedure or an operation, and the bare name of a thread.
-    fn signature(&self, unit: Unit) -> String {
-        let name = self.program.unit_name(unit);
-        let parameters: Vec<&str> = self
-            .program
-            .body(unit)
-            .parameters
-            .iter()
-            .map(|&id| self.program.variables[id].name.as_str())
-            .collect();
-        if matches!(unit, Unit::Proc(_)) || matches!(unit, Unit::Thread(id) if self.program.threads[id].is_op)
-        {
-            format!("{name}({})", parameters.join(", "))
-        } else {
-            name.to_owned()
-        }
-    }
-
-    /// The procedure that a region is the whole body of, or else `RESOURCE@LINE`.
-    fn region_name(&self, id: RegionId) -> String {
-        let region = self.program.regions[id];
-        match self.program.proc_of_region(id) {
-            Some(proc) => self.signature(Unit::Proc(proc)),
-            None => {
-                format!("{}@{}", self.program.resources[region.resource].name, self.line(region.site.span))
-            }
         }
     }
 }

@@ -4,7 +4,8 @@ use biabduce_prover::syntax::Vocabulary;
 use biabduce_prover::{Entailment, GaveUp, Notation, smtlib};
 use serde::Serialize;
 
-use super::{Diagnostic, Level, Printed, Report, Verdict};
+use super::style::Printed;
+use super::{Diagnostic, Level, Report, Verdict};
 use crate::lang::Source;
 
 #[derive(Clone, Debug, Serialize)]

@@ -3,14 +3,13 @@
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::bug::value;
-use super::findings::{Findings, Words, table};
 use super::shape::invariant_block;
-use super::text::filled;
-use super::{Diagnostic, Level, Report, Style, Subject, Verdict};
 use crate::budget::Budget;
 use crate::explore::{self, Exploration, History, Shown};
 use crate::lang::{Container, Span, Spec, ThreadId};
+use crate::report::runs::bug::value;
+use crate::report::style::{Words, filled, table};
+use crate::report::{Diagnostic, Level, Report, Style, Subject, Verdict};
 use crate::shape::{Attempt, Describer, End, Objection, Points, Representation, Root, Transform, Vocabulary};
 
 #[derive(Clone, Debug, Serialize)]
@@ -80,13 +79,7 @@ impl Subject<'_> {
         let (views, invariant) = (invariant.views.len(), self.shape_formula(&vocabulary.graphs, &shared));
         Report {
             summary: Some(format!("a linearizable {kind}, for any number of threads")),
-            findings: Some(Findings::Lin(Linearization {
-                spec: container.spec,
-                sequence,
-                points,
-                invariant,
-                views,
-            })),
+            findings: Some(Linearization { spec: container.spec, sequence, points, invariant, views }.into()),
             ..Report::new(self.source, Verdict::Verified)
         }
     }
@@ -194,10 +187,7 @@ impl Subject<'_> {
             story,
             &format!("returns {answer}"),
         );
-        Report {
-            findings: Some(Findings::History(Timeline { history: calls.iter().map(told).collect() })),
-            ..report
-        }
+        Report { findings: Some(Timeline { history: calls.iter().map(told).collect() }.into()), ..report }
     }
 }
 

@@ -3,10 +3,10 @@
 use biabduce_prover::{Atom, Formula, Heap, Names, Parts, Term};
 use itertools::Itertools;
 
-use super::text::{broken, filled, triple};
-use super::{Report, Style, Subject};
 use crate::csl::{Failure, Heir, Obligation};
 use crate::lang::{RegionId, ResourceId, Unit};
+use crate::report::style::{broken, filled, triple};
+use crate::report::{Report, Style, Subject};
 use crate::synth::{Claim, Event, Hop, Question, Setting};
 
 /// One guess, and what came of it.

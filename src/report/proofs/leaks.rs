@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::{Diagnostic, Level, Report, Subject};
 use crate::csl::Leak;
 use crate::explore::Exploration;
 use crate::lang::{Flow, Unit};
+use crate::report::{Diagnostic, Level, Report, Subject};
 
 impl Subject<'_> {
     /// Warns of the leaks that a run has shown, and of the cells that a thread keeps in a proof.

@@ -2,10 +2,10 @@
 
 use itertools::Itertools;
 
-use super::findings::statements;
+use super::listing::statements;
 use super::rg::formula;
-use super::{Report, Style, Subject};
 use crate::lang::{Id, ThreadId};
+use crate::report::{Report, Style, Subject};
 use crate::rg::Analysis;
 
 /// Lines as a label, flush left.

@@ -11,10 +11,10 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use super::bug::{Row, value};
-use super::{Report, Subject};
 use crate::csl::World;
 use crate::explore::{Deed, Scene, Shown, Step, Story};
 use crate::lang::{Annotations, ResourceId, Unit, VarId};
+use crate::report::{Report, Subject};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Frame {
@@ -83,12 +83,7 @@ impl Subject<'_> {
     }
 
     /// Without a proof nothing says who owns a cell, and all are drawn in the heap.
-    pub(super) fn film(
-        &self,
-        story: &Story,
-        rows: &[Row],
-        proof: Option<(&World, &Annotations)>,
-    ) -> Vec<Frame> {
+    pub fn film(&self, story: &Story, rows: &[Row], proof: Option<(&World, &Annotations)>) -> Vec<Frame> {
         let Some(first) = story.scenes.first() else { return Vec::new() };
         let mut ledger = Ledger { subject: *self, proof, owners: BTreeMap::new(), holders: BTreeMap::new() };
         let mut frames =

@@ -2,66 +2,13 @@
 
 use anstyle::AnsiColor;
 use itertools::Itertools;
-use pretty::RcDoc;
 
-use super::bug::{Row, Run};
-use super::proof::Proof;
-use super::queries::Answer;
-use super::{Report, Style, Verdict, counted, explain, in_ascii, outline};
-
-pub const WIDTH: usize = 100;
-
-/// Of a longer schedule only the start and the end are shown.
-const MOST_ROWS: usize = 120;
-
-impl Style {
-    pub(super) fn paint(self, paint: anstyle::Style, text: &str) -> String {
-        if self.color { format!("{paint}{text}{paint:#}") } else { text.to_owned() }
-    }
-
-    pub(super) fn heading(self, text: &str) -> String {
-        self.paint(anstyle::Style::new().bold(), text)
-    }
-
-    pub(super) fn words(self, text: String) -> String {
-        if self.ascii { in_ascii(&text) } else { text }
-    }
-
-    pub(super) fn section(self, title: &str, lines: impl IntoIterator<Item = String>) -> Option<String> {
-        let body = lines.into_iter().map(|line| format!("  {line}\n")).join("");
-        (!body.is_empty()).then(|| format!("{}\n{body}", self.heading(title)))
-    }
-}
-
-/// `text` filled to the width, with each line after the first indented.
-pub fn filled(text: &str, indent: usize) -> String {
-    let words = text.split(' ').map(RcDoc::<()>::text);
-    RcDoc::intersperse(words, RcDoc::softline())
-        .pretty(WIDTH - 10 - indent)
-        .to_string()
-        .replace('\n', &format!("\n{}", " ".repeat(indent)))
-}
-
-/// `formula` after `prefix`, with one disjunct on each line if it is too long for one.
-pub fn broken(prefix: &str, formula: &str, indent: usize) -> String {
-    let start = indent + prefix.chars().count();
-    if start + formula.chars().count() <= WIDTH {
-        return format!("{prefix}{formula}");
-    }
-    let margin =
-        |or: &str| format!("\n{}{or} ", " ".repeat(start.saturating_sub(or.chars().count() + 1).max(indent)));
-    format!("{prefix}{}", formula.replace(" ∨ ", &margin("∨")).replace(" || ", &margin("||")))
-}
-
-/// `{pre} name {post}`, on three lines if it is too long for one.
-pub fn triple(pre: &str, name: &str, post: &str, indent: usize) -> String {
-    let line = format!("{{{pre}}} {name} {{{post}}}");
-    if indent + line.chars().count() <= WIDTH {
-        return line;
-    }
-    let margin = " ".repeat(indent);
-    format!("{}}}\n{margin}  {name}\n{margin}{}}}", broken("{", pre, indent), broken("{", post, indent))
-}
+use crate::report::proofs::proof::Proof;
+use crate::report::proofs::{explain, outline};
+use crate::report::queries::Answer;
+use crate::report::runs::schedule::schedule;
+use crate::report::style::{Printed, broken, filled, triple};
+use crate::report::{Report, Style, Verdict};
 
 impl Report {
     /// The result, for standard output. Empty if the verdict is `error`.
@@ -148,7 +95,7 @@ impl Report {
 }
 
 pub(super) fn sections(proof: &Proof, style: Style) -> impl Iterator<Item = String> {
-    let named = |name: String, formula: &super::Printed| broken(&format!("{name}: "), formula.get(style), 2);
+    let named = |name: String, formula: &Printed| broken(&format!("{name}: "), formula.get(style), 2);
     let inferred = proof.resources.iter().filter(|resource| !resource.inferred.is_empty());
     let specs = proof.specs.iter().flat_map(|spec| match spec.cases.is_empty() {
         true => vec![format!("{} {}", spec.signature, spec.excuse)],
@@ -180,53 +127,4 @@ pub(super) fn sections(proof: &Proof, style: Style) -> impl Iterator<Item = Stri
     ]
     .into_iter()
     .flatten()
-}
-
-pub(super) fn schedule(run: &Run, style: Style) -> String {
-    let title = if run.shortest { "Shortest schedule" } else { "Schedule" };
-    steps(&format!("{title} ({})", counted(run.trace.len(), "step")), &run.actors, &run.trace, style)
-}
-
-/// One column for each thread. Each row has a single entry, so a long one may run into the next column.
-pub(super) fn steps(title: &str, actors: &[String], trace: &[Row], style: Style) -> String {
-    let length = |text: &str| text.chars().count();
-    let room = (72 / actors.len()).clamp(8, 28);
-    let widest = |actor: &String| {
-        trace.iter().filter(|row| row.thread == *actor).map(|row| length(&row.text)).max().unwrap_or(0)
-    };
-    let widths = actors.iter().map(|actor| widest(actor).min(room).max(length(actor)) + 2).collect_vec();
-    let entries = trace.iter().map(|row| {
-        let indent: usize = actors
-            .iter()
-            .zip(&widths)
-            .take_while(|(actor, _)| **actor != row.thread)
-            .map(|(_, width)| width)
-            .sum();
-        let text = if length(&row.text) > 60 {
-            row.text.chars().take(57).chain("...".chars()).collect()
-        } else {
-            row.text.clone()
-        };
-        " ".repeat(indent) + &text
-    });
-    let entries = entries.collect_vec();
-    let total = entries.iter().map(|entry| length(entry) + 2).chain([widths.iter().sum()]).max().unwrap_or(0);
-    let header = actors.iter().zip(&widths).map(|(actor, &width)| format!("{actor:width$}")).join("");
-    let hidden = if trace.len() > MOST_ROWS { MOST_ROWS / 3..trace.len() - 2 * MOST_ROWS / 3 } else { 0..0 };
-    let rows = trace.iter().zip(entries).enumerate().filter_map(|(index, (row, entry))| {
-        if hidden.contains(&index) {
-            return (index == hidden.start).then(|| {
-                format!("       ... {} more, which `--format json` lists", counted(hidden.len(), "step"))
-            });
-        }
-        let effect = if row.is_faulty {
-            style.paint(AnsiColor::Red.on_default().bold(), &format!("<- {}", row.effect))
-        } else {
-            row.effect.clone()
-        };
-        Some(format!("{:4}  {:4}  {entry:total$}{effect}", index + 1, row.line).trim_end().to_owned())
-    });
-    style
-        .section(title, [style.heading(format!("step  line  {header}").trim_end())].into_iter().chain(rows))
-        .unwrap_or_default()
 }

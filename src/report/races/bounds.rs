@@ -3,14 +3,14 @@
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::bug::Row;
-use super::findings::{Findings, Words, table};
-use super::text::steps;
-use super::{Diagnostic, Level, Report, Style, Subject, Verdict};
 use crate::bounds::{Bounds, Cause, Count, Guarantee, Polynomial};
 use crate::explore::Lasso;
 use crate::lang::graph::Graphs;
 use crate::lang::{Span, ThreadId};
+use crate::report::runs::bug::Row;
+use crate::report::runs::schedule::steps;
+use crate::report::style::{Words, table};
+use crate::report::{Diagnostic, Level, Report, Style, Subject, Verdict};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Costs {
@@ -141,7 +141,7 @@ impl Subject<'_> {
             },
             None => self.unbounded(&loops),
         };
-        Report { findings: Some(Findings::Bounds(costs)), ..report }
+        Report { findings: Some(costs.into()), ..report }
     }
 
     fn operation(&self, op: ThreadId, counts: &[Count]) -> Operation {

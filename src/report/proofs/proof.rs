@@ -5,10 +5,10 @@ use std::sync::Arc;
 use biabduce_prover::{Formula, Heap, Prover};
 use serde::Serialize;
 
-use super::{Printed, Report, Subject, Verdict};
-use crate::Options;
 use crate::csl::{Outline, World};
 use crate::lang::{Annotations, Case, Contract, RegionId, Span, Unit, or_emp};
+use crate::report::style::Printed;
+use crate::report::{Report, Subject, Verdict};
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Proof {
@@ -55,6 +55,13 @@ pub struct Assertion {
     pub formula: Printed,
 }
 
+/// What the report of a proof says beyond safety.
+#[derive(Clone, Copy)]
+pub struct Claims {
+    pub is_leak_free: bool,
+    pub has_outline: bool,
+}
+
 pub type RegionSpecs = [(RegionId, Arc<Contract>)];
 
 /// What the states at one point of an outline have in common, in few words.
@@ -71,7 +78,7 @@ impl Subject<'_> {
         annotations: &Annotations,
         specs: Option<&RegionSpecs>,
         outline: &Outline,
-        options: &Options,
+        claims: Claims,
     ) -> Report {
         let program = self.program;
         let observed = || {
@@ -109,8 +116,8 @@ impl Subject<'_> {
             ownership: self.ownership(annotations, &transfers),
         };
         let summary =
-            if options.deny_leaks { "memory safe, race free, leak free" } else { "memory safe, race free" };
-        let outline = if options.outline || options.page {
+            if claims.is_leak_free { "memory safe, race free, leak free" } else { "memory safe, race free" };
+        let outline = if claims.has_outline {
             self.outline(annotations, outline, &transfers, Vec::new())
         } else {
             Vec::new()

@@ -8,10 +8,10 @@ use itertools::Itertools;
 
 use super::ownership::Transfer;
 use super::proof::assertion;
-use super::text::broken;
-use super::{Report, Style, Subject};
 use crate::csl::{Failure, Outline};
 use crate::lang::{Annotations, Block, Copies, Span, Statement, StatementKind, Unit, or_emp};
+use crate::report::style::broken;
+use crate::report::{Report, Style, Subject};
 
 #[derive(Clone, Debug)]
 pub struct Line {
@@ -78,7 +78,7 @@ impl Subject<'_> {
         report.outline = self.outline(annotations, states, &[], failures);
     }
 
-    pub(super) fn outline(
+    pub fn outline(
         &self,
         annotations: &Annotations,
         states: &Outline,

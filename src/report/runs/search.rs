@@ -3,8 +3,9 @@
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::{Report, Subject, Verdict, counted};
 use crate::explore::{Cut, Exploration};
+use crate::report::style::counted;
+use crate::report::{Report, Subject, Verdict};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Search {
@@ -63,7 +64,7 @@ impl Search {
 }
 
 impl Subject<'_> {
-    pub(super) fn search(&self, found: &Exploration) -> Search {
+    pub fn search(&self, found: &Exploration) -> Search {
         let limit = |cut: &Cut| match cut {
             Cut::Timeout => "what lies past the time limit (--timeout)",
             Cut::Memory => "what lies past the memory limit (--max-memory)",

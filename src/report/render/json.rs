@@ -2,8 +2,11 @@
 
 use serde::Serialize;
 
-use super::findings::Findings;
-use super::{Level, Report, Verdict, bug, explain, in_ascii, outline, proof, queries, search};
+use crate::report::proofs::{explain, outline, proof};
+use crate::report::races::findings::Findings;
+use crate::report::runs::{bug, search};
+use crate::report::style::in_ascii;
+use crate::report::{Diagnostic, Level, Report, Verdict, queries};
 
 #[derive(Serialize)]
 struct Json<'a> {
@@ -44,10 +47,10 @@ struct Warning {
 impl Report {
     /// One JSON object, on one line.
     pub fn to_json(&self) -> String {
-        let line = |diagnostic: &super::Diagnostic| diagnostic.span().map(|span| self.source.line(span));
+        let line = |diagnostic: &Diagnostic| diagnostic.span().map(|span| self.source.line(span));
         let (errors, warnings): (Vec<_>, Vec<_>) =
             self.diagnostics.iter().partition(|diagnostic| diagnostic.level == Level::Error);
-        let warning = |diagnostic: &super::Diagnostic| Warning {
+        let warning = |diagnostic: &Diagnostic| Warning {
             kind: if diagnostic.level == Level::Leak { "leak" } else { "unsupported" },
             line: line(diagnostic),
             message: diagnostic.one_line(&self.source),

@@ -1,48 +1,11 @@
-//! What the analyses of programs that race have found, and the parts of it that they share.
+//! The statements and outlines of programs that race.
 
 use itertools::Itertools;
-use serde::{Serialize, Serializer};
+use serde::Serialize;
 
-use super::{Style, bounds, in_ascii, lin, refine, rg, shape};
 use crate::lang::graph::{Command, Graphs, Symbol, Term};
 use crate::lang::{Arithmetic, Operator, Relation};
-
-#[derive(Clone, Debug, Serialize)]
-#[serde(untagged)]
-pub enum Findings {
-    Rg(rg::Conditions),
-    Shape(shape::Shapes),
-    Lin(lin::Linearization),
-    History(lin::Timeline),
-    Bounds(bounds::Costs),
-    Refinement(refine::Refinement),
-    Visible(refine::Visible),
-}
-
-impl Findings {
-    pub fn blocks(&self, style: Style) -> Vec<String> {
-        let blocks = match self {
-            Findings::Rg(found) => found.blocks(style),
-            Findings::Shape(found) => found.blocks(style),
-            Findings::Lin(found) => found.blocks(style),
-            Findings::History(found) => found.blocks(style),
-            Findings::Bounds(found) => found.blocks(style),
-            Findings::Refinement(found) => found.blocks(style),
-            Findings::Visible(found) => found.blocks(style),
-        };
-        blocks.into_iter().map(|block| style.words(block)).collect()
-    }
-}
-
-/// Text with the symbols of formulas. JSON has them in ASCII.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Words(pub String);
-
-impl Serialize for Words {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&in_ascii(&self.0))
-    }
-}
+use crate::report::style::{Words, broken};
 
 /// A statement of a proof outline, with what holds before it.
 #[derive(Clone, Debug, Serialize)]
@@ -61,20 +24,8 @@ pub fn outline_lines(rows: &[OutlineRow]) -> impl Iterator<Item = String> {
         let statement = (!row.text.is_empty()).then(|| format!("{:6}  {}", row.line, row.text));
         let owned =
             if row.owned.is_empty() { String::new() } else { format!("  owns {}", row.owned.join(", ")) };
-        [format!("{:8}{}}}{owned}", "", super::text::broken("{", &row.formula.0, 10))]
-            .into_iter()
-            .chain(statement)
+        [format!("{:8}{}}}{owned}", "", broken("{", &row.formula.0, 10))].into_iter().chain(statement)
     })
-}
-
-/// Rows of cells, with each column as wide as its widest cell.
-pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
-    let rows = rows.into_iter().collect_vec();
-    let widths: [usize; N] =
-        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
-    let line =
-        |row: &[String; N]| row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).join("  ");
-    rows.iter().map(|row| line(row).trim_end().to_owned()).collect()
 }
 
 pub fn relation(relation: Relation) -> &'static str {

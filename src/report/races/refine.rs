@@ -7,15 +7,15 @@ use std::io::ErrorKind;
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::bug::value;
-use super::findings::{Findings, Words, expression, table};
-use super::text::filled;
-use super::{Diagnostic, Level, Report, Style, Subject, Verdict, counted};
+use super::listing::expression;
 use crate::budget::GaveUp;
 use crate::explore::{Comparison, Divergence};
 use crate::lang::graph::{Symbol, Term};
 use crate::lang::{Coupling, Relation, Side, Source, Span};
 use crate::refine::{Failure, Proof, Related, Scope, Simulation, Stuck, Template};
+use crate::report::runs::bug::value;
+use crate::report::style::{Words, counted, filled, table};
+use crate::report::{Diagnostic, Level, Report, Style, Subject, Verdict};
 
 /// Of a larger simulation the text shows only the start.
 const MOST_PAIRS: usize = 60;
@@ -179,7 +179,7 @@ impl Pair<'_> {
         };
         Report {
             summary: Some(format!("it refines {}", refinement.source)),
-            findings: Some(Findings::Refinement(refinement)),
+            findings: Some(refinement.into()),
             ..Report::new(self.target.source, Verdict::Verified)
         }
     }
@@ -250,7 +250,7 @@ impl Pair<'_> {
             "not matched",
         );
         let visible = Visible { source: other.to_owned(), visible: visible.iter().map(state).collect() };
-        Report { findings: Some(Findings::Visible(visible)), ..report }
+        Report { findings: Some(visible.into()), ..report }
     }
 }
 

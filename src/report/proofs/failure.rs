@@ -2,9 +2,9 @@
 
 use biabduce_prover::{GaveUp, Names};
 
-use super::{Diagnostic, Level, Report, Subject, Verdict};
 use crate::csl::{Failure, Halt, Leak, Obligation, Touch, Violation};
 use crate::explore::Exploration;
+use crate::report::{Diagnostic, Level, Report, Subject, Verdict};
 
 pub enum NoProof {
     Unprotected(Violation),
@@ -58,7 +58,7 @@ impl Subject<'_> {
     }
 
     /// The bug that the search `found`, or else `unknown` because of `finding`.
-    pub(super) fn unproved(&self, summary: &str, finding: Diagnostic, found: &Exploration) -> Report {
+    pub fn unproved(&self, summary: &str, finding: Diagnostic, found: &Exploration) -> Report {
         if let Some(bug) = &found.bug {
             return self.bug(bug);
         }
@@ -88,7 +88,7 @@ impl Subject<'_> {
     }
 
     /// What the obligation asks, as a sentence that says it is not met.
-    pub(super) fn unmet(&self, failure: &Failure) -> String {
+    pub fn unmet(&self, failure: &Failure) -> String {
         let program = self.program;
         let (unit, resource, proc) =
             (program.unit_name(failure.unit), |id| &program.resources[id].name, |id| &program.procs[id].name);

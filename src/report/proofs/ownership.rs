@@ -4,11 +4,11 @@ use biabduce_prover::{Heap, Names, Term, Var};
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::Subject;
 use super::proof::RegionSpecs;
 use crate::csl::World;
 use crate::csl::code::{Command, Primitive, Step};
 use crate::lang::{Annotations, Case, RegionId, Unit};
+use crate::report::Subject;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Direction {
@@ -48,12 +48,7 @@ impl Subject<'_> {
         }
     }
 
-    pub(super) fn transfers(
-        &self,
-        world: &World,
-        annotations: &Annotations,
-        specs: &RegionSpecs,
-    ) -> Vec<Transfer> {
+    pub fn transfers(&self, world: &World, annotations: &Annotations, specs: &RegionSpecs) -> Vec<Transfer> {
         let mut steps: FxHashMap<RegionId, &Step> = FxHashMap::default();
         for step in world.code.bodies.values().flat_map(|body| &body.steps) {
             step.walk(&mut |inner| {
@@ -129,7 +124,7 @@ impl Subject<'_> {
     }
 
     /// `gives the cell x to buf`, without a subject.
-    pub(super) fn transfer_text(&self, transfer: &Transfer) -> String {
+    pub fn transfer_text(&self, transfer: &Transfer) -> String {
         let resource = &self.program.resources[self.program.regions[transfer.region].resource].name;
         let (verb, preposition) = match (transfer.direction, transfer.always) {
             (Direction::Gives, true) => ("gives", "to"),
@@ -140,7 +135,7 @@ impl Subject<'_> {
         format!("{verb} {} {preposition} {resource}", transfer.what)
     }
 
-    pub(super) fn ownership(&self, annotations: &Annotations, transfers: &[Transfer]) -> Vec<String> {
+    pub fn ownership(&self, annotations: &Annotations, transfers: &[Transfer]) -> Vec<String> {
         let program = self.program;
         let regions_in = program.regions.values().counts_by(|region| region.site.unit);
         let starts = annotations.preconditions.iter().flat_map(|(&thread, formula)| {

@@ -4,13 +4,13 @@ use biabduce_prover::{Field, Heap, Names, Notation, Printer, Var};
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::findings::{Findings, OutlineRow, Words, outline_lines, table};
-use super::text::broken;
-use super::{Diagnostic, Level, Report, Style, Subject, Verdict};
+use super::listing::{OutlineRow, outline_lines};
 use crate::budget::Budget;
 use crate::explore::Exploration;
 use crate::lang::graph::{Graphs, Symbol};
 use crate::lang::{Id, Program, ThreadId, Unit};
+use crate::report::style::{Words, broken, table};
+use crate::report::{Diagnostic, Level, Report, Style, Subject, Verdict};
 use crate::shape::{Alarm, Describer, Invariant, ListGraph, Transform, Vocabulary};
 
 #[derive(Clone, Debug, Serialize)]
@@ -54,12 +54,12 @@ pub fn invariant_block(invariant: &Words, style: Style) -> Option<String> {
 }
 
 impl Subject<'_> {
-    pub(super) fn shape_formula(&self, graphs: &Graphs, disjuncts: &[Heap]) -> Words {
+    pub fn shape_formula(&self, graphs: &Graphs, disjuncts: &[Heap]) -> Words {
         Words(Printer { names: &Symbols(graphs, self.program), notation: Notation::Unicode }.line(disjuncts))
     }
 
     /// `Operation push(v)`, or `Thread worker`.
-    pub(super) fn thread_title(&self, id: ThreadId) -> String {
+    pub fn thread_title(&self, id: ThreadId) -> String {
         let kind = if self.program.threads[id].is_op { "Operation" } else { "Thread" };
         format!("{kind} {}", self.signature(Unit::Thread(id)))
     }
@@ -131,7 +131,7 @@ impl Subject<'_> {
             threads: graphs.threads.ids().map(thread).collect(),
             views: invariant.views.len(),
         };
-        Report { findings: Some(Findings::Shape(shapes)), ..report }
+        Report { findings: Some(shapes.into()), ..report }
     }
 
     /// The bug behind the alarms of `invariant`, or else the first of them.

@@ -2,8 +2,11 @@
 
 use itertools::Itertools;
 
-use super::outline::{Kind, Line};
-use super::{Report, Style, in_ascii, text};
+use super::text;
+use crate::report::proofs::outline::{Kind, Line};
+use crate::report::runs::schedule::schedule;
+use crate::report::style::in_ascii;
+use crate::report::{Report, Style};
 
 const STYLE: &str = include_str!("page/page.css");
 const SCRIPT: &str = include_str!("page/page.js");
@@ -111,7 +114,7 @@ impl Report {
             .finding
             .iter()
             .map(|finding| finding.render(&self.source, plain))
-            .chain(self.bug.iter().map(|run| text::schedule(run, plain)));
+            .chain(self.bug.iter().map(|run| schedule(run, plain)));
         let findings = findings
             .chain(self.search_sentence())
             .chain(self.proof.iter().flat_map(|proof| text::sections(proof, plain)))

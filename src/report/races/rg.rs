@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::findings::{Findings, OutlineRow, Words, outline_lines, statements, table};
-use super::text::{broken, filled};
-use super::{Diagnostic, Level, Report, Style, Subject, Verdict, counted};
+use super::listing::{OutlineRow, outline_lines, statements};
 use crate::budget::GaveUp;
 use crate::explore::Exploration;
 use crate::lang::graph::{Graphs, Role, Symbol};
 use crate::lang::{Locks, Sort, Span, ThreadId};
+use crate::report::style::{Words, broken, counted, filled, table};
+use crate::report::{Diagnostic, Level, Report, Style, Subject, Verdict};
 use crate::rg::{
     self, Action, Analysis, Auxiliary, Cuboid, Domain, Ghosts, Interference, Interval, Method, States, Status,
 };
@@ -143,10 +143,7 @@ impl Subject<'_> {
             }
         };
         let fault = found.and_then(|found| found.bug.as_ref()).map(|bug| bug.span);
-        Report {
-            findings: attempt.ok().map(|analysis| Findings::Rg(self.conditions_of(analysis, fault))),
-            ..report
-        }
+        Report { findings: attempt.ok().map(|analysis| self.conditions_of(analysis, fault).into()), ..report }
     }
 
     fn open_assertion(&self, analysis: &Analysis) -> Diagnostic {
@@ -219,7 +216,7 @@ impl Subject<'_> {
         }
     }
 
-    pub(super) fn action(&self, graphs: &Graphs, action: Action) -> String {
+    pub fn action(&self, graphs: &Graphs, action: Action) -> String {
         match action {
             Action::Write(symbol) => format!("{} := *", graphs.symbols[symbol].name),
             Action::Transition(thread, edge) => {

@@ -3,9 +3,9 @@
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::{Diagnostic, Level, Report, Subject, Verdict};
 use crate::explore::{Bug, Deed, Detail, FaultKind, Shown, Step, Story, Witness};
 use crate::lang::{Place, ResourceId, VarId};
+use crate::report::{Diagnostic, Level, Report, Subject, Verdict};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Run {
@@ -39,7 +39,7 @@ pub fn value(shown: Shown) -> String {
 }
 
 impl Subject<'_> {
-    pub(super) fn bug(&self, bug: &Bug) -> Report {
+    pub fn bug(&self, bug: &Bug) -> Report {
         let (kind, summary) = match bug.kind {
             FaultKind::InvalidAccess => ("invalid-access", "invalid access"),
             FaultKind::UseAfterFree => ("use-after-free", "use after free"),
@@ -75,12 +75,12 @@ impl Subject<'_> {
         .because(reason)
     }
 
-    pub(super) fn trace(&self, story: &Story) -> Vec<Row> {
+    pub fn trace(&self, story: &Story) -> Vec<Row> {
         story.steps.iter().map(|step| self.row(step, &story.actors)).collect()
     }
 
     /// A run that is wrong in what it shows, rather than by a fault. Its last step gets the remark.
-    pub(super) fn wrong_run(
+    pub fn wrong_run(
         &self,
         kind: &'static str,
         summary: &str,
@@ -116,7 +116,7 @@ impl Subject<'_> {
             .map_or_else(|| name.clone(), |field| format!("{name}.{}", self.program.fields[field].name))
     }
 
-    pub(super) fn row(&self, step: &Step, actors: &[String]) -> Row {
+    pub fn row(&self, step: &Step, actors: &[String]) -> Row {
         // A literal says what it writes already.
         let source = self.source.excerpt(step.span);
         let is_news = |&&(_, shown): &&(Place, Shown)| {
@@ -213,7 +213,7 @@ impl Subject<'_> {
     }
 
     /// Which region would protect `variable`.
-    pub(super) fn protection_advice(&self, variable: VarId, known: Option<ResourceId>) -> String {
+    pub fn protection_advice(&self, variable: VarId, known: Option<ResourceId>) -> String {
         let program = self.program;
         let name = &program.variables[variable].name;
         let listing = program

@@ -1,0 +1,8 @@
+//! What `synth` and `check` have found: a proof, or why there is none.
+
+pub mod explain;
+pub mod failure;
+mod leaks;
+pub mod outline;
+mod ownership;
+pub mod proof;

@@ -1,0 +1,10 @@
+//! What the commands for programs that race have found.
+
+mod bounds;
+mod dot;
+pub mod findings;
+mod lin;
+mod listing;
+pub mod refine;
+mod rg;
+mod shape;

@@ -1,0 +1,6 @@
+//! What the interpreter has found: runs, and how far a search got.
+
+pub mod bug;
+pub mod film;
+pub mod schedule;
+pub mod search;
