@@ -5,14 +5,14 @@ use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Quarry;
-use super::canonical::{Encoder, decode};
-use super::layout::{Layout, MOST_COPIES};
-use super::machine::{Choices, Log, Note, Stop, step};
-use super::search::STEP_WORK;
-use super::state::{Process, State, Value};
-use super::successors::{MOST_CHOICES, Move, may_run};
-use super::visited::Visited;
+use crate::explore::Quarry;
+use crate::explore::STEP_WORK;
+use crate::explore::interpreter::canonical::{Encoder, decode};
+use crate::explore::interpreter::layout::{Layout, MOST_COPIES};
+use crate::explore::interpreter::machine::{Choices, Log, Note, Stop, step};
+use crate::explore::interpreter::state::{Process, State, Value};
+use crate::explore::interpreter::successors::{MOST_CHOICES, Move, may_run};
+use crate::explore::interpreter::visited::Visited;
 use crate::lang::graph::Symbol;
 use crate::lang::{Copies, Coupling, Program, Side, Unit};
 

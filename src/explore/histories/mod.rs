@@ -1,22 +1,25 @@
 //! The search for a history of calls that no stack or queue could give.
 
+mod judge;
+
 use std::time::Instant;
 
 use indexmap::IndexSet;
 use itertools::Itertools;
 use rustc_hash::FxBuildHasher;
 
-use super::canonical::{Encoder, decode};
-use super::judge::Judge;
-use super::layout::{Home, Layout, Scrutiny};
-use super::machine::{Choices, Cut, Log, Stop, step};
-use super::replay::{Bug, Narrator, Shown, Story};
-use super::search::STEP_WORK;
-use super::state::{State, TaskId, Value};
-use super::successors::{MOST_CHOICES, Move, may_run};
-use super::visited::Visited;
+use super::STEP_WORK;
+use super::interpreter::canonical::{Encoder, decode};
+use super::interpreter::layout::{Home, Layout, Scrutiny};
+use super::interpreter::machine::{Choices, Cut, Log, Stop, step};
+use super::interpreter::state::{State, TaskId, Value};
+use super::interpreter::successors::{MOST_CHOICES, Move, may_run};
+use super::interpreter::visited::Visited;
+use super::telling::replay::{Bug, Narrator, Story};
+use super::telling::scenes::{Shown, actor_name};
 use super::{Bounds, Exploration, Quarry};
 use crate::lang::{Container, Program, Sort, Unit};
+use judge::Judge;
 
 /// How many calls of each operation, and how many at a time.
 const ROUNDS: [(u32, usize); 9] = [(1, 1), (3, 1), (1, 2), (2, 2), (8, 1), (2, 3), (3, 2), (4, 2), (3, 3)];
@@ -264,7 +267,8 @@ impl Round<'_> {
             let (who, started) = (turn.by.who, narrator.state.started);
             pass(&mut narrator.state, turn);
             if let Some(argument) = turn.begins {
-                let (actor, value) = (narrator.actor_name(&narrator.state, who), argument.map(Shown::Int));
+                let (actor, value) =
+                    (actor_name(self.layout, &narrator.state, who), argument.map(Shown::Int));
                 calls.push((
                     who.process,
                     Call { actor, adds: value.is_some(), value, first_step: index, last_step: None },

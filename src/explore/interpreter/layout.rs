@@ -3,7 +3,7 @@
 use petgraph::graph::{DiGraph, NodeIndex};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Quarry;
+use crate::explore::Quarry;
 use crate::lang::cfg::{Action, Cfg, NodeId};
 use crate::lang::{
     Expr, ExprKind, Id, Operator, Place, Program, Slot, Sort, StatementKind, Table, Unit, Value, VarId,

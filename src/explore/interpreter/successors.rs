@@ -4,10 +4,10 @@ use std::ops::ControlFlow;
 
 use itertools::Itertools;
 
-use super::Quarry;
 use super::layout::Layout;
 use super::machine::{Access, Choices, Cut, Log, Stop, step};
 use super::state::{State, TaskId};
+use crate::explore::Quarry;
 
 /// The searches that never claim to be exhaustive take one step in at most this many ways.
 pub const MOST_CHOICES: usize = 1024;
@@ -50,7 +50,7 @@ pub struct Stepper<'l> {
     pub layout: &'l Layout<'l>,
     pub copies: u32,
     /// Whether a quiet step is taken alone, without the steps of the others. They lose nothing by waiting.
-    pub reduces: bool,
+    reduces: bool,
     /// The reasons why some steps were left out.
     pub cuts: Vec<Cut>,
     scratch: State,

@@ -1,61 +1,30 @@
-//! Long runs with seeded random scheduling, and making a schedule short and easy to follow.
+//! Makes a schedule short and easy to follow.
 
-use std::ops::ControlFlow;
-use std::time::Instant;
-
-use super::canonical::Encoder;
-use super::layout::Layout;
-use super::machine::{Log, step};
-use super::replay::replay;
-use super::search::{STEP_WORK, note_garbage};
-use super::state::State;
-use super::successors::{Move, Schedule, Stepper, may_run};
-use super::{Bounds, Exploration, ONE_SECOND};
+use super::search::{Ending, Round, note_garbage};
+use crate::explore::interpreter::canonical::Encoder;
+use crate::explore::interpreter::layout::Layout;
+use crate::explore::interpreter::machine::{Log, step};
+use crate::explore::interpreter::state::State;
+use crate::explore::interpreter::successors::{Move, Schedule, Stepper, may_run};
+use crate::explore::telling::replay::{Bug, replay};
+use crate::explore::{Bounds, Exploration, ONE_SECOND, STEP_WORK};
 
 const LONGEST_TO_UNTANGLE: usize = 100;
 
-pub fn random_walks(
-    layout: &Layout,
-    copies: u32,
-    seed: u64,
-    bounds: Bounds,
-    found: &mut Exploration,
-) -> Option<Schedule> {
-    let mut random = fastrand::Rng::with_seed(seed);
-    let mut stepper = Stepper::new(layout, copies, true);
-    let (mut encoder, mut log) = (Encoder::default(), Log::default());
-    let mut work = 0;
-    while work < bounds.work && bounds.deadline.is_none_or(|deadline| Instant::now() < deadline) {
-        let mut state = State::initial(layout, copies);
-        let mut moves: Vec<Move> = Vec::new();
-        // Each walk has favourites, for many bugs need one thread to get far ahead.
-        let weights: Vec<u32> = (0..64).map(|_| 1 << (3 * random.u32(0..3))).collect();
-        let length = (64 << random.u32(0..8)).min(bounds.steps);
-        while moves.len() < length && work < bounds.work {
-            let (mut chosen, mut total) = (None, 0);
-            let flow = stepper.expand(&state, &mut |next, by| {
-                let weight = weights[(by.who.process + 7 * by.who.task) as usize % weights.len()];
-                total += weight;
-                if random.u32(0..total) < weight {
-                    chosen = Some(by.clone());
-                }
-                work += STEP_WORK + (next.globals.len() + next.fields.len()) as u64;
-                if layout.hunts_leaks() {
-                    encoder.encode(layout, next);
-                    note_garbage(layout, &encoder, &state, next, by, found)?;
-                }
-                ControlFlow::Continue(())
-            });
-            work += STEP_WORK + state.processes.len() as u64;
-            if let ControlFlow::Break(finale) = flow {
-                return Some(Schedule { moves, finale });
-            }
-            let Some(mut next) = chosen else { break };
-            step(layout, &mut state, next.who, copies, &mut next.choices, &mut log).ok()?;
-            moves.push(next);
-        }
+/// The bug that `schedule` shows, by as short a schedule as can be found.
+///
+/// The first search runs quiet steps early, which pads its schedules. So this searches again
+/// without that reduction, and if that is too much work, cuts steps out of the one it has.
+pub fn shortest(layout: &Layout, copies: u32, schedule: Schedule, bounds: Bounds) -> Option<Bug> {
+    let mut round = Round::unreduced(
+        layout,
+        copies,
+        Bounds { work: ONE_SECOND / 6, steps: schedule.moves.len() + 1, states: usize::MAX, ..bounds },
+    );
+    match round.run(&mut Exploration::default()) {
+        Ending::Fault(shorter) => replay(layout, copies, &untangle(layout, copies, shorter), true),
+        _ => replay(layout, copies, &untangle(layout, copies, shrink(layout, copies, schedule)), false),
     }
-    None
 }
 
 /// Runs what it can of `moves`, skipping those that cannot be taken, up to the first fault.
@@ -87,7 +56,7 @@ fn rerun(
 }
 
 /// Leaves out runs of steps, of all threads or of one, for as long as a fault remains.
-pub fn shrink(layout: &Layout, copies: u32, mut best: Schedule) -> Schedule {
+fn shrink(layout: &Layout, copies: u32, mut best: Schedule) -> Schedule {
     let mut work = 0;
     let mut length = best.moves.len();
     while length > 0 && work < ONE_SECOND / 16 {
@@ -118,7 +87,7 @@ pub fn shrink(layout: &Layout, copies: u32, mut best: Schedule) -> Schedule {
 }
 
 /// Joins the turns of each thread where the same fault remains, so that a reader follows fewer switches.
-pub fn untangle(layout: &Layout, copies: u32, mut best: Schedule) -> Schedule {
+fn untangle(layout: &Layout, copies: u32, mut best: Schedule) -> Schedule {
     let fault = |schedule: &Schedule| replay(layout, copies, schedule, false).map(|bug| (bug.kind, bug.span));
     let Some(wanted) = Some(&best).filter(|best| best.moves.len() <= LONGEST_TO_UNTANGLE).and_then(fault)
     else {

@@ -1,5 +1,8 @@
 //! The states of a few calls as a graph, and the search for a cycle in it.
 
+#[cfg(test)]
+pub mod worst_case;
+
 use std::time::Instant;
 
 use itertools::Itertools;
@@ -7,14 +10,14 @@ use petgraph::algo::{astar, kosaraju_scc};
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::EdgeRef;
 
-use super::canonical::{Encoder, decode};
-use super::layout::Layout;
-use super::machine::{Choices, Log, Note, step};
-use super::replay::{Narrator, Story};
-use super::search::STEP_WORK;
-use super::state::{State, TaskId};
-use super::successors::{MOST_CHOICES, Move, may_run};
-use super::visited::Visited;
+use super::STEP_WORK;
+use super::interpreter::canonical::{Encoder, decode};
+use super::interpreter::layout::Layout;
+use super::interpreter::machine::{Choices, Log, Note, step};
+use super::interpreter::state::{State, TaskId};
+use super::interpreter::successors::{MOST_CHOICES, Move, may_run};
+use super::interpreter::visited::Visited;
+use super::telling::replay::{Narrator, Story};
 use super::{Bounds, Quarry};
 use crate::lang::{Id, Program, Span, ThreadId};
 

@@ -6,9 +6,9 @@ use itertools::Itertools;
 use petgraph::algo::kosaraju_scc;
 use petgraph::visit::EdgeRef;
 
-use super::cycles::Scenario;
-use super::layout::Layout;
-use super::{Bounds, Quarry};
+use super::Scenario;
+use crate::explore::interpreter::layout::Layout;
+use crate::explore::{Bounds, Quarry};
 use crate::lang::{Program, Span, ThreadId};
 
 /// A count of `u64::MAX` stands for no limit.

@@ -3,14 +3,14 @@
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::canonical::Encoder;
-use super::layout::Layout;
-use super::machine::{Access, FaultKind, Location, Log, Note, Stop, step};
-use super::scenes::Scene;
-use super::state::{Address, State, TaskId, Value};
-use super::successors::{Finale, Move, Schedule, may_run};
+use super::scenes::{Scene, Shown, actor_name, scene};
+use crate::explore::interpreter::canonical::Encoder;
+use crate::explore::interpreter::layout::Layout;
+use crate::explore::interpreter::machine::{Access, FaultKind, Location, Log, Note, Stop, step};
+use crate::explore::interpreter::state::{Address, State, Value};
+use crate::explore::interpreter::successors::{Finale, Move, Schedule, may_run};
 use crate::lang::cfg::Action;
-use crate::lang::{Copies, FieldId, Place, ResourceId, Sort, Span, Unit, VarId};
+use crate::lang::{FieldId, Place, ResourceId, Sort, Span, VarId};
 
 /// A run that the interpreter has repeated, and seen to fail.
 #[derive(Clone, Debug)]
@@ -60,17 +60,6 @@ pub enum Witness {
     Global(VarId),
     /// With the step that allocated the cell.
     Cell(Shown, Option<FieldId>, Option<usize>),
-}
-
-/// A value as a reader sees it. Cells are numbered from 1 in the order of their first allocation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shown {
-    Bool(bool),
-    Int(i64),
-    Nil,
-    Cell(u32),
-    /// Nothing in the run depends on it, beyond its being no address.
-    Arbitrary,
 }
 
 #[derive(Clone, Debug)]
@@ -135,30 +124,6 @@ impl<'l> Narrator<'l> {
         }
     }
 
-    pub fn actor_name(&self, state: &State, who: TaskId) -> String {
-        let program = self.layout.program;
-        let unit = state.unit_of(self.layout, who.process as usize);
-        let mut name = program.unit_name(unit).to_owned();
-        if matches!(unit, Unit::Thread(thread) if program.threads[thread].copies != Copies::Exactly(1)) {
-            name += &format!(
-                "[{}]",
-                (0..=who.process as usize).filter(|&other| state.unit_of(self.layout, other) == unit).count()
-            );
-        }
-        let process = &state.processes[who.process as usize];
-        let callee = |task: u32| {
-            process.tasks[task as usize].frames.first().map(|frame| self.layout.cfg.nodes[frame.node].unit)
-        };
-        for task in process.lineage(who.task).collect_vec().into_iter().rev().skip(1) {
-            name += &format!("/{}", callee(task).map_or("", |unit| program.unit_name(unit)));
-            let site =
-                process.tasks[task as usize].parent.and_then(|parent| process.tasks[parent as usize].top());
-            let twins = site.is_some_and(|frame| matches!(self.layout.cfg.nodes[frame.node].action, Action::Fork(calls, _) if !calls.iter().map(|call| call.callee).all_unique()));
-            name += &if twins { format!("[{task}]") } else { String::new() };
-        }
-        name
-    }
-
     pub fn shown(&self, value: Value, sort: Sort) -> Shown {
         match value {
             Value::Bool(b) => Shown::Bool(b),
@@ -179,7 +144,7 @@ impl<'l> Narrator<'l> {
         if commit && !may_run(&self.state, next.who) {
             return None;
         }
-        let name = self.actor_name(&self.state, next.who);
+        let name = actor_name(self.layout, &self.state, next.who);
         let actor = self.actors.iter().position(|other| *other == name).unwrap_or(self.actors.len());
         self.actors.extend((actor == self.actors.len()).then_some(name));
         let mut after = self.state.clone();
@@ -242,7 +207,9 @@ impl<'l> Narrator<'l> {
         Story {
             actors: self.actors.clone(),
             steps: self.steps.iter().zip(&self.writes).map(told).collect(),
-            scenes: states.map(|state| self.scene(state)).collect(),
+            scenes: states
+                .map(|state| scene(self.layout, state, &|value, sort| self.shown(value, sort)))
+                .collect(),
         }
     }
 

@@ -5,12 +5,12 @@ use std::ops::ControlFlow;
 
 use rustc_hash::FxHashMap;
 
-use super::Quarry;
-use super::layout::Layout;
-use super::machine::{Log, step};
 use super::replay::{Narrator, Story};
-use super::state::State;
-use super::successors::{Move, Stepper};
+use crate::explore::Quarry;
+use crate::explore::interpreter::layout::Layout;
+use crate::explore::interpreter::machine::{Log, step};
+use crate::explore::interpreter::state::State;
+use crate::explore::interpreter::successors::{Move, Stepper};
 use crate::lang::cfg::{Action, NodeId};
 use crate::lang::{Program, Value};
 

@@ -3,6 +3,8 @@
 //! Each state of the target goes with all states that the source can be in after the same visible
 //! states. That set is complete, or the run is not followed.
 
+mod follower;
+
 use std::collections::VecDeque;
 use std::time::Instant;
 
@@ -10,13 +12,14 @@ use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Bounds;
-use super::follower::{Follower, Runner, Set, bind, exactly, number};
-use super::replay::{Narrator, Shown, Story};
-use super::search::STEP_WORK;
-use super::state::{State, Value};
-use super::successors::Move;
+use super::STEP_WORK;
+use super::interpreter::state::{State, Value};
+use super::interpreter::successors::Move;
+use super::telling::replay::{Narrator, Story};
+use super::telling::scenes::Shown;
 use crate::lang::graph::Symbol;
 use crate::lang::{Coupling, Program, Side, Sort};
+use follower::{Follower, Runner, Set, bind, exactly, number};
 
 /// A replayed run of the target, with its visible states. The source cannot follow to the last.
 #[derive(Clone, Debug)]

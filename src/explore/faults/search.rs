@@ -3,14 +3,13 @@
 use std::ops::ControlFlow;
 use std::time::Instant;
 
-use super::canonical::{Encoder, decode};
-use super::layout::Layout;
-use super::machine::Cut;
-use super::replay::{Bug, replay};
-use super::state::{State, TaskId};
-use super::successors::{Finale, Move, Schedule, Stepper};
-use super::visited::Visited;
-use super::{Bounds, Exploration, ONE_SECOND, Quarry, walks};
+use crate::explore::interpreter::canonical::{Encoder, decode};
+use crate::explore::interpreter::layout::Layout;
+use crate::explore::interpreter::machine::Cut;
+use crate::explore::interpreter::state::{State, TaskId};
+use crate::explore::interpreter::successors::{Finale, Move, Schedule, Stepper};
+use crate::explore::interpreter::visited::Visited;
+use crate::explore::{Bounds, Exploration, ONE_SECOND, Quarry, STEP_WORK};
 
 pub enum Ending {
     Fault(Schedule),
@@ -18,9 +17,6 @@ pub enum Ending {
     Complete,
     Stopped(Cut),
 }
-
-/// What a step costs besides the bytes of its state.
-pub const STEP_WORK: u64 = 24;
 
 /// Offsets into the packed states have 32 bits.
 const MOST_MEMORY: usize = 4_000_000_000;
@@ -42,6 +38,11 @@ impl<'l> Round<'l> {
             encoder: Encoder::default(),
             work: 0,
         }
+    }
+
+    /// One that takes no step early, so that the first schedule it finds is a shortest.
+    pub fn unreduced(layout: &'l Layout<'l>, copies: u32, bounds: Bounds) -> Self {
+        Round { stepper: Stepper::new(layout, copies, false), ..Round::new(layout, copies, bounds) }
     }
 
     pub fn work(&self) -> u64 {
@@ -181,26 +182,4 @@ pub fn note_garbage(
         }
     }
     ControlFlow::Continue(())
-}
-
-/// The bug that `schedule` shows, by as short a schedule as can be found.
-///
-/// The first search runs quiet steps early, which pads its schedules. So this searches again
-/// without that reduction, and if that is too much work, cuts steps out of the one it has.
-pub fn shortest(layout: &Layout, copies: u32, schedule: Schedule, bounds: Bounds) -> Option<Bug> {
-    let mut round = Round::new(
-        layout,
-        copies,
-        Bounds { work: ONE_SECOND / 6, steps: schedule.moves.len() + 1, states: usize::MAX, ..bounds },
-    );
-    round.stepper.reduces = false;
-    match round.run(&mut Exploration::default()) {
-        Ending::Fault(shorter) => replay(layout, copies, &walks::untangle(layout, copies, shorter), true),
-        _ => replay(
-            layout,
-            copies,
-            &walks::untangle(layout, copies, walks::shrink(layout, copies, schedule)),
-            false,
-        ),
-    }
 }

@@ -1,0 +1,32 @@
+//! What a search looks for, and how far it may go.
+
+use std::time::Instant;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Quarry {
+    /// Every fault of the language.
+    Faults,
+    /// Every fault but races.
+    FaultsButRaces,
+    /// A cell that becomes unreachable.
+    FirstLeak,
+    /// The allocations of all such cells.
+    AllLeaks,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Bounds {
+    /// In bytes of state handled, which tracks time and is the same on every machine.
+    pub work: u64,
+    pub states: usize,
+    pub copies: Option<u32>,
+    pub steps: usize,
+    pub memory: usize,
+    pub deadline: Option<Instant>,
+}
+
+/// About a second on a current core.
+pub const ONE_SECOND: u64 = 128_000_000;
+
+/// What a step costs besides the bytes of its state.
+pub const STEP_WORK: u64 = 24;

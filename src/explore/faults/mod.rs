@@ -1,0 +1,92 @@
+//! The search for faults and leaks.
+
+mod search;
+mod shortening;
+mod walks;
+
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+use super::interpreter::layout::{Layout, MOST_COPIES};
+use super::interpreter::machine::Cut;
+use super::{Bounds, Exploration, ONE_SECOND, Quarry};
+use crate::lang::{Copies, Program};
+use search::{Ending, Round};
+use shortening::shortest;
+
+/// The numbers of copies to try. `t[n]` never gets more than `n`.
+fn copy_counts(program: &Program, most: Option<u32>) -> Vec<u32> {
+    let wanted = program
+        .threads
+        .values()
+        .map(|thread| if let Copies::Exactly(count) = thread.copies { count } else { most.unwrap_or(6) });
+    let most = wanted.max().unwrap_or(1).min(most.unwrap_or(u32::MAX)).min(MOST_COPIES);
+    std::iter::successors(Some(1), |&count| Some(count + (count / 2).max(1)))
+        .take_while(|&count| count < most)
+        .chain([most])
+        .collect()
+}
+
+/// Searches with growing bounds: each pass allows one more number of copies, and twelve times the work.
+pub fn explore(program: &Program, quarry: Quarry, bounds: Bounds) -> Exploration {
+    let layout = Layout::new(program, quarry);
+    let counts = copy_counts(program, bounds.copies);
+    let mut open = counts.clone();
+    let mut found = Exploration::default();
+    let mut left = bounds.work;
+    let mut allowance = bounds.work.min(ONE_SECOND) / if counts.len() == 1 { 16 } else { 256 };
+    for pass in 0.. {
+        let admitted = counts[(pass + 2).min(counts.len() - 1)];
+        let turn: Vec<u32> = open.iter().copied().filter(|&copies| copies <= admitted.max(open[0])).collect();
+        let (mut limits, mut spent) = (BTreeSet::new(), 0);
+        for (index, &copies) in turn.iter().enumerate() {
+            let work = allowance.min(left / (turn.len() - index).min(2) as u64);
+            let mut round = Round::new(&layout, copies, Bounds { work, ..bounds });
+            let ending = round.run(&mut found);
+            (left, spent) = (left.saturating_sub(round.work()), spent + round.work());
+            found.copies.1 = found.copies.1.max(copies);
+            match ending {
+                Ending::Fault(schedule) => {
+                    return Exploration { bug: shortest(&layout, copies, schedule, bounds), ..found };
+                }
+                Ending::Complete => {
+                    open.retain(|&other| other > copies);
+                    found.copies.0 = copies;
+                }
+                Ending::Stopped(Cut::Timeout) => left = 0,
+                Ending::Stopped(cut) => _ = limits.insert(cut),
+            }
+            if left == 0 {
+                break;
+            }
+        }
+        // Breadth reaches shallow bugs only. Long random runs reach the others.
+        if let Some(&copies) = turn.last().filter(|_| !open.is_empty() && left > 0) {
+            let work = (spent / 8).min(left);
+            left -= work;
+            if let Some(schedule) =
+                walks::random_walks(&layout, copies, pass as u64, Bounds { work, ..bounds }, &mut found)
+            {
+                return Exploration { bug: shortest(&layout, copies, schedule, bounds), ..found };
+            }
+        }
+        let can_grow = limits.is_empty() || limits.contains(&Cut::Work) && left > allowance;
+        if open.is_empty() || left == 0 || !can_grow {
+            let late = bounds.deadline.is_some_and(|deadline| Instant::now() >= deadline);
+            found.cuts.extend(
+                limits
+                    .into_iter()
+                    .chain([if late { Cut::Timeout } else { Cut::Work }])
+                    .filter(|_| !open.is_empty())
+                    .take(1),
+            );
+            break;
+        }
+        allowance = allowance.saturating_mul(if limits.is_empty() { 1 } else { 12 });
+    }
+    let covers = |copies| matches!(copies, Copies::Exactly(count) if count <= found.copies.0.max(1));
+    if !program.threads.values().all(|thread| covers(thread.copies)) {
+        found.cuts.insert(Cut::Copies);
+    }
+    found
+}

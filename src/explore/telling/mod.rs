@@ -1,0 +1,5 @@
+//! Runs as a reader sees them.
+
+pub mod replay;
+pub mod scenes;
+pub mod tour;
