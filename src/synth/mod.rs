@@ -5,6 +5,7 @@
 //! ([`reachability`]). Either gives resource invariants; [`complete`] adds contracts and loop
 //! invariants, and [`tidy`] drops what the proof does not need.
 
+mod claims;
 mod comp_specs;
 mod complete;
 mod components;
@@ -29,8 +30,8 @@ use std::time::Instant;
 use biabduce_prover::{GaveUp, Prover};
 use rayon::prelude::*;
 
+pub use claims::{Claim, Hop, Setting};
 pub use events::{Event, Question};
-pub use reachability::{Claim, Hop, Setting};
 
 use crate::csl::{Halt, Outcome, World};
 use crate::lang::{Annotations, Contract, RegionId};

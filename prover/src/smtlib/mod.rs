@@ -16,6 +16,7 @@
 //! # Ok::<(), biabduce_prover::syntax::SyntaxError>(())
 //! ```
 
+mod refusal;
 mod script;
 mod sexpr;
 mod signature;
@@ -52,20 +53,5 @@ impl Query {
             Ok(Entailment::Unknown(reason)) => Answer::Unknown(reason),
             Err(what) => Answer::Unsupported(what.clone()),
         }
-    }
-}
-
-/// Why a term has no translation.
-#[derive(Clone, Debug)]
-enum Refusal {
-    /// It is no valid SMT-LIB.
-    Invalid(SyntaxError),
-    /// It is outside the fragment.
-    Unsupported(SyntaxError),
-}
-
-impl From<SyntaxError> for Refusal {
-    fn from(error: SyntaxError) -> Refusal {
-        Refusal::Invalid(error)
     }
 }

@@ -1,9 +1,10 @@
 //! The commands of a script. `set-info` is skipped unread, and `:status` with it.
 
+use super::Query;
+use super::refusal::Refusal;
 use super::sexpr::{Sexpr, parse};
 use super::signature::{Parameters, Signature, Symbol, Type};
 use super::translate::{Translation, truth};
-use super::{Query, Refusal};
 use crate::syntax::{Span, SyntaxError};
 use crate::{Atom, Cell, Field, Formula, Parts, Segment, Sort, Term, Var};
 

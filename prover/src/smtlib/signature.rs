@@ -2,9 +2,8 @@
 
 use rustc_hash::FxHashMap;
 
-use super::Refusal;
+use super::refusal::{Refusal, unsupported};
 use super::sexpr::Sexpr;
-use super::translate::unsupported;
 use crate::syntax::{Span, SyntaxError};
 use crate::{Field, Sort};
 

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::Refusal;
+use super::refusal::{Outcome, Refusal, unsupported};
 use super::sexpr::Sexpr;
 use super::signature::{Signature, Symbol, Type};
 use crate::syntax::{Span, SyntaxError};
@@ -13,13 +13,6 @@ const MOST_WORK: usize = 1 << 22;
 
 /// A disjunction. A pure formula holds of any heap, so it has `junk` and nothing else spatial.
 pub(super) type Disjuncts = Vec<Parts>;
-
-type Outcome<T> = Result<T, Refusal>;
-
-pub(super) fn unsupported<T>(span: Span, what: &str) -> Outcome<T> {
-    let hint = "the prover decides symbolic heaps: equalities, `pto`, `emp` and acyclic list segments";
-    Err(Refusal::Unsupported(SyntaxError::new(span, format!("{what} is not supported")).hint(hint)))
-}
 
 pub(super) fn truth() -> Parts {
     Parts { junk: true, ..Parts::default() }

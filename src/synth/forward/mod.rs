@@ -3,6 +3,7 @@
 //! A path that gets stuck is noted and dropped, and the others go on.
 
 mod loops;
+mod shares;
 mod summaries;
 
 use std::sync::Arc;
@@ -12,10 +13,10 @@ use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use loops::{Extent, Loops};
+pub use shares::{Share, Shares};
 
 use super::Search;
 use super::precision::{Abstraction, Level};
-use super::reachability::Shares;
 use super::trail::{Link, Mark, Path, Trail, missing};
 use crate::csl::code::{CallSite, Primitive, Step};
 use crate::csl::{Demand, Executor, Failure, Flow, Leak, Move, Outcome, Rules, Scope, State, Summary};

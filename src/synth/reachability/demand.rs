@@ -6,10 +6,10 @@ use std::rc::Rc;
 use biabduce_prover::Var;
 use itertools::Itertools;
 
-use super::claims::{Claim, Modes};
 use crate::csl::code::Step;
 use crate::csl::{Heir, Owner};
 use crate::lang::{Copies, Unit};
+use crate::synth::claims::{Claim, Modes};
 use crate::synth::forward::{Run, Stuck};
 use crate::synth::trail::{Lead, Link, Target, Walk};
 

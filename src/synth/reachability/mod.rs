@@ -5,9 +5,7 @@
 //! that lacks a cell makes the claims that would bring it there. Forward states see the aliasing
 //! that footprints miss, and demand sees the ownership that reachability misses.
 
-mod claims;
 mod demand;
-mod shares;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -16,14 +14,10 @@ use biabduce_prover::{Formula, GaveUp, Heap, Sort, Var};
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use claims::Claims;
-pub use claims::{Claim, Hop, Setting};
-use shares::Share;
-pub use shares::Shares;
-
+use super::claims::{Claim, Claims, Hop};
 use super::complete::{Proof, complete, sketch};
 use super::components::{Worklist, users};
-use super::forward::Run;
+use super::forward::{Run, Share};
 use super::precision::Level;
 use super::specs::optional;
 use super::trail::{Mark, Trail};

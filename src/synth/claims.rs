@@ -3,9 +3,9 @@
 use biabduce_prover::{Field, Heap, Parts, Sort, Term, Var};
 use itertools::Itertools;
 
+use super::precision::Abstraction;
+use super::trail::{Path, Target};
 use crate::csl::Heir;
-use crate::synth::precision::Abstraction;
-use crate::synth::trail::{Path, Target};
 
 /// One step from a claim's root towards its cells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -6,11 +6,11 @@ use std::rc::Rc;
 use biabduce_prover::{Heap, Term, Var};
 use rustc_hash::FxHashMap;
 
-use super::claims::{Claim, Claims, Modes, cut};
+use super::Run;
 use crate::csl::code::Step;
 use crate::csl::{Heir, Outcome, Owner, State};
 use crate::lang::{ResourceId, ThreadId, Unit};
-use crate::synth::forward::Run;
+use crate::synth::claims::{Claim, Claims, Modes, cut};
 use crate::synth::precision::decide_emptiness;
 use crate::synth::trail::{Donor, Link, Mark, Trail};
 
