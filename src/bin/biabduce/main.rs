@@ -11,7 +11,7 @@ use std::process::ExitCode;
 use biabduce::{Options, Report, Source};
 use itertools::Itertools;
 
-use arguments::{Arguments, Command};
+use arguments::{Arguments, Command, Format};
 use output::{Output, print};
 
 fn main() -> ExitCode {
@@ -22,7 +22,9 @@ fn main() -> ExitCode {
         biabduce::run_on_files(paths, |source| command(source, &options), |report| output.show(&report));
     };
     match &arguments.command {
-        Command::Example { name } => print(&examples::text(name.as_deref(), arguments.format)),
+        Command::Example { name } => {
+            print(&examples::text(name.as_deref(), arguments.format == Format::Json))
+        }
         Command::Completions { shell } => print(&Arguments::completions(*shell)),
         Command::Synth { files, .. } => on_files(files, biabduce::synth),
         Command::Check { files, .. } => on_files(files, biabduce::check),

@@ -2,8 +2,6 @@
 
 use itertools::Itertools;
 
-use crate::arguments::Format;
-
 pub struct Example {
     pub name: &'static str,
     text: &'static str,
@@ -11,7 +9,7 @@ pub struct Example {
 
 macro_rules! bundle {
     ($($name:ident),* $(,)?) => {
-        &[$(Example { name: stringify!($name), text: include_str!(concat!("../examples/", stringify!($name), ".ccr")) }),*]
+        &[$(Example { name: stringify!($name), text: include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/examples/", stringify!($name), ".ccr")) }),*]
     };
 }
 
@@ -58,11 +56,11 @@ impl Example {
 }
 
 /// The example called `name`, or the list of all.
-pub fn text(name: Option<&str>, format: Format) -> String {
+pub fn text(name: Option<&str>, as_json: bool) -> String {
     let chosen = EXAMPLES.iter().filter(|example| name.is_none_or(|name| name == example.name));
     let width = EXAMPLES.iter().map(|example| example.name.len()).max().unwrap_or(0);
-    let entry = |example: &Example| match (format, name) {
-        (Format::Json, _) => format!(
+    let entry = |example: &Example| match (as_json, name) {
+        (true, _) => format!(
             "{}\n",
             serde_json::json!({"version": 1, "name": example.name, "summary": example.summary(), "text": example.text})
         ),
