@@ -32,6 +32,7 @@ mod lang;
 mod refine;
 mod report;
 mod rg;
+mod scc;
 mod shape;
 mod synth;
 #[cfg(test)]

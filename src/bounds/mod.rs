@@ -66,25 +66,35 @@ struct Analysis<'a> {
 
 type Prices = BTreeMap<Step, i64>;
 
-/// The invariant to count in. If lists have too many shapes, one without them will do for linear bounds.
-pub fn invariant(vocabulary: &Vocabulary, steps: u64, budget: &Budget) -> Limited<Invariant> {
-    let attempt = |lengths| {
-        let settings = Settings { transform: Transform::Refined, lengths, is_stable: false };
-        budget.within(steps, || analyse(vocabulary, settings, &mut (), budget))
-    };
-    attempt(Lengths::Fine).or_else(|why| {
-        let blind = attempt(Lengths::Blind)?;
-        let counts = budget.within(steps, || bounds(&vocabulary.graphs, &blind, budget))?.counts;
-        let is_linear = counts
-            .values()
-            .flatten()
-            .all(|count| count.bound.as_ref().is_ok_and(|bound| bound.degree() <= 1));
-        if is_linear && blind.alarms.is_empty() { Ok(blind) } else { Err(why) }
-    })
+/// The invariant to count in, and the bounds if finding it has taken them.
+pub struct Basis {
+    pub invariant: Invariant,
+    counted: Option<Bounds>,
+}
+
+impl Basis {
+    /// If lists have too many shapes, an invariant without them will do for linear bounds.
+    pub fn new(vocabulary: &Vocabulary, steps: u64, budget: &Budget) -> Limited<Basis> {
+        let attempt = |lengths| {
+            let settings = Settings { transform: Transform::Refined, lengths, is_stable: false };
+            budget.within(steps, || analyse(vocabulary, settings, &mut (), budget))
+        };
+        attempt(Lengths::Fine).map(|invariant| Basis { invariant, counted: None }).or_else(|why| {
+            let blind = Some(attempt(Lengths::Blind)?).filter(|blind| blind.alarms.is_empty()).ok_or(why)?;
+            let found = budget.within(steps, || bounds(&vocabulary.graphs, &blind, budget))?;
+            let mut counts = found.counts.values().flatten();
+            let is_linear = counts.all(|count| count.bound.as_ref().is_ok_and(|bound| bound.degree() <= 1));
+            is_linear.then_some(Basis { invariant: blind, counted: Some(found) }).ok_or(why)
+        })
+    }
+
+    pub fn bounds(self, graphs: &Graphs, budget: &Budget) -> Limited<Bounds> {
+        self.counted.map_or_else(|| bounds(graphs, &self.invariant, budget), Ok)
+    }
 }
 
 /// Algorithm 1, and then the bounds of all statements under its final rely.
-pub fn bounds(graphs: &Graphs, invariant: &Invariant, budget: &Budget) -> Limited<Bounds> {
+fn bounds(graphs: &Graphs, invariant: &Invariant, budget: &Budget) -> Limited<Bounds> {
     let products = graphs.threads.iter().map(|(op, code)| Product::new(invariant, op, code)).collect();
     let mut analysis = Analysis { graphs, budget, products, rely: BTreeMap::new() };
     let effects: BTreeSet<Step> = invariant.summaries.iter().map(|summary| summary.step).collect();

@@ -6,6 +6,7 @@ use petgraph::graph::DiGraph;
 use crate::budget::{Budget, Limited};
 use crate::lang::graph::Graph;
 use crate::lang::{Id, ThreadId};
+use crate::scc::component_numbers;
 use crate::shape::{Invariant, Transition};
 
 pub struct Product {
@@ -45,10 +46,7 @@ impl Product {
         let free = self.transitions.iter().zip(&self.ends).filter(|(way, _)| is_free(way)).collect_vec();
         let graph =
             DiGraph::<(), ()>::from_edges(free.iter().map(|(_, [from, to])| (*from as u32, *to as u32)));
-        let mut components = vec![0; graph.node_count()];
-        for (number, members) in petgraph::algo::kosaraju_scc(&graph).into_iter().enumerate() {
-            members.into_iter().for_each(|member| components[member.index()] = number);
-        }
+        let components = component_numbers(&graph);
         let inside = free.into_iter().filter(|(_, [from, to])| components[*from] == components[*to]);
         Ok(inside.map(|(way, [from, _])| (components[*from], *way)).collect())
     }

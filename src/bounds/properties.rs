@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::{Bounds, Polynomial, bounds, invariant};
+use super::{Basis, Bounds, Polynomial};
 use crate::budget::Budget;
 use crate::explore::worst_case::worst_case;
 use crate::lang::Program;
@@ -31,9 +31,9 @@ fn at(bound: &Polynomial, threads: usize) -> i128 {
 fn analysed(text: &str, steps: u64) -> Option<(Program, Bounds)> {
     let (program, budget) = (read(text)?, Budget::default());
     let vocabulary = Vocabulary::new(&program, Graphs::new(&program).ok()?);
-    let invariant = invariant(&vocabulary, steps, &budget).ok()?;
-    let is_safe = invariant.alarms.values().all(|&alarm| alarm != Alarm::Stray);
-    let found = bounds(&vocabulary.graphs, &invariant, &budget).ok()?;
+    let basis = Basis::new(&vocabulary, steps, &budget).ok()?;
+    let is_safe = basis.invariant.alarms.values().all(|&alarm| alarm != Alarm::Stray);
+    let found = basis.bounds(&vocabulary.graphs, &budget).ok()?;
     is_safe.then_some((program, found))
 }
 

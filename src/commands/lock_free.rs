@@ -1,6 +1,7 @@
 //! `shape`, `lin` and `bounds`: the commands that rest on the shape analysis.
 
 use super::{Options, unless_refused};
+use crate::bounds::Basis;
 use crate::budget::Budget;
 use crate::explore::{self, ONE_SECOND, Quarry};
 use crate::lang::graph::Graphs;
@@ -71,23 +72,23 @@ pub fn bounds(source: &Source, options: &Options) -> Report {
         only_operations(program)?;
         let vocabulary = &vocabulary(program, "bounds")?;
         let (attempt, found) = proof_or_search(
-            |steps| crate::bounds::invariant(vocabulary, steps, budget),
-            |invariant| invariant.alarms.is_empty(),
+            |steps| Basis::new(vocabulary, steps, budget),
+            |basis| basis.invariant.alarms.is_empty(),
             || explore::explore(program, Quarry::FaultsButRaces, options.bounds(ONE_SECOND, deadline)),
             |found| found.bug.is_some(),
         );
-        let invariant = match attempt {
-            Ok(invariant) => invariant,
+        let basis = match attempt {
+            Ok(basis) => basis,
             Err(why) => return Ok(subject.gave_up(why, TOO_MANY, found.as_ref())),
         };
         // A run ends at `nil` or at a failed assertion. Past a stray address it might go on unseen.
-        let is_stray = invariant.alarms.values().any(|&alarm| alarm == Alarm::Stray);
+        let is_stray = basis.invariant.alarms.values().any(|&alarm| alarm == Alarm::Stray);
         if let Some(found) = found.as_ref().filter(|found| is_stray || found.bug.is_some()) {
-            return Ok(subject.unsafe_shapes(&invariant, Transform::Refined, found));
+            return Ok(subject.unsafe_shapes(&basis.invariant, Transform::Refined, found));
         }
         let find_cycle =
             |spans: &[Span]| explore::cycle(program, spans, options.bounds(ONE_SECOND / 2, deadline));
-        Ok(match budget.within(STEPS, || crate::bounds::bounds(&vocabulary.graphs, &invariant, budget)) {
+        Ok(match budget.within(STEPS, || basis.bounds(&vocabulary.graphs, budget)) {
             Ok(bounds) => subject.costs(&vocabulary.graphs, &bounds, find_cycle),
             Err(why) => subject.gave_up(why, TOO_MANY, Some(&found.unwrap_or_default())),
         })

@@ -1,11 +1,11 @@
 //! `rg`.
 
-use super::{Options, with_program};
+use super::{Options, unless_refused};
 use crate::budget::{Budget, GaveUp};
 use crate::explore::{self, ONE_SECOND, Quarry};
 use crate::lang::graph::Graphs;
 use crate::lang::{Program, Source, SyntaxError};
-use crate::report::{Report, Subject};
+use crate::report::Report;
 use crate::rg::{Analysis, Domain, Interference, Method, analyse};
 
 /// What one combination may spend: about a second.
@@ -16,14 +16,10 @@ const STEPS: u64 = 150_000_000;
 /// Without a proof it searches for a bug, for about a second.
 pub fn rg(source: &Source, options: &Options) -> Report {
     let deadline = options.deadline();
-    with_program(source, |program| {
-        let graphs = match graphs_without_heap(&program, "rg") {
-            Ok(graphs) => graphs,
-            Err(error) => return Report::of_error(source, error),
-        };
+    unless_refused(source, |subject| {
+        let (program, graphs) = (subject.program, graphs_without_heap(subject.program, "rg")?);
         let (budget, methods) = (Budget::until(deadline), methods(options));
-        let search =
-            |work| explore::explore(&program, Quarry::FaultsButRaces, options.bounds(work, deadline));
+        let search = |work| explore::explore(program, Quarry::FaultsButRaces, options.bounds(work, deadline));
         let open = |attempt: &Result<Analysis, GaveUp>| {
             attempt.as_ref().map_or(usize::MAX, |found| found.open().count())
         };
@@ -32,7 +28,7 @@ pub fn rg(source: &Source, options: &Options) -> Report {
             let steps =
                 if options.domain.is_some() && options.interference.is_some() { 8 * STEPS } else { STEPS };
             let Some(attempt) =
-                budget.within(steps, || analyse(&program, &graphs, method, &budget)).transpose()
+                budget.within(steps, || analyse(program, &graphs, method, &budget)).transpose()
             else {
                 continue;
             };
@@ -49,12 +45,11 @@ pub fn rg(source: &Source, options: &Options) -> Report {
         }
         let found = (open(&best) > 0)
             .then(|| found.filter(|found| found.bug.is_some()).unwrap_or_else(|| search(ONE_SECOND)));
-        let subject = Subject { source, program: &program };
         let report = subject.rely_guarantee(best.as_ref().map_err(|why| *why), found.as_ref());
-        match best {
+        Ok(match best {
             Ok(analysis) if options.drawing => subject.draw(report, &analysis),
             _ => report,
-        }
+        })
     })
 }
 

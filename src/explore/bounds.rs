@@ -25,6 +25,12 @@ pub struct Bounds {
     pub deadline: Option<Instant>,
 }
 
+impl Bounds {
+    pub fn is_late(&self) -> bool {
+        self.deadline.is_some_and(|deadline| Instant::now() >= deadline)
+    }
+}
+
 /// About a second on a current core.
 pub const ONE_SECOND: u64 = 128_000_000;
 

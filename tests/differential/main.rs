@@ -10,14 +10,16 @@ mod mutate;
 mod numeric;
 mod ownership;
 mod rely_guarantee;
+#[path = "../support/samples.rs"]
+mod samples;
 mod shapes;
 
 use std::panic::AssertUnwindSafe;
-use std::path::Path;
 
 use biabduce::{Options, Report, Source, Verdict};
 use itertools::Itertools;
 use rayon::prelude::*;
+use samples::{seeds, setting, texts_in};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Outcome {
@@ -35,22 +37,11 @@ type Command = fn(&Source, &Options) -> Report;
 /// An error says how a proof and a run disagree.
 type Judged = Result<Outcome, String>;
 
-fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |value| value.parse().expect("a number"))
-}
-
 /// The programs in these folders. `DIFFERENTIAL_FOLDERS` adds more, separated by `:`.
 fn programs_in(folders: &[&str]) -> Vec<String> {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     let extra = std::env::var("DIFFERENTIAL_FOLDERS").unwrap_or_default();
     let folders = folders.iter().copied().chain(extra.split(':').filter(|folder| !folder.is_empty()));
-    folders
-        .flat_map(|folder| root.join(folder).read_dir().unwrap())
-        .map(|entry| entry.unwrap().path())
-        .filter(|path| path.extension().is_some_and(|extension| extension == "ccr"))
-        .sorted()
-        .map(|path| std::fs::read_to_string(path).unwrap())
-        .collect()
+    folders.flat_map(texts_in).collect()
 }
 
 fn options() -> Options {
@@ -81,8 +72,7 @@ fn run(
     judge: impl Fn(&str) -> Judged + Sync,
     program: impl Fn(&mut fastrand::Rng) -> String + Sync,
 ) {
-    let (first, total) =
-        (setting("DIFFERENTIAL_SEED", 0), setting("DIFFERENTIAL_PROGRAMS", 1_500) * share / 100);
+    let total = seeds(share).count() as u64;
     let outcome = |seed: u64| {
         let mut random = fastrand::Rng::with_seed(seed);
         let attempts = std::iter::repeat_with(|| program(&mut random)).map(|text| {
@@ -97,7 +87,7 @@ fn run(
         });
         attempts.take(20).find(|&outcome| outcome != Outcome::Rejected).unwrap_or(Outcome::Rejected)
     };
-    let counts = (first..first + total).into_par_iter().map(outcome).collect::<Vec<_>>().into_iter().counts();
+    let counts = seeds(share).into_par_iter().map(outcome).collect::<Vec<_>>().into_iter().counts();
     let count = |outcome| counts.get(&outcome).copied().unwrap_or(0) as u64;
     let [proved, faulty, missed, open] =
         [Outcome::Proved, Outcome::Faulty, Outcome::Missed, Outcome::Open].map(count);

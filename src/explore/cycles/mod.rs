@@ -3,10 +3,8 @@
 #[cfg(test)]
 pub mod worst_case;
 
-use std::time::Instant;
-
 use itertools::Itertools;
-use petgraph::algo::{astar, kosaraju_scc};
+use petgraph::algo::astar;
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::EdgeRef;
 
@@ -20,6 +18,7 @@ use super::interpreter::visited::Visited;
 use super::telling::replay::{Narrator, Story};
 use super::{Bounds, Quarry};
 use crate::lang::{Id, Program, Span, ThreadId};
+use crate::scc::component_numbers;
 
 const MOST_CALLS: usize = 3;
 
@@ -118,7 +117,7 @@ impl<'l> Scenario<'l> {
                 graph.extend_with_edges([(index as u32, target as u32, label)]);
             });
             index += 1;
-            if index % 256 == 0 && bounds.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            if index % 256 == 0 && bounds.is_late() {
                 bounds.work = 0;
             }
         }
@@ -130,10 +129,7 @@ impl<'l> Scenario<'l> {
         StateGraph { graph, states }: &StateGraph,
         is_wanted: impl Fn(Span) -> bool,
     ) -> Option<Lasso> {
-        let mut components = vec![0; graph.node_count()];
-        for (number, members) in kosaraju_scc(graph).into_iter().enumerate() {
-            members.into_iter().for_each(|member| components[member.index()] = number);
-        }
+        let components = component_numbers(graph);
         let edge = graph.edge_references().find(|edge| {
             components[edge.source().index()] == components[edge.target().index()]
                 && is_wanted(edge.weight().span)

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use itertools::Itertools;
-use petgraph::algo::kosaraju_scc;
 use petgraph::visit::EdgeRef;
 
 use super::Scenario;
 use crate::explore::interpreter::layout::Layout;
 use crate::explore::{Bounds, Quarry};
 use crate::lang::{Program, Span, ThreadId};
+use crate::scc::component_numbers;
 
 /// A count of `u64::MAX` stands for no limit.
 pub type Counts = BTreeMap<(ThreadId, Span, Option<bool>), u64>;
@@ -24,28 +24,24 @@ pub fn worst_case(program: &Program, threads: usize, earlier: usize, states: usi
         let mut bounds = Bounds { work: u64::MAX, states, copies: None, steps: 0, memory: 0, deadline: None };
         let graph = Scenario::new(&layout, &before, &calls).graph(&mut bounds).graph;
         is_exhaustive &= graph.node_count() <= states;
-        // Later components come first.
-        let components = kosaraju_scc(&graph);
-        let mut numbers = vec![0; graph.node_count()];
-        for (number, members) in components.iter().enumerate() {
-            members.iter().for_each(|member| numbers[member.index()] = number);
-        }
+        let numbers = component_numbers(&graph);
+        let last_first =
+            graph.edge_references().sorted_by_key(|edge| numbers[edge.source().index()]).collect_vec();
         let is_first_of_its_op = |call: usize| call == 0 || calls[call - 1] != calls[call];
         let labels = graph
             .edge_weights()
             .filter_map(|label| Some((label.call.filter(|&call| is_first_of_its_op(call))?, label)));
         for (call, label) in labels.unique_by(|(call, label)| (*call, label.span, label.outcome)) {
-            let mut most = vec![0u64; components.len()];
-            for (number, members) in components.iter().enumerate() {
-                for edge in members.iter().flat_map(|&member| graph.edges(member)) {
-                    let (next, is_counted) = (numbers[edge.target().index()], edge.weight() == label);
-                    let count = if next == number && is_counted {
-                        u64::MAX
-                    } else {
-                        most[next].saturating_add(is_counted.into())
-                    };
-                    most[number] = most[number].max(count);
-                }
+            let mut most = vec![0u64; graph.node_count()];
+            for edge in &last_first {
+                let [here, next] = [edge.source(), edge.target()].map(|node| numbers[node.index()]);
+                let is_counted = edge.weight() == label;
+                let count = if next == here && is_counted {
+                    u64::MAX
+                } else {
+                    most[next].saturating_add(is_counted.into())
+                };
+                most[here] = most[here].max(count);
             }
             let entry = worst.entry((calls[call], label.span, label.outcome)).or_default();
             *entry = most[numbers[0]].max(*entry);

@@ -5,7 +5,6 @@ mod shortening;
 mod walks;
 
 use std::collections::BTreeSet;
-use std::time::Instant;
 
 use super::interpreter::layout::{Layout, MOST_COPIES};
 use super::interpreter::machine::Cut;
@@ -72,11 +71,10 @@ pub fn explore(program: &Program, quarry: Quarry, bounds: Bounds) -> Exploration
         }
         let can_grow = limits.is_empty() || limits.contains(&Cut::Work) && left > allowance;
         if open.is_empty() || left == 0 || !can_grow {
-            let late = bounds.deadline.is_some_and(|deadline| Instant::now() >= deadline);
             found.cuts.extend(
                 limits
                     .into_iter()
-                    .chain([if late { Cut::Timeout } else { Cut::Work }])
+                    .chain([if bounds.is_late() { Cut::Timeout } else { Cut::Work }])
                     .filter(|_| !open.is_empty())
                     .take(1),
             );

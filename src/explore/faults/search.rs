@@ -1,7 +1,6 @@
 //! Breadth-first search, with a fixed number of copies of each thread.
 
 use std::ops::ControlFlow;
-use std::time::Instant;
 
 use crate::explore::interpreter::canonical::{Encoder, decode};
 use crate::explore::interpreter::layout::Layout;
@@ -82,9 +81,7 @@ impl<'l> Round<'l> {
                 _ if visited.len() >= bounds.states => Some(Cut::States),
                 _ if *work > bounds.work => Some(Cut::Work),
                 _ if looks && visited.memory() > bounds.memory.min(MOST_MEMORY) => Some(Cut::Memory),
-                _ if looks && bounds.deadline.is_some_and(|deadline| Instant::now() >= deadline) => {
-                    Some(Cut::Timeout)
-                }
+                _ if looks && bounds.is_late() => Some(Cut::Timeout),
                 _ => None,
             };
             if let Some(cut) = limit {

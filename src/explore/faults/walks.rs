@@ -1,7 +1,6 @@
 //! Long runs with seeded random scheduling.
 
 use std::ops::ControlFlow;
-use std::time::Instant;
 
 use super::search::note_garbage;
 use crate::explore::interpreter::canonical::Encoder;
@@ -22,7 +21,7 @@ pub fn random_walks(
     let mut stepper = Stepper::new(layout, copies, true);
     let (mut encoder, mut log) = (Encoder::default(), Log::default());
     let mut work = 0;
-    while work < bounds.work && bounds.deadline.is_none_or(|deadline| Instant::now() < deadline) {
+    while work < bounds.work && !bounds.is_late() {
         let mut state = State::initial(layout, copies);
         let mut moves: Vec<Move> = Vec::new();
         // Each walk has favourites, for many bugs need one thread to get far ahead.

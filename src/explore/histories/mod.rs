@@ -2,8 +2,6 @@
 
 mod judge;
 
-use std::time::Instant;
-
 use indexmap::IndexSet;
 use itertools::Itertools;
 use rustc_hash::FxBuildHasher;
@@ -217,8 +215,7 @@ impl Round<'_> {
         visited.insert(key(&mut encoder, layout, &state, 0), 0);
         let (mut index, mut fails) = (0, false);
         while index < visited.len() && !fails {
-            let is_late =
-                index % 256 == 0 && bounds.deadline.is_some_and(|deadline| Instant::now() >= deadline);
+            let is_late = index % 256 == 0 && bounds.is_late();
             if self.work > bounds.work || visited.len() > bounds.states || is_late {
                 break;
             }

@@ -6,7 +6,6 @@
 mod follower;
 
 use std::collections::VecDeque;
-use std::time::Instant;
 
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -77,7 +76,7 @@ pub fn compare(target: &Program, source: &Program, coupling: &Coupling, bounds: 
         let work =
             spent + (bounds.work.saturating_sub(spent)).min(100_000 << (2 * trial.trailing_zeros()).min(16));
         let can_vary = search.trial(Bounds { work, ..bounds });
-        let is_late = bounds.deadline.is_some_and(|deadline| Instant::now() >= deadline);
+        let is_late = bounds.is_late();
         if search.found.divergence.is_some()
             || search.work() >= bounds.work
             || is_late
@@ -122,8 +121,7 @@ impl Search<'_> {
         let (mut seen, mut followed, mut can_vary) = (FxHashSet::default(), FxHashMap::default(), false);
         self.target.work += 100 * STEP_WORK;
         while let Some(from) = waiting.pop_front() {
-            if self.work() > bounds.work || bounds.deadline.is_some_and(|deadline| Instant::now() >= deadline)
-            {
+            if self.work() > bounds.work || bounds.is_late() {
                 break;
             }
             let from: Option<(usize, State, Set)> = from;
