@@ -6,6 +6,7 @@ use biabduce_prover::{Heap, Var};
 use itertools::Itertools;
 
 use super::code::{CallSite, Vars};
+use super::custody::{Custody, Reach};
 use super::{Demand, Executor, Move, Obligation, Outcome, Owner, Rules, Scope, State, pure_part};
 use crate::lang::{Case, Contract, ProcId, Span, Unit, Use, ghost, ghost_number};
 
@@ -33,6 +34,8 @@ pub struct Application<'x> {
 /// A caller that has given up a precondition, and the postcondition that it is owed, disjunct by disjunct.
 pub struct Pending<T> {
     pub frame: State<T>,
+    /// The position of the case that applies.
+    pub case: usize,
     pub post: Vec<Option<Heap>>,
 }
 
@@ -98,7 +101,8 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                         None if sites.len() == 1 => in_place.push(state),
                         summary => {
                             // The ghosts of the earlier calls live on in the frame and in what is owed.
-                            let owed_heaps = owed.iter().flatten().map(|(heap, _): &(Heap, _)| heap);
+                            let owed_heaps =
+                                owed.iter().flat_map(|call: &Owed<_>| &call.ends).map(|(heap, _)| heap);
                             let unused =
                                 owed_heaps.chain([&state.heap]).map(next_ghost).fold(first_ghost, u32::max);
                             let started = self.start(site, sites, summary, state, unused)?;
@@ -146,12 +150,18 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             |ex: &Self, var| all.iter().any(|other| !std::ptr::eq(other, site) && ex.assigns(other, var));
         let Some(Summary { contract, exits }) = summary else {
             // A parallel call without a contract gets no cells.
-            let facts = pure_part(&state.heap).and_then(|facts| facts.hide(|var| others_assign(self, var)));
-            let ends = self.inline(
-                site,
-                facts.map(|heap| State { heap, tag: state.tag.clone() }).into_iter().collect(),
-            )?;
-            return Ok(vec![(state, ends.into_iter().map(|end| (end.heap, None)).collect())]);
+            let is_passing = |var| {
+                self.is_temporary(var)
+                    && !site.actuals.contains(&var)
+                    && all.iter().any(|other| other.actuals.contains(&var))
+            };
+            let facts = pure_part(&state.heap)
+                .and_then(|facts| facts.hide(|var| others_assign(self, var) || is_passing(var)));
+            let starts = facts.map(|heap| State { heap, tag: state.tag.clone() }).into_iter().collect();
+            let scope = Scope { custody: Custody::default(), ..self.scope.clone() };
+            let ends = self.within(scope, |ex| ex.inline(site, starts))?;
+            let ends = ends.into_iter().map(|end| (end.heap, None)).collect();
+            return Ok(vec![(state, Owed { ends, case: None })]);
         };
         let renaming = self.bindings(site);
         let globals = contract
@@ -176,7 +186,9 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         Ok(self
             .give(&application, state, first_ghost)?
             .into_iter()
-            .map(|pending| (pending.frame, with_exits(pending.post)))
+            .map(|Pending { frame, case, post }| {
+                (frame, Owed { ends: with_exits(post), case: Some((contract.clone(), case, first_ghost)) })
+            })
             .collect())
     }
 
@@ -188,7 +200,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         first_ghost: u32,
     ) -> Outcome<Vec<Pending<R::Tag>>> {
         let image = |var: Var| match ghost_number(var) {
-            Some(number) => ghost(first_ghost + number, var.sort()),
+            Some(_) => shifted(var, first_ghost),
             None => application
                 .renaming
                 .iter()
@@ -219,6 +231,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         R::used(self, application, frames.iter().map(|&(goal, _)| positions[goal]));
         let pending = |(goal, frame): (usize, _)| Pending {
             frame,
+            case: positions[goal],
             post: application.cases[positions[goal]].post.iter().map(instance).collect(),
         };
         Ok(frames.into_iter().map(pending).collect())
@@ -229,21 +242,35 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         &mut self,
         sites: &'a [CallSite],
         frame: State<R::Tag>,
-        owed: Vec<Ends<R::Tag>>,
+        owed: Vec<Owed<R::Tag>>,
         first_ghost: u32,
     ) -> Outcome<Vec<State<R::Tag>>> {
-        if owed.iter().any(Vec::is_empty) {
-            self.abandon(&frame.heap, sites[0].span);
+        let span = sites[0].span;
+        if owed.iter().any(|call| call.ends.is_empty()) {
+            self.abandon(&frame.heap, |_, _| false, span);
         }
         let assigned: Vars =
             frame.heap.free_vars().filter(|&var| sites.iter().any(|site| self.assigns(site, var))).collect();
-        let mut states: Vec<_> = frame
-            .heap
-            .hide(|var| assigned.contains(&var))
-            .map(|heap| State { heap, tag: frame.tag })
-            .into_iter()
-            .collect();
-        for (site, ends) in sites.iter().zip(owed) {
+        // A temporary holds an argument or a result, and ends with its call, whatever the others do.
+        let is_brief = |ex: &Self, var| {
+            sites.len() > 1 && ex.is_temporary(var) && sites.iter().any(|site| site.actuals.contains(&var))
+        };
+        let custody =
+            self.custody(sites, &owed, &frame.heap, |var| assigned.contains(&var), |var| is_brief(self, var));
+        let Some(heap) = self.suspend(&frame.heap, |var| assigned.contains(&var), &custody, span) else {
+            return Ok(Vec::new());
+        };
+        if R::ACCOUNTS && sites.len() > 1 {
+            let unassigned = |ex: &Self, var| !assigned.contains(&var) && !is_brief(ex, var);
+            self.account_beside(&frame.heap, unassigned, &custody, span);
+            for (site, call) in sites.iter().zip(&owed) {
+                for after in call.ends.iter().filter_map(|(end, _)| heap.star(end)) {
+                    self.account_beside(&after, |ex, var| !is_brief(ex, var), &custody, site.span);
+                }
+            }
+        }
+        let mut states = vec![State { heap, tag: frame.tag }];
+        for (site, Owed { ends, .. }) in sites.iter().zip(owed) {
             for (state, (end, exit)) in std::mem::take(&mut states).iter().cartesian_product(&ends) {
                 for after in self.starred(state, std::slice::from_ref(end))? {
                     let tag = R::moved(
@@ -260,6 +287,39 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             .into_iter()
             .filter_map(|State { heap, tag }| Some(State { heap: heap.hide(is_own)?, tag }))
             .collect())
+    }
+
+    /// What the calls and their `frame` keep for each other, in the caller's ghosts. A call keeps
+    /// nothing by a `brief` variable, unless the frame has that value anyway.
+    fn custody(
+        &self,
+        sites: &[CallSite],
+        owed: &[Owed<R::Tag>],
+        frame: &Heap,
+        is_assigned: impl Fn(Var) -> bool,
+        is_brief: impl Fn(Var) -> bool,
+    ) -> Custody {
+        let mut all = Custody::default();
+        for (site, call) in sites.iter().zip(owed).filter(|_| R::ACCOUNTS) {
+            let Some((contract, case, first_ghost)) = &call.case else { continue };
+            let (case, bindings) = (&contract[*case], self.bindings(site));
+            let mut custody = self.world.custody(site.callee, case, |_| true);
+            if !custody.by_callee.is_empty() && bindings.iter().any(|&(_, actual)| is_brief(actual)) {
+                let kept = Reach::new(frame, |var| {
+                    ghost_number(var).is_none() && !is_assigned(var) && !is_brief(var)
+                });
+                let lasts = |actual| !is_brief(actual) || !self.assigns(site, actual) && kept.covers(actual);
+                let is_root = |var| bindings.iter().all(|&(formal, actual)| formal != var || lasts(actual));
+                custody.by_callee = self.world.custody(site.callee, case, is_root).by_callee;
+            }
+            all.by_caller.extend(custody.by_caller.into_iter().map(|var| shifted(var, *first_ghost)));
+            all.by_callee.extend(custody.by_callee.into_iter().map(|var| shifted(var, *first_ghost)));
+        }
+        all
+    }
+
+    fn is_temporary(&self, var: Var) -> bool {
+        self.world.program.variable_of(var).is_none() && ghost_number(var).is_none()
     }
 
     /// Runs the callee's body on the caller's variables.
@@ -310,10 +370,21 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     }
 }
 
-/// The heaps that a call may end in, each with the callee's tag if it is known.
-type Ends<T> = Vec<(Heap, Option<T>)>;
+/// What a call that has started owes its caller.
+#[derive(Clone)]
+struct Owed<T> {
+    /// The heaps that it may end in, each with the callee's tag if it is known.
+    ends: Vec<(Heap, Option<T>)>,
+    /// Its contract, the position of the case, and the caller's number for the first ghost.
+    case: Option<(Arc<Contract>, usize, u32)>,
+}
 
-type Started<T> = Vec<(State<T>, Ends<T>)>;
+type Started<T> = Vec<(State<T>, Owed<T>)>;
+
+/// A contract's ghost, among those of a caller that numbers them from `first`.
+fn shifted(var: Var, first: u32) -> Var {
+    ghost_number(var).map_or(var, |number| ghost(first + number, var.sort()))
+}
 
 /// The least number above those of all ghosts in `heap`.
 pub fn next_ghost(heap: &Heap) -> u32 {

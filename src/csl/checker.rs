@@ -8,7 +8,10 @@ use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
 use super::code::{Command, Step, Vars};
-use super::{Application, Demand, Executor, Leak, Obligation, Outcome, Owner, Rules, SliceId, State, World};
+use super::custody::Custody;
+use super::{
+    Application, Demand, Executor, Leak, Obligation, Outcome, Owner, Rules, Scope, SliceId, State, World,
+};
 use crate::lang::{Annotations, Case, Copies, ProcId, ResourceId, Span, ThreadId, Unit, or_emp};
 
 /// What is to be proved.
@@ -109,17 +112,31 @@ impl<'a> Executor<'a, Checker<'a>> {
     /// Proves everything in `obligations`.
     pub fn check(&mut self, obligations: &Obligations) -> Outcome {
         self.check_init(obligations)?;
-        self.rules.leaks.extend(self.world.loose_annotation.map(|span| Leak {
-            span,
-            unit: Unit::Init,
-            holder: None,
-        }));
+        self.account_for_annotations();
         let units = self.world.units_to_prove(obligations, self.rules.annotations);
         units.into_iter().try_for_each(|unit| self.check_unit(unit))
     }
 
+    fn account_for_annotations(&mut self) {
+        let (world, annotations) = (self.world, self.rules.annotations);
+        for (&id, invariant) in &annotations.invariants {
+            self.account_for_formula(invariant, true, world.head(Heir::Resource(id)));
+        }
+        for (&id, precondition) in &annotations.preconditions {
+            self.account_for_formula(precondition, false, world.head(Heir::Thread(id)));
+        }
+        for (&id, invariant) in &annotations.loops {
+            self.account_for_formula(invariant, false, world.program.loops[id].span);
+        }
+        for (&id, contract) in &annotations.contracts {
+            for formula in contract.iter().flat_map(|case| [&case.pre, &case.post]) {
+                self.account_for_formula(formula, false, world.program.procs[id].head);
+            }
+        }
+    }
+
     pub fn check_unit(&mut self, unit: Unit) -> Outcome {
-        self.scope = super::Scope::of(unit);
+        self.scope = Scope::of(unit);
         match unit {
             Unit::Init => Ok(()),
             Unit::Proc(proc) => self
@@ -134,7 +151,7 @@ impl<'a> Executor<'a, Checker<'a>> {
                     .map(|result| self.world.program.var(result));
                 for exit in self.run(states(&or_emp(self.rules.annotations.preconditions.get(&thread))))? {
                     // What an `op` returns is its caller's.
-                    self.abandon_unless_reached(&exit.heap, |_, var| Some(var) == result, self.end_of(unit));
+                    self.abandon(&exit.heap, |_, var| Some(var) == result, self.end_of(unit));
                 }
                 Ok(())
             }
@@ -143,7 +160,7 @@ impl<'a> Executor<'a, Checker<'a>> {
 
     /// Splits what `init` leaves into every invariant and every thread's precondition.
     pub fn check_init(&mut self, obligations: &Obligations) -> Outcome {
-        self.scope = super::Scope::of(Unit::Init);
+        self.scope = Scope::of(Unit::Init);
         let mut heirs = Vec::new();
         for heir in obligations
             .resources
@@ -173,11 +190,7 @@ impl<'a> Executor<'a, Checker<'a>> {
             }
             // Nobody can touch what is left, so it stays reachable only through a read-only global.
             rest.iter().for_each(|left| {
-                self.abandon_unless_reached(
-                    &left.heap,
-                    |ex, var| ex.owner(var) == Owner::ReadOnly,
-                    self.end_of(Unit::Init),
-                )
+                self.abandon(&left.heap, |ex, var| ex.owner(var) == Owner::ReadOnly, self.end_of(Unit::Init))
             });
         }
         Ok(())
@@ -217,7 +230,22 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             goals: &case.post,
             flexible: &[],
         };
-        self.run(starts)?.into_iter().try_for_each(|exit| self.take_all(exit, &demand))
+        let custody = if R::ACCOUNTS { self.world.custody(proc, case, |_| true) } else { Custody::default() };
+        let scope = Scope { custody, held: self.bypassed(proc), ..self.scope.clone() };
+        self.within(scope, |ex| ex.run(starts)?.into_iter().try_for_each(|exit| ex.take_all(exit, &demand)))
+    }
+
+    /// The resources that `proc` enters although it writes a variable of their invariant outside
+    /// them. No thread can call it, and its proof may not assume those invariants.
+    fn bypassed(&self, proc: ProcId) -> Vec<ResourceId> {
+        let (program, invariants) = (self.world.program, &self.rules.annotations().invariants);
+        let effects = &program.procs[proc].body.effects;
+        let is_bypassed = |resource: &ResourceId| {
+            let vars = invariants.get(resource).into_iter().flat_map(|invariant| invariant.free_vars());
+            let accesses = vars.filter_map(|var| effects.variables.get(&program.global_of(var)?));
+            accesses.flat_map(|access| access.uses()).any(|one| one.writes && !one.locks.contains(resource))
+        };
+        effects.entered.keys().copied().filter(is_bypassed).collect()
     }
 
     /// Takes an heir's share out of what `init` has left, once for each copy of a thread.
@@ -267,6 +295,12 @@ impl World<'_> {
     /// A library has no start. Its procedures are proved under the invariants, whoever sets those up.
     pub fn is_library(&self) -> bool {
         self.program.threads.is_empty() && self.program.init_span.is_none()
+    }
+
+    /// The custody under one case of the contract of `proc`, by those of its formals that `last`.
+    pub(super) fn custody(&self, proc: ProcId, case: &Case, lasts: impl Fn(Var) -> bool) -> Custody {
+        let formals = &self.code.body(Unit::Proc(proc)).formals;
+        Custody::of(case, |var| self.program.global_of(var).is_some() || formals.contains(&var) && lasts(var))
     }
 
     /// Where the share of `heir` is declared.

@@ -1,11 +1,12 @@
 //! Forward symbolic execution: control flow, regions and loops.
 
 use biabduce_prover::syntax::Relation;
-use biabduce_prover::{Formula, Framed, Heap, Parts, Prover, Sort, Term, Var};
+use biabduce_prover::{Formula, Framed, Heap, Prover, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::code::{Command, Condition, Step, Vars};
-use super::{Demand, Leak, Move, Obligation, Outcome, Owner, Rules, World, pure_part};
+use super::custody::Custody;
+use super::{Demand, Move, Obligation, Outcome, Owner, Rules, World, pure_part};
 use crate::lang::{RegionId, ResourceId, Span, Unit, or_emp};
 
 /// What the running code owns and knows, on one path.
@@ -54,11 +55,19 @@ pub struct Scope {
     pub held: Vec<ResourceId>,
     /// Locals to remember even once they are dead.
     pub pinned: Vec<Var>,
+    pub custody: Custody,
 }
 
 impl Scope {
     pub fn of(unit: Unit) -> Scope {
-        Scope { root: unit, unit, renaming: Vec::new(), held: Vec::new(), pinned: Vec::new() }
+        Scope {
+            root: unit,
+            unit,
+            renaming: Vec::new(),
+            held: Vec::new(),
+            pinned: Vec::new(),
+            custody: Custody::default(),
+        }
     }
 
     pub fn var(&self, var: Var) -> Var {
@@ -104,6 +113,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
 
     /// Runs the body of the current unit.
     pub fn run(&mut self, states: States<'a, R>) -> Outcome<States<'a, R>> {
+        states.iter().for_each(|state| self.account(&state.heap, |_, _| true, self.end_of(self.scope.unit)));
         let exits = self.block(&self.world.code.body(self.scope.unit).steps, states)?.finished();
         self.settle(exits, &Vars::new(), self.end_of(self.scope.unit))
     }
@@ -237,21 +247,13 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     pub fn settle(&mut self, states: States<'a, R>, live: &Vars, span: Span) -> Outcome<States<'a, R>> {
         let mut settled = Vec::with_capacity(states.len());
         for State { heap, tag } in states {
-            let hidden = heap
-                .free_vars()
-                .any(|var| self.is_dead(var, live))
-                .then(|| heap.hide(|var| self.is_dead(var, live)));
-            let Some(kept) = hidden.as_ref().map_or(Some(&heap), Option::as_ref) else { continue };
-            let heap = match (!self.world.keeps_garbage && kept.has_unnamed_start())
-                .then(|| kept.without_garbage())
-            {
-                Some(Some((collected, true))) => {
-                    self.abandon_unless_reached(&heap, |ex, var| !ex.is_dead(var, live), span);
-                    collected
-                }
-                _ => hidden.flatten().unwrap_or(heap),
-            };
-            settled.push(State { heap, tag });
+            self.account(&heap, |ex, var| !ex.is_dead(var, live), span);
+            let is_dead = |var| self.is_dead(var, live);
+            let hidden = if heap.free_vars().any(is_dead) { heap.hide(is_dead) } else { Some(heap) };
+            let Some(heap) = hidden else { continue };
+            let collected =
+                (!self.world.keeps_garbage && heap.has_unnamed_start()).then(|| heap.without_garbage());
+            settled.push(State { heap: collected.flatten().map_or(heap, |(heap, _)| heap), tag });
         }
         self.merge(settled)
     }
@@ -291,34 +293,9 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             return Ok(());
         }
         for (_, rest) in self.take(state, demand)? {
-            self.abandon(&rest.heap, demand.span);
+            self.abandon(&rest.heap, |_, _| false, demand.span);
         }
         Ok(())
-    }
-
-    /// Reports the cells of `heap` as leaked.
-    pub fn abandon(&mut self, heap: &Heap, span: Span) {
-        self.abandon_unless_reached(heap, |_, _| false, span);
-    }
-
-    /// Reports as leaked the cells of `heap` that no variable which `stays` reaches.
-    pub fn abandon_unless_reached(&mut self, heap: &Heap, stays: impl Fn(&Self, Var) -> bool, span: Span) {
-        if heap.size() == 0 {
-            return;
-        }
-        let roots = heap
-            .free_vars()
-            .filter(|&var| stays(self, var))
-            .map(|var| heap.resolve(var.into()))
-            .collect_vec();
-        if let Some(lost) = Parts::clone(heap)
-            .split_off_unreachable(|term| roots.contains(&term))
-            .close()
-            .filter(|lost| lost.size() > 0)
-        {
-            let holder = heap.free_vars().find(|&var| lost.starts_at(heap.resolve(var.into())));
-            self.rules.leaked(Leak { span, unit: self.scope.unit, holder });
-        }
     }
 
     /// The rule for regions: the body runs with the invariant, and every way out gives it back.
@@ -394,23 +371,23 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         let is_written = |var| written.contains(&var);
         let demand = |obligation| Demand { span: step.span, obligation, goals: &invariant, flexible: &[] };
         let mut frames: Vec<(Heap, State<R::Tag>)> = Vec::new();
+        let mut in_body = Custody::default();
         for state in states {
-            for (_, rest) in self.take(state, &demand(Obligation::LoopEntry))? {
-                // The loop may never end, so what it loses hold of is reported now.
-                self.abandon_unless_reached(&rest.heap, |_, var| !is_written(var), step.span);
-                frames.extend(
-                    rest.heap
-                        .hide(is_written)
-                        .and_then(|heap| Some((pure_part(&heap)?, State { heap, tag: rest.tag }))),
-                );
+            for (_, State { heap, tag }) in self.take(state, &demand(Obligation::LoopEntry))? {
+                let body = Custody { by_callee: self.not_kept_by(&heap, is_written), ..Custody::default() };
+                let frame = self.suspend(&heap, is_written, &body, step.span);
+                frames.extend(frame.and_then(|heap| Some((pure_part(&heap)?, State { heap, tag }))));
+                in_body.by_callee.extend(body.by_callee);
             }
         }
+        in_body.by_caller = self.scope.custody.by_caller.clone();
         frames.sort_by(|a, b| a.0.cmp(&b.0));
         let mut whole = Flow::of(Vec::new());
         for alike in frames.chunk_by(|a, b| a.0 == b.0) {
             let (facts, State { tag, .. }) = &alike[0];
             let starts = self.starred(&State { heap: facts.clone(), tag: tag.clone() }, &invariant)?;
-            let flow = self.block(body, starts)?;
+            let scope = Scope { custody: in_body.clone(), ..self.scope.clone() };
+            let flow = self.within(scope, |ex| ex.block(body, starts))?;
             for state in flow.normal.into_iter().chain(flow.continues) {
                 R::iterated(self, state, &demand(Obligation::LoopBody))?;
             }

@@ -6,9 +6,11 @@
 mod calls;
 mod checker;
 pub mod code;
+mod custody;
 mod execute;
 mod failure;
 mod init;
+mod leaks;
 mod liveness;
 mod lower;
 mod merge;
@@ -25,7 +27,7 @@ pub use merge::pure_part;
 pub use protection::{Owner, Protection, Violation};
 pub use rules::{Demand, Move, Rules};
 
-use crate::lang::{Program, Span};
+use crate::lang::Program;
 
 /// A program, with what is known of it before any annotation is read.
 pub struct World<'p> {
@@ -35,8 +37,6 @@ pub struct World<'p> {
     pub slices: Slices,
     /// Whether an annotation describes a cell that no variable reaches, so that such cells must be kept.
     keeps_garbage: bool,
-    /// Where to report that such cells, or those that a `true` stands for, are not accounted for.
-    loose_annotation: Option<Span>,
 }
 
 impl<'p> World<'p> {
@@ -47,11 +47,7 @@ impl<'p> World<'p> {
             .formulas()
             .flat_map(|formula| formula.iter())
             .any(|heap| heap.without_garbage().is_some_and(|(_, lost)| lost));
-        let is_loose = keeps_garbage
-            || program.annotations.formulas().any(|formula| formula.iter().any(|heap| heap.junk));
-        let loose_annotation = program.annotation_spans.first().filter(|_| is_loose).map(|&(_, span)| span);
         Ok(World {
-            loose_annotation,
             program,
             protection: Protection::infer(program)?,
             slices: Slices::new(program, &code),

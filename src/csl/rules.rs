@@ -32,6 +32,9 @@ pub trait Rules<'a>: Sized {
     /// Two states that differ in one fact become one only where more than this many paths meet.
     const PATHS_KEPT_APART: usize = 0;
 
+    /// Whether to look for leaks.
+    const ACCOUNTS: bool = true;
+
     fn annotations(&self) -> &Annotations;
 
     /// `state` does not meet `demand`. The states that this returns are tried in its place.

@@ -157,6 +157,8 @@ impl<'a> Abduction<'a> {
 impl<'a> Rules<'a> for Abducing {
     type Tag = Rc<Footprint>;
 
+    const ACCOUNTS: bool = false;
+
     fn annotations(&self) -> &Annotations {
         &self.known
     }

@@ -19,7 +19,7 @@ use super::Search;
 use super::precision::{Abstraction, Level};
 use super::trail::{Link, Mark, Path, Trail, missing};
 use crate::csl::code::{CallSite, Primitive, Step};
-use crate::csl::{Demand, Executor, Failure, Flow, Leak, Move, Outcome, Rules, Scope, State, Summary};
+use crate::csl::{Demand, Executor, Failure, Flow, Move, Outcome, Rules, Scope, State, Summary};
 use crate::lang::{
     Annotations, Case, Contract, LoopId, ProcId, RegionId, ResourceId, Span, Unit, ghost_number, or_emp,
 };
@@ -40,7 +40,6 @@ pub struct Forward<'a> {
     pub in_place: FxHashSet<ProcId>,
     pub trail: Trail<'a>,
     pub stuck: Vec<Stuck>,
-    pub leaks: Vec<Leak>,
 }
 
 /// A path that cannot go on, and the cells that it lacks.
@@ -69,7 +68,6 @@ impl<'a> Search<'a> {
             in_place: FxHashSet::default(),
             trail: Trail::new(),
             stuck: Vec::new(),
-            leaks: Vec::new(),
         };
         Executor::new(self.world, self.prover, Unit::Init, rules)
     }
@@ -131,6 +129,8 @@ impl<'a> Rules<'a> for Forward<'a> {
     /// A walk back through a merge cannot tell which side a later test has selected.
     const PATHS_KEPT_APART: usize = 32;
 
+    const ACCOUNTS: bool = false;
+
     fn annotations(&self) -> &Annotations {
         &self.known
     }
@@ -173,10 +173,6 @@ impl<'a> Rules<'a> for Forward<'a> {
 
     fn merged(&mut self, &first: &Mark, &second: &Mark) -> Option<Mark> {
         Some(if first == second { first } else { self.trail.extend(first, Link::Joined(second)) })
-    }
-
-    fn leaked(&mut self, leak: Leak) {
-        self.leaks.push(leak);
     }
 
     fn region(

@@ -1,0 +1,76 @@
+//! Who keeps hold of a logical variable's value while a call runs.
+//!
+//! A callee's cells and its caller's frame may each hang on a pointer that only the other has. The
+//! contract names that pointer by a logical variable, and both sides read their duties off it.
+
+use biabduce_prover::{Heap, Parts, Sort, Term, Var};
+use itertools::Itertools;
+use rustc_hash::FxHashSet;
+
+use crate::lang::{Case, ghost_number};
+
+/// What some variables lead to in a heap.
+pub struct Reach<'h> {
+    heap: &'h Heap,
+    values: FxHashSet<Term>,
+    /// The cells that they do not lead to.
+    pub lost: Parts,
+}
+
+impl<'h> Reach<'h> {
+    pub fn new(heap: &'h Heap, is_root: impl Fn(Var) -> bool) -> Self {
+        let roots = heap.free_vars().filter(|&var| is_root(var));
+        let mut values: FxHashSet<Term> = roots.map(|var| heap.resolve(var.into())).collect();
+        let mut reached = Parts::clone(heap);
+        let lost = reached.split_off_unreachable(|term| values.contains(&term));
+        values.extend(reached.spatial_terms());
+        Reach { heap, values, lost }
+    }
+
+    /// Whether the value of `var` is reached, or is no address.
+    pub fn covers(&self, var: Var) -> bool {
+        let value = self.heap.resolve(var.into());
+        value.sort() != Sort::Word || self.values.contains(&value)
+    }
+
+    /// Whether `var` points to a cell that is lost.
+    pub fn loses(&self, var: Var) -> bool {
+        let value = self.heap.resolve(var.into());
+        self.lost.starts().contains(&value)
+    }
+}
+
+pub trait Starts {
+    /// Where each cell and segment starts.
+    fn starts(&self) -> impl Iterator<Item = Term>;
+}
+
+impl Starts for Parts {
+    fn starts(&self) -> impl Iterator<Item = Term> {
+        self.cells.iter().map(|cell| cell.address).chain(self.segments.iter().map(|segment| segment.from))
+    }
+}
+
+/// The logical variables whose values must stay reachable throughout a call.
+#[derive(Clone, Default)]
+pub struct Custody {
+    /// The caller sees to these, so cells of the callee may hang on them.
+    pub by_caller: Vec<Var>,
+    /// The callee sees to these, so cells of the frame may.
+    pub by_callee: Vec<Var>,
+}
+
+impl Custody {
+    /// The callee keeps what its `roots` reach both before and after. The caller keeps what else
+    /// points to a cell.
+    pub fn of(case: &Case, is_root: impl Fn(Var) -> bool) -> Custody {
+        let is_address = |var: &Var| ghost_number(*var).is_some() && var.sort() == Sort::Word;
+        let ghosts = case.pre.free_vars().filter(is_address).sorted().dedup().collect_vec();
+        let heaps = case.pre.iter().chain(case.post.iter()).filter(|_| !ghosts.is_empty());
+        let reaches = heaps.map(|heap| Reach::new(heap, &is_root)).collect_vec();
+        let is_kept = |ghost: &Var| !case.post.is_empty() && reaches.iter().all(|it| it.covers(*ghost));
+        let (by_callee, mut by_caller): (Vec<_>, Vec<_>) = ghosts.into_iter().partition(is_kept);
+        by_caller.retain(|&ghost| reaches.iter().any(|it| it.loses(ghost)));
+        Custody { by_caller, by_callee }
+    }
+}
