@@ -16,11 +16,8 @@ pub fn prove(source: &Source, options: &Options) -> Report {
         });
     }
     let source = &Source::new(source.name(), source.text().chars().map(as_typed).collect::<String>());
-    with_deep_stack(|| match smtlib::read(source.text()) {
-        Ok(script) => queries::answers(
-            source,
-            script.iter().map(|query| query.decide(&Prover::until(options.deadline()))),
-        ),
+    with_deep_stack(|| match smtlib::solve(source.text(), &Prover::until(options.deadline())) {
+        Ok(answers) => queries::answers(source, answers),
         Err(error) => Report::of_error(source, error),
     })
 }

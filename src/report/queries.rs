@@ -78,10 +78,14 @@ pub fn solutions(
     }
 }
 
+/// A script may ask very many questions.
+const MOST_WARNINGS: usize = 20;
+
 /// The verdict is that of the last query, read as an entailment: `unsat` is `valid`.
-pub fn answers(source: &Source, answers: impl Iterator<Item = smtlib::Answer>) -> Report {
+pub fn answers(source: &Source, answers: Vec<smtlib::Answer>) -> Report {
     let mut report = Report::new(source, Verdict::Unknown);
     let mut words = Vec::new();
+    let mut last = None;
     for answer in answers {
         let (word, verdict, why) = match answer {
             smtlib::Answer::Sat => ("sat", Verdict::Invalid, None),
@@ -96,8 +100,13 @@ pub fn answers(source: &Source, answers: impl Iterator<Item = smtlib::Answer>) -
             ),
         };
         words.push(word);
-        (report.verdict, report.reason) = (verdict, why.as_ref().map(|why| why.one_line(source)));
-        report.diagnostics.extend(why);
+        let is_new = |why: &Diagnostic| {
+            report.diagnostics.iter().all(|told| (&told.title, told.span()) != (&why.title, why.span()))
+        };
+        let untold = why.clone().filter(|why| report.diagnostics.len() < MOST_WARNINGS && is_new(why));
+        report.diagnostics.extend(untold);
+        (report.verdict, last) = (verdict, why);
     }
+    report.reason = last.map(|why| why.one_line(source));
     Report { query: Some(Answer::Script(words)), ..report }
 }

@@ -16,13 +16,15 @@
 //! # Ok::<(), biabduce_prover::syntax::SyntaxError>(())
 //! ```
 
+mod declarations;
+mod query;
 mod refusal;
 mod script;
 mod sexpr;
 mod signature;
 mod translate;
 
-pub use script::read;
+pub use script::{read, solve};
 
 use crate::syntax::SyntaxError;
 use crate::{Entailment, Formula, GaveUp, Prover};

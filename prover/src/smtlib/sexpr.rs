@@ -13,6 +13,8 @@ use crate::syntax::{Span, SyntaxError};
 /// Generators write long conjunctions as nested pairs, so this is more than formulas allow.
 const MOST_NESTING: usize = 4096;
 
+pub(super) const RESERVED: [&str; 7] = ["_", "!", "as", "let", "exists", "forall", "match"];
+
 #[derive(Debug)]
 pub(super) struct Sexpr<'a> {
     pub span: Span,
@@ -21,31 +23,52 @@ pub(super) struct Sexpr<'a> {
 
 #[derive(Debug)]
 enum Form<'a> {
-    Atom(&'a str),
+    Symbol(&'a str),
+    /// A symbol in bars. It is the same as without them, but no reserved word.
+    Quoted(&'a str),
+    /// A number, a string or a keyword.
+    Literal(&'a str),
     List(Vec<Sexpr<'a>>),
 }
 
 impl<'a> Sexpr<'a> {
-    pub fn atom(&self) -> Option<&'a str> {
+    pub fn symbol(&self) -> Option<&'a str> {
         match self.form {
-            Form::Atom(text) => Some(text),
-            Form::List(_) => None,
+            Form::Symbol(text) | Form::Quoted(text) => Some(text),
+            _ => None,
         }
+    }
+
+    pub fn literal(&self) -> Option<&'a str> {
+        if let Form::Literal(text) = self.form { Some(text) } else { None }
     }
 
     pub fn list(&self) -> Option<&[Sexpr<'a>]> {
+        if let Form::List(items) = &self.form { Some(items) } else { None }
+    }
+
+    /// The operator and its operands. A symbol is an operator without any.
+    pub fn application(&self) -> Option<(&'a str, &[Sexpr<'a>])> {
         match &self.form {
-            Form::Atom(_) => None,
-            Form::List(items) => Some(items),
+            Form::List(items) => items.split_first().and_then(|(head, rest)| Some((head.symbol()?, rest))),
+            _ => Some((self.symbol()?, &[])),
         }
     }
 
-    /// The operator and its operands. An atom is an operator without any.
-    pub fn application(&self) -> Option<(&'a str, &[Sexpr<'a>])> {
-        match &self.form {
-            Form::Atom(text) => Some((text, &[])),
-            Form::List(items) => items.split_first().and_then(|(head, rest)| Some((head.atom()?, rest))),
-        }
+    /// The same, if the operator is one of the words that no declaration can take.
+    pub fn reserved(&self) -> Option<(&'a str, &[Sexpr<'a>])> {
+        let (head, rest) = self.list()?.split_first()?;
+        matches!(head.form, Form::Symbol(word) if RESERVED.contains(&word)).then_some((head.symbol()?, rest))
+    }
+
+    /// The symbol that it must be.
+    pub fn name(&self) -> Result<&'a str, SyntaxError> {
+        self.symbol().ok_or_else(|| self.malformed("a name", "x"))
+    }
+
+    /// The items of the list that it must be.
+    pub fn items(&self) -> Result<&[Sexpr<'a>], SyntaxError> {
+        self.list().ok_or_else(|| self.malformed("a list", "(...)"))
     }
 
     /// The error for not having the shape of `example`.
@@ -63,11 +86,16 @@ fn trivia(input: &str) -> IResult<&str, usize> {
         .parse(input)
 }
 
-fn atom(input: &str) -> IResult<&str, &str> {
+fn atom<'a>(input: &'a str) -> IResult<&'a str, Form<'a>> {
     let plain = take_while1(|c| !is_space(c) && !matches!(c, '(' | ')' | ';' | '|' | '"'));
     let quoted = delimited(char('|'), take_till(|c| c == '|'), char('|'));
     let string = recognize(many1_count(delimited(char('"'), take_till(|c| c == '"'), char('"'))));
-    alt((plain, quoted, string)).parse(input)
+    let word = |text: &'a str| match text.starts_with(|c: char| c.is_ascii_digit() || matches!(c, '#' | ':'))
+    {
+        true => Form::Literal(text),
+        false => Form::Symbol(text),
+    };
+    alt((plain.map(word), quoted.map(Form::Quoted), string.map(Form::Literal))).parse(input)
 }
 
 pub(super) fn parse(text: &str) -> Result<Vec<Sexpr<'_>>, SyntaxError> {
@@ -97,9 +125,9 @@ pub(super) fn parse(text: &str) -> Result<Vec<Sexpr<'_>>, SyntaxError> {
             };
             return open.last().map_or(Ok(items), |last| Err(unclosed(last).hint("add the missing `)`")));
         } else {
-            let (after, word) = atom(rest)
+            let (after, form) = atom(rest)
                 .map_err(|_| here("this quotation never ends").hint("close it with the same character"))?;
-            items.push(Sexpr { span: Span::new(at, text.len() - after.len()), form: Form::Atom(word) });
+            items.push(Sexpr { span: Span::new(at, text.len() - after.len()), form });
             rest = after;
         }
     }

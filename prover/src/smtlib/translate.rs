@@ -3,19 +3,26 @@
 use itertools::Itertools;
 
 use super::refusal::{Outcome, Refusal, unsupported};
-use super::sexpr::Sexpr;
-use super::signature::{Signature, Symbol, Type};
+use super::sexpr::{RESERVED, Sexpr};
+use super::signature::{Parameters, Signature, Symbol, Type};
 use crate::syntax::{Span, SyntaxError};
-use crate::{Atom, Cell, Parts, Segment, Term, Var};
+use crate::{Atom, Cell, Formula, Parts, Segment, Sort, Term, Var};
 
 /// How many terms one translation may visit or copy. Macros and `or` can multiply them.
 const MOST_WORK: usize = 1 << 22;
+
+/// The formulas that are written as one word.
+const THEORY: [&str; 2] = ["emp", "sep.emp"];
 
 /// A disjunction. A pure formula holds of any heap, so it has `junk` and nothing else spatial.
 pub(super) type Disjuncts = Vec<Parts>;
 
 pub(super) fn truth() -> Parts {
     Parts { junk: true, ..Parts::default() }
+}
+
+pub(super) fn close(disjuncts: Disjuncts) -> Formula {
+    disjuncts.into_iter().filter_map(Parts::close).collect()
 }
 
 fn fact(atoms: impl IntoIterator<Item = Atom>) -> Parts {
@@ -53,48 +60,106 @@ impl<'s, 'a> Translation<'s, 'a> {
         Err(error.hint("declare it before this point, with `declare-const` or `define-fun-rec`").into())
     }
 
-    fn term(&self, sexpr: &Sexpr<'a>) -> Outcome<(Term, Type<'a>)> {
-        let number = |text: &str, sign: i64| match text.parse::<i64>() {
+    /// The operator and operands of `sexpr`, unless the script has given that name a meaning of its own.
+    pub fn built_in<'e>(&self, sexpr: &'e Sexpr<'a>) -> Option<(&'a str, &'e [Sexpr<'a>])> {
+        let is_own = |name| {
+            RESERVED.contains(&name)
+                || self.bound.iter().any(|entry| entry.0 == name)
+                || self.signature.declares(name, sexpr.span)
+        };
+        sexpr.reserved().or_else(|| sexpr.application().filter(|&(name, _)| !is_own(name)))
+    }
+
+    fn number(&self, sexpr: &Sexpr, sign: i64) -> Outcome<(Term, Type<'a>)> {
+        match sexpr.literal().unwrap_or_default().parse::<i64>() {
             _ if self.signature.is_location(Type::Int) => {
                 unsupported(sexpr.span, "a numeral beside integer locations")
             }
             Ok(n) if n < 1 << 62 => Ok((Term::Int(sign * n), Type::Int)),
-            _ => unsupported(sexpr.span, "this number"),
-        };
-        let is_numeral = |text: &str| text.starts_with(|c: char| c.is_ascii_digit());
-        match sexpr.application().ok_or_else(|| sexpr.malformed("a term", "x"))? {
-            ("as", [name, sort]) if matches!(name.atom(), Some("nil" | "sep.nil")) => {
-                Ok((Term::NIL, self.signature.type_of(sort)?))
-            }
-            (text @ ("true" | "false"), []) => Ok((Term::Bool(text == "true"), Type::Bool)),
-            (text, []) if is_numeral(text) => number(text, 1),
-            ("-", [operand]) if operand.atom().is_some_and(is_numeral) => {
-                number(operand.atom().unwrap_or_default(), -1)
-            }
-            (name, []) => {
-                match (self.bound.iter().rfind(|entry| entry.0 == name), self.signature.symbols.get(name)) {
-                    (Some(&(_, term, of)), _) => Ok((term, of)),
-                    (_, Some(&Symbol::Constant(index, of))) => {
-                        self.signature.require_plain(of, sexpr.span)?;
-                        Ok((Var::free(index, self.signature.sort(of)).into(), of))
-                    }
-                    (_, Some(Symbol::Unsupported(why))) => Err(Refusal::Unsupported(why.clone())),
-                    (_, Some(_)) => unsupported(sexpr.span, &format!("`{name}` as a term")),
-                    _ => match self.signature.heap[..] {
-                        [(location, _)] if name == "nil" => Ok((Term::NIL, location)),
-                        _ => Self::undeclared(sexpr, name),
-                    },
-                }
-            }
-            (name, _) => unsupported(sexpr.span, &format!("`{name}` inside a term")),
+            _ => unsupported(sexpr.span, "this literal"),
         }
     }
 
-    fn term_of(&self, sexpr: &Sexpr<'a>, wanted: Type<'a>) -> Outcome<Term> {
+    fn nil(&self, sexpr: &Sexpr, of: Type<'a>) -> Outcome<(Term, Type<'a>)> {
+        self.signature.require_plain(of, sexpr.span)?;
+        match self.signature.sort(of) {
+            Sort::Word => Ok((Term::NIL, of)),
+            _ => unsupported(sexpr.span, "`nil` of a sort that is no location"),
+        }
+    }
+
+    fn term(&mut self, sexpr: &Sexpr<'a>) -> Outcome<(Term, Type<'a>)> {
+        match self.built_in(sexpr) {
+            _ if sexpr.literal().is_some() => self.number(sexpr, 1),
+            Some(("-", [operand])) if operand.literal().is_some() => self.number(operand, -1),
+            Some((text @ ("true" | "false"), [])) => Ok((Term::Bool(text == "true"), Type::Bool)),
+            Some(("nil" | "sep.nil", [])) if !self.signature.heap.is_empty() => {
+                self.nil(sexpr, self.heap(sexpr)?.0)
+            }
+            Some(("!", [inner, ..])) => self.term(inner),
+            Some(("as", [name, sort])) => {
+                // The sort tells the built-in `nil` from a declared one.
+                let of = self.signature.type_of(sort)?;
+                let is_nil = matches!(name.symbol(), Some("nil" | "sep.nil"));
+                match is_nil
+                    && (self.built_in(name).is_some()
+                        || self.term_of(name, of).is_err() && !self.is_macro(name))
+                {
+                    true => self.nil(sexpr, of),
+                    false => Ok((self.term_of(name, of)?, of)),
+                }
+            }
+            _ => self.declared_term(sexpr),
+        }
+    }
+
+    fn is_macro(&self, name: &Sexpr) -> bool {
+        matches!(name.symbol().and_then(|name| self.signature.symbol(name)), Some(Symbol::Macro(..)))
+    }
+
+    fn declared_term(&mut self, sexpr: &Sexpr<'a>) -> Outcome<(Term, Type<'a>)> {
+        let (name, operands) = sexpr.application().ok_or_else(|| sexpr.malformed("a term", "x"))?;
+        let is_theory =
+            self.built_in(sexpr).is_some() && THEORY.contains(&name) || sexpr.reserved().is_some();
+        match (self.bound.iter().rfind(|entry| entry.0 == name), self.signature.symbol(name), operands) {
+            _ if is_theory => unsupported(sexpr.span, &format!("`{name}` inside a term")),
+            (Some(&(_, term, of)), _, []) => Ok((term, of)),
+            (None, Some(&Symbol::Constant(index, of)), []) => {
+                self.signature.require_plain(of, sexpr.span)?;
+                Ok((Var::free(index, self.signature.sort(of)).into(), of))
+            }
+            (None, Some(Symbol::Macro(parameters, body)), _) if parameters.len() == operands.len() => {
+                self.expand(parameters, operands, body, Self::term)
+            }
+            (None, Some(Symbol::Unsupported(why)), _) => Err(Refusal::Unsupported(why.clone())),
+            (None, None, []) => Self::undeclared(sexpr, name),
+            _ => unsupported(sexpr.span, &format!("`{name}` inside a term")),
+        }
+    }
+
+    /// Translates the body of a macro, which sees its parameters and none of the caller's variables.
+    fn expand<T>(
+        &mut self,
+        parameters: &Parameters<'a>,
+        operands: &[Sexpr<'a>],
+        body: &Sexpr<'a>,
+        translate: fn(&mut Self, &Sexpr<'a>) -> Outcome<T>,
+    ) -> Outcome<T> {
+        self.spend(1, body.span)?;
+        let argument = |(&(name, of), operand)| Ok((name, self.term_of(operand, of)?, of));
+        let names = parameters.iter().zip(operands).map(argument).collect::<Outcome<_>>()?;
+        let callers = std::mem::replace(&mut self.bound, names);
+        self.depth += 1;
+        let result = translate(self, body);
+        (self.bound, self.depth) = (callers, self.depth - 1);
+        result
+    }
+
+    fn term_of(&mut self, sexpr: &Sexpr<'a>, wanted: Type<'a>) -> Outcome<Term> {
         let name = |of| match of {
             Type::Bool => "Bool",
             Type::Int => "Int",
-            Type::Named(name) => name,
+            Type::Declared(name) | Type::Datatype(name) => name,
         };
         match self.term(sexpr)? {
             (term, of) if of == wanted => Ok(term),
@@ -147,18 +212,19 @@ impl<'s, 'a> Translation<'s, 'a> {
         }
     }
 
-    fn points_to(&self, sexpr: &Sexpr<'a>, address: &Sexpr<'a>, content: &Sexpr<'a>) -> Outcome<Cell> {
+    fn points_to(&mut self, sexpr: &Sexpr<'a>, address: &Sexpr<'a>, content: &Sexpr<'a>) -> Outcome<Cell> {
         let (location, stored) = self.heap(sexpr)?;
         let mut cell = Cell::new(self.term_of(address, location)?);
-        let constructor = content
-            .application()
-            .and_then(|(name, values)| Some((self.signature.symbols.get(name)?, values)));
+        let signature = self.signature;
+        let constructor = (content.application())
+            .filter(|(name, _)| self.bound.iter().all(|entry| entry.0 != *name))
+            .and_then(|(name, values)| Some((signature.symbol(name)?, values)));
         match constructor {
             Some((Symbol::Constructor(of, types), values))
-                if Type::Named(of) == stored && types.len() == values.len() =>
+                if Type::Datatype(of) == stored && types.len() == values.len() =>
             {
                 for (position, (&of, value)) in types.iter().zip(values).enumerate() {
-                    cell.set(self.signature.field(position, of), self.term_of(value, of)?);
+                    cell.set(signature.field(position, of), self.term_of(value, of)?);
                 }
             }
             Some((Symbol::Constructor(..), _)) => {
@@ -167,7 +233,7 @@ impl<'s, 'a> Translation<'s, 'a> {
                     .into());
             }
             Some((Symbol::Unsupported(why), _)) => return Err(Refusal::Unsupported(why.clone())),
-            _ => cell.set(self.signature.field(0, stored), self.term_of(content, stored)?),
+            _ => cell.set(signature.field(0, stored), self.term_of(content, stored)?),
         }
         Ok(cell)
     }
@@ -245,11 +311,13 @@ impl<'s, 'a> Translation<'s, 'a> {
     }
 
     fn application(&mut self, sexpr: &Sexpr<'a>) -> Outcome<Disjuncts> {
-        match sexpr.application().ok_or_else(|| sexpr.malformed("a formula", "(operator operand ...)"))? {
+        let Some(application) = self.built_in(sexpr) else { return self.call(sexpr) };
+        match application {
             ("true", []) => Ok(vec![truth()]),
             ("false", []) => Ok(Vec::new()),
             ("emp" | "sep.emp", []) => Ok(vec![Parts::default()]),
-            ("_" | "as", [name, ..]) if name.atom() == Some("emp") => Ok(vec![Parts::default()]),
+            ("_", [name, ..]) if name.symbol() == Some("emp") => Ok(vec![Parts::default()]),
+            ("as", [name, _]) => self.formula(name),
             ("!", [inner, ..]) => self.formula(inner),
             ("pto", [address, content]) => {
                 Ok(vec![Parts { cells: vec![self.points_to(sexpr, address, content)?], ..Parts::default() }])
@@ -293,13 +361,15 @@ impl<'s, 'a> Translation<'s, 'a> {
             (name @ ("forall" | "wand" | "let" | "ite" | "xor" | "=>" | "match" | "_" | "as"), _) => {
                 unsupported(sexpr.span, &format!("`{name}`"))
             }
-            (name, operands) => self.call(sexpr, name, operands),
+            _ => self.call(sexpr),
         }
     }
 
-    fn call(&mut self, sexpr: &Sexpr<'a>, name: &str, operands: &[Sexpr<'a>]) -> Outcome<Disjuncts> {
+    fn call(&mut self, sexpr: &Sexpr<'a>) -> Outcome<Disjuncts> {
+        let (name, operands) =
+            sexpr.application().ok_or_else(|| sexpr.malformed("a formula", "(operator operand ...)"))?;
         let shadowed = self.bound.iter().any(|entry| entry.0 == name);
-        match (self.signature.symbols.get(name).filter(|_| !shadowed), operands) {
+        match (self.signature.symbol(name).filter(|_| !shadowed), operands) {
             (Some(&Symbol::Segment(reversed)), [a, b]) => {
                 let location = self.heap(sexpr)?.0;
                 let (a, b) = (self.term_of(a, location)?, self.term_of(b, location)?);
@@ -307,12 +377,7 @@ impl<'s, 'a> Translation<'s, 'a> {
                 Ok(vec![Parts { segments: vec![segment], ..Parts::default() }])
             }
             (Some(Symbol::Macro(parameters, body)), _) if parameters.len() == operands.len() => {
-                let argument = |(&(name, of), operand)| Ok((name, self.term_of(operand, of)?, of));
-                let names = parameters.iter().zip(operands).map(argument).collect::<Outcome<_>>()?;
-                let callers = std::mem::take(&mut self.bound);
-                let result = self.under(names, body);
-                self.bound = callers;
-                result
+                self.expand(parameters, operands, body, Self::formula)
             }
             (Some(Symbol::Unsupported(why)), _) => Err(Refusal::Unsupported(why.clone())),
             (Some(Symbol::Constant(..)) | None, []) => {
