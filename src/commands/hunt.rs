@@ -21,6 +21,13 @@ pub fn explore(source: &Source, options: &Options) -> Report {
                 "add a thread that calls the procedures, or run `check` or `synth`",
             );
         }
+        if program.assumes_a_start() {
+            return Report::refusal(
+                source,
+                "there is nothing to run: `init` has a precondition",
+                "let `init` set up what it needs, or run `check` or `synth`",
+            );
+        }
         let bounds =
             options.bounds(if options.max_states.is_some() { u64::MAX } else { 10 * ONE_SECOND }, deadline);
         let subject = Subject { source, program: &program };

@@ -2,13 +2,13 @@
 
 use std::time::Instant;
 
-use biabduce_prover::Prover;
+use biabduce_prover::{Formula, Prover};
 
 use super::hunt::{hunt, leaks};
 use super::{Forget, Options, with_program};
 use crate::csl::{Checker, Halt, Leak, Obligations, Outcome, Outline, World};
 use crate::explore::{self, Bounds, ONE_SECOND, Quarry};
-use crate::lang::{self, Annotations, Dialect, Program, Source};
+use crate::lang::{self, Annotations, Program, Source};
 use crate::report::{Claims, NoProof, Report, Subject, Verdict};
 use crate::synth::{Synthesis, synthesize};
 
@@ -18,7 +18,7 @@ use crate::synth::{Synthesis, synthesize};
 pub fn synth(source: &Source, options: &Options) -> Report {
     let deadline = options.deadline();
     with_program(source, |mut program| {
-        if options.annotate && source.dialect() == Dialect::Smallfoot {
+        if options.annotate && !source.is_ccr() {
             return Report::refusal(
                 source,
                 "`--annotate` writes `.ccr` only",
@@ -33,9 +33,15 @@ pub fn synth(source: &Source, options: &Options) -> Report {
                 preconditions: kept.preconditions,
                 ..Annotations::default()
             };
+            if let Some(contract) = program.init_contract.as_mut().filter(|_| forget == Forget::All) {
+                contract.post = Formula::emp();
+            }
         }
         let search = crate::synth::Options {
             deadline,
+            search_deadline: deadline.zip(options.timeout).map(|(deadline, timeout)| deadline - timeout / 8),
+            checker_steps: checker_steps(source),
+            denies_leaks: options.deny_leaks,
             records_events: options.explain || options.page || options.outline,
         };
         Attempt { source, program: &program, options, deadline }.run(|world| Some(synthesize(world, search)))
@@ -52,6 +58,10 @@ pub fn check(source: &Source, options: &Options) -> Report {
 
 /// Running calls in place can take for ever. This many steps are several seconds.
 const CHECKER_STEPS: u64 = 100_000_000;
+
+fn checker_steps(source: &Source) -> u64 {
+    CHECKER_STEPS + 1000 * source.text().len() as u64
+}
 
 struct Attempt<'a> {
     source: &'a Source,
@@ -107,10 +117,11 @@ impl Attempt<'_> {
     ) -> Outcome<(Vec<Leak>, Outline)> {
         let prover = Prover::until(self.deadline);
         let mut checker = Checker::new(world, &prover, annotations);
-        checker.rules.outline = outlines.then(Outline::default);
-        prover.within(CHECKER_STEPS + 1000 * self.source.text().len() as u64, || {
-            checker.check(&Obligations::of_program(world))
-        })?;
+        let obligations = Obligations::of_program(world);
+        if outlines {
+            checker.start_outline(&obligations);
+        }
+        prover.within(checker_steps(self.source), || checker.check(&obligations))?;
         Ok((checker.rules.leaks, checker.rules.outline.unwrap_or_default()))
     }
 
@@ -137,7 +148,7 @@ impl Attempt<'_> {
                 has_outline: self.options.outline || self.options.page,
             },
         );
-        if self.options.page {
+        if self.options.page && !self.program.assumes_a_start() {
             subject.show_run(&mut report, world, annotations, &explore::tour(self.program));
         }
         if !lost.is_empty() {
@@ -153,7 +164,7 @@ impl Attempt<'_> {
     fn outline_failure(&self, report: &mut Report, world: &World, annotations: &Annotations) {
         let (prover, obligations) = (Prover::until(self.deadline), Obligations::of_program(world));
         let mut checker = Checker::new(world, &prover, annotations);
-        checker.rules.outline = Some(Outline::default());
+        checker.start_outline(&obligations);
         let mut outcomes = vec![prover.within(CHECKER_STEPS / 16, || checker.check_init(&obligations))];
         prover.within(CHECKER_STEPS / 16, || {
             outcomes.extend(
@@ -177,14 +188,13 @@ impl Attempt<'_> {
     /// Adds the annotated text, after seeing that `check` accepts it.
     fn with_annotations(&self, report: Report, annotations: &Annotations) -> Report {
         let text = Source::new(self.source.name(), lang::annotated(self.source, self.program, annotations));
+        // A limit says nothing against annotations that the checker has just accepted.
         let is_accepted = |program: Program| {
-            World::new(&program).is_ok_and(|world| self.judge(&world, &program.annotations, false).is_ok())
+            let is_proof =
+                |world| !matches!(self.judge(&world, &program.annotations, false), Err(Halt::Failed(_)));
+            World::new(&program).is_ok_and(is_proof)
         };
-        match lang::read(&text).is_ok_and(is_accepted) {
-            true => report.with_annotated(text.text()),
-            false => Report::new(self.source, Verdict::Unknown)
-                .because("the program has a proof, but it cannot be written in the program's own names"),
-        }
+        report.with_annotated(lang::read(&text).is_ok_and(is_accepted).then(|| text.text()))
     }
 
     fn without_proof(&self, why: NoProof) -> Report {

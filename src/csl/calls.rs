@@ -8,7 +8,7 @@ use itertools::Itertools;
 use super::code::{CallSite, Vars};
 use super::custody::{Custody, Reach};
 use super::{Demand, Executor, Move, Obligation, Outcome, Owner, Rules, Scope, State, pure_part};
-use crate::lang::{Case, Contract, ProcId, Span, Unit, Use, ghost, ghost_number};
+use crate::lang::{Case, Contract, ProcId, Span, Unit, ghost, ghost_number};
 
 /// A contract. A search that has run the callee adds the tag of each disjunct of its one postcondition.
 pub struct Summary<T> {
@@ -229,10 +229,17 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         };
         let frames = self.take(state, &demand)?;
         R::used(self, application, frames.iter().map(|&(goal, _)| positions[goal]));
+        // Smallfoot lets a postcondition name the callee's locals.
+        let is_call = matches!(application.obligation, Obligation::Precondition(_));
+        let is_private = |var| is_call && self.world.program.is_private(var);
         let pending = |(goal, frame): (usize, _)| Pending {
             frame,
             case: positions[goal],
-            post: application.cases[positions[goal]].post.iter().map(instance).collect(),
+            post: application.cases[positions[goal]]
+                .post
+                .iter()
+                .map(|heap| instance(&heap.hide(is_private)?))
+                .collect(),
         };
         Ok(frames.into_iter().map(pending).collect())
     }
@@ -327,46 +334,6 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         let scope =
             Scope { unit: Unit::Proc(site.callee), renaming: self.bindings(site), ..self.scope.clone() };
         self.within(scope, |ex| ex.run(states))
-    }
-
-    /// The side condition of parallel composition: outside regions, no call writes what another uses.
-    fn require_disjoint(&self, sites: &[CallSite]) -> Outcome {
-        if sites.len() < 2 {
-            return Ok(());
-        }
-        for [a, b] in sites.iter().array_combinations() {
-            let theirs = self.unguarded_uses(b);
-            let clashes = |&(var, writes): &(Var, bool)| {
-                theirs.iter().any(|&(other, also)| var == other && (writes || also))
-            };
-            if let Some((var, _)) = self.unguarded_uses(a).into_iter().find(clashes) {
-                return Err(self.refusal(a.span.to(b.span), Obligation::Disjoint(var)).into());
-            }
-        }
-        Ok(())
-    }
-
-    /// The variables that a call uses without taking their resource first, and whether it writes them.
-    fn unguarded_uses(&self, site: &CallSite) -> Vec<(Var, bool)> {
-        let program = self.world.program;
-        let bindings = self.bindings(site);
-        // A contract may speak of a parameter that the body never reads.
-        let mut uses = bindings
-            .iter()
-            .filter(|&&(_, actual)| {
-                !matches!(self.owner(actual), Owner::Resource(_)) || self.is_modular(site, None)
-            })
-            .map(|&(_, actual)| (actual, false))
-            .collect_vec();
-        for (&variable, access) in &program.procs[site.callee].body.effects.variables {
-            let var = bindings
-                .iter()
-                .find(|&&(formal, _)| formal == program.var(variable))
-                .map_or(program.var(variable), |&(_, actual)| actual);
-            let is_guarded = |one: &&Use| matches!(self.owner(var), Owner::Resource(resource) if one.locks.contains(&resource) && self.scope.opens(resource));
-            uses.extend(access.uses().iter().filter(|one| !is_guarded(one)).map(|one| (var, one.writes)));
-        }
-        uses
     }
 }
 

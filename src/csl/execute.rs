@@ -16,6 +16,12 @@ pub struct State<T> {
     pub tag: T,
 }
 
+impl State<()> {
+    pub(super) fn each_of(formula: &Formula) -> Vec<Self> {
+        formula.iter().map(|heap| State { heap: heap.clone(), tag: () }).collect()
+    }
+}
+
 /// The states in which some code ends, by the way it ends.
 pub struct Flow<T> {
     pub normal: Vec<State<T>>,
@@ -101,6 +107,10 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
 
     pub fn owner(&self, var: Var) -> Owner {
         self.world.protection.owner(self.world.program, var)
+    }
+
+    pub(super) fn is_stable(&self, unit: Unit, var: Var) -> bool {
+        self.world.protection.is_stable(self.world.program, unit, var)
     }
 
     /// Runs `work` in `scope`.
@@ -321,7 +331,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
 
     /// `heap` without what it says of the variables of `resource`, which other threads may change.
     pub fn forget(&self, resource: ResourceId, heap: &Heap) -> Option<Heap> {
-        heap.hide(|var| self.owner(var) == Owner::Resource(resource))
+        heap.hide(|var| self.owner(var) == Owner::Resource(resource) && !self.is_stable(self.scope.unit, var))
     }
 
     pub fn assume_invariant(

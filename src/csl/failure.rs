@@ -59,6 +59,10 @@ pub enum Obligation {
     Establish(ResourceId),
     /// `init` leaves what the thread requires, for each of its copies.
     Start(ThreadId),
+    /// `init` ends with what it ensures.
+    Initialized,
+    /// What `init` ensures gives what the thread requires.
+    Ensured(ThreadId),
     /// An invariant mentions only its resource's variables and read-only ones.
     InvariantScope(ResourceId, Var),
     /// A precondition mentions only its thread's variables and read-only ones.

@@ -27,16 +27,16 @@ impl Slices {
         let steps = &code.body(Unit::Init).steps;
         let mut groups = UnionFind::new(steps.len());
         let mut first_use = FxHashMap::default();
-        let mut has_return = false;
+        let mut is_one = program.init_contract.is_some();
         let of_procs = annotated_globals(program, code);
         for (index, step) in steps.iter().enumerate() {
             let mut vars = code.touched(program, step).used.into_iter().collect_vec();
             vars.extend(annotated_vars(program, step, &of_procs));
-            step.walk(&mut |inner| has_return |= matches!(inner.command, Command::Return));
+            step.walk(&mut |inner| is_one |= matches!(inner.command, Command::Return));
             vars.into_iter().for_each(|var| _ = groups.union(index, *first_use.entry(var).or_insert(index)));
         }
-        // A `return` decides whether the later statements run at all.
-        (1..steps.len()).filter(|_| has_return).for_each(|index| _ = groups.union(0, index));
+        // A `return` decides whether the later statements run at all, and a contract speaks of them all.
+        (1..steps.len()).filter(|_| is_one).for_each(|index| _ = groups.union(0, index));
         let mut statements = Table::<SliceId, Vec<usize>>::default();
         let mut slice_of = FxHashMap::default();
         for index in 0..steps.len() {

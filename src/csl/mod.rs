@@ -14,18 +14,24 @@ mod leaks;
 mod liveness;
 mod lower;
 mod merge;
+mod obligations;
+mod parallel;
 mod primitives;
 mod protection;
 mod rules;
+mod stability;
+mod start;
 
 pub use calls::{Application, Summary, next_ghost};
-pub use checker::{Checker, Heir, Obligations, Outline};
+pub use checker::{Checker, Outline};
 pub use execute::{Executor, Flow, Scope, State};
 pub use failure::{Failure, Halt, Leak, Obligation, Outcome, Touch};
 pub use init::{SliceId, Slices};
 pub use merge::pure_part;
+pub use obligations::Obligations;
 pub use protection::{Owner, Protection, Violation};
 pub use rules::{Demand, Move, Rules};
+pub use start::Heir;
 
 use crate::lang::Program;
 
@@ -45,6 +51,7 @@ impl<'p> World<'p> {
         let keeps_garbage = program
             .annotations
             .formulas()
+            .chain(program.init_contract.iter().flat_map(|case| [&case.pre, &case.post]))
             .flat_map(|formula| formula.iter())
             .any(|heap| heap.without_garbage().is_some_and(|(_, lost)| lost));
         Ok(World {

@@ -2,6 +2,7 @@
 
 use biabduce_prover::Var;
 
+use super::stability::Stability;
 use crate::lang::{Copies, Program, ResourceId, Span, Table, Unit, Use, VarId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +18,7 @@ pub enum Owner {
 pub struct Protection {
     owners: Table<VarId, Owner>,
     protected: Table<ResourceId, Vec<VarId>>,
+    stability: Stability,
 }
 
 /// A global that nothing protects.
@@ -31,14 +33,14 @@ pub struct Violation {
 
 impl Protection {
     pub fn infer(program: &Program) -> Result<Protection, Violation> {
-        let uses = uses_after_init(program);
+        let (uses, stability) = (uses_after_init(program), Stability::new(program));
         let mut listed: Table<VarId, Option<ResourceId>> = program.variables.ids().map(|_| None).collect();
         for (id, resource) in program.resources.iter() {
             resource.listed.iter().for_each(|&variable| listed[variable] = Some(id));
         }
         let owner = |variable| {
             if program.is_global(variable) {
-                owner(program, variable, listed[variable], &uses[variable])
+                owner(program, variable, listed[variable], &uses[variable], stability.covers(variable))
             } else {
                 Ok(Owner::Local)
             }
@@ -51,12 +53,17 @@ impl Protection {
                 protected[resource].push(variable);
             }
         }
-        Ok(Protection { owners, protected })
+        Ok(Protection { owners, protected, stability })
     }
 
     /// Temporaries and logical variables count as local.
     pub fn owner(&self, program: &Program, var: Var) -> Owner {
         program.variable_of(var).map_or(Owner::Local, |variable| self.owners[variable])
+    }
+
+    /// Whether `unit` keeps what it knows of a resource's variable between regions.
+    pub fn is_stable(&self, program: &Program, unit: Unit, var: Var) -> bool {
+        program.variable_of(var).is_some_and(|variable| self.stability.holds(unit, variable))
     }
 
     pub fn protected_by(&self, resource: ResourceId) -> &[VarId] {
@@ -85,6 +92,7 @@ fn owner(
     variable: VarId,
     listed: Option<ResourceId>,
     uses: &[(Unit, &Use)],
+    may_be_stable: bool,
 ) -> Result<Owner, Violation> {
     let outside = |resource| {
         uses.iter()
@@ -116,10 +124,16 @@ fn owner(
             .get(resource)
             .is_some_and(|f| f.free_vars().any(|var| var == program.var(variable)))
     };
+    // A read outside is then left to the side condition of parallel calls.
+    let guards_writes = |resource: &ResourceId| {
+        may_be_stable
+            && speaks(resource)
+            && uses.iter().all(|(_, one)| !one.writes || one.locks.contains(resource))
+    };
     if let Some(&resource) = write
         .locks
         .iter()
-        .filter(|&&resource| outside(resource).is_none())
+        .filter(|&resource| outside(*resource).is_none() || guards_writes(resource))
         .max_by_key(|resource| speaks(resource))
     {
         return Ok(Owner::Resource(resource));

@@ -53,7 +53,9 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
             program.procs[id].head,
             contract
                 .iter()
-                .flat_map(|case| ["requires", "ensures"].into_iter().zip(case.printed(program, layouts)))
+                .flat_map(|case| {
+                    ["requires", "ensures"].into_iter().zip(program.printed(Some(id), case, layouts))
+                })
                 .collect(),
         ));
     }

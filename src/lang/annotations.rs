@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Field, Formula, Names, Notation, Printer, Sort, Var};
+use biabduce_prover::{Formula, Sort, Var};
 
 use super::{LoopId, ProcId, ResourceId, ThreadId};
 
@@ -27,28 +27,6 @@ pub struct Case {
 impl Case {
     pub fn emp() -> Case {
         Case { pre: Formula::emp(), post: Formula::emp() }
-    }
-
-    /// Both conditions, each as `print` gives it. A primed name that stood in both would be read
-    /// back as one value, so the existentials of `post` get other names than those of `pre`.
-    pub fn printed<T>(&self, names: &dyn Names, mut print: impl FnMut(&dyn Names, &Formula) -> T) -> [T; 2] {
-        struct After<'a>(&'a dyn Names, String);
-
-        impl Names for After<'_> {
-            fn var(&self, var: Var) -> String {
-                self.0.var(var)
-            }
-
-            fn field(&self, field: Field) -> String {
-                self.0.field(field)
-            }
-
-            fn is_taken(&self, name: &str) -> bool {
-                self.1.contains(name)
-            }
-        }
-        let pre = Printer { names, notation: Notation::Ascii }.line(&self.pre);
-        [print(names, &self.pre), print(&After(names, pre), &self.post)]
     }
 
     pub fn free_vars(&self) -> impl Iterator<Item = Var> + '_ {

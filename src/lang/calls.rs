@@ -7,7 +7,7 @@ use super::{
 };
 
 /// Fills in `bottom_up`, `is_called` and `is_recursive`.
-pub fn order_procedures(program: &mut Program, dialect: Dialect) -> Result<(), SyntaxError> {
+pub fn order_procedures(program: &mut Program) -> Result<(), SyntaxError> {
     let mut graph = DiGraph::<(), Span>::new();
     program.procs.ids().for_each(|_| _ = graph.add_node(()));
     let node = |proc: ProcId| NodeIndex::new(proc.index());
@@ -37,7 +37,10 @@ pub fn order_procedures(program: &mut Program, dialect: Dialect) -> Result<(), S
                 }
                 program.procs[proc].is_recursive = true;
                 let is_loop = callee == caller && tails.contains(edge.weight());
-                if !is_loop && dialect == Dialect::Ccr && !program.annotations.contracts.contains_key(&proc) {
+                if !is_loop
+                    && program.dialect == Dialect::Ccr
+                    && !program.annotations.contracts.contains_key(&proc)
+                {
                     let culprit = &program.procs[proc];
                     let error = SyntaxError::new(
                         *edge.weight(),

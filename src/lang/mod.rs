@@ -11,6 +11,7 @@ mod effects;
 mod flow;
 pub mod graph;
 mod ids;
+mod names;
 mod parse;
 mod program;
 mod resolve;
@@ -32,11 +33,12 @@ pub use source::{Dialect, Source};
 
 /// Parses and resolves a program, and rejects those that the language rules out.
 pub fn read(source: &Source) -> Result<Program, SyntaxError> {
-    let tokens = biabduce_prover::syntax::lex(source.text())?;
-    let mut program = resolve::resolve(&parse::items(source, &tokens)?, source.dialect())?;
-    calls::order_procedures(&mut program, source.dialect())?;
+    let (dialect, tokens) = source.tokens()?;
+    let mut program = resolve::resolve(&parse::items(source, &tokens, dialect)?, dialect)?;
+    drop(tokens);
+    calls::order_procedures(&mut program)?;
     effects::summarize(&mut program)?;
-    if source.dialect() == Dialect::Ccr {
+    if dialect == Dialect::Ccr {
         assigned::reject_unassigned_reads(&program)?;
     }
     Ok(program)

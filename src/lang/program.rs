@@ -1,16 +1,17 @@
 //! A resolved program.
 
 use biabduce_prover::syntax::Sorts;
-use biabduce_prover::{Field, Names, Sort, Var};
+use biabduce_prover::{Field, Formula, Sort, Var};
 use rustc_hash::FxHashMap;
 
 use super::{
-    Annotations, Effects, FieldId, Id, LoopId, ProcId, RegionId, Relation, ResourceId, Slot, Span, Table,
-    ThreadId, VarId, ghost_number,
+    Annotations, Case, Dialect, Effects, FieldId, Id, LoopId, ProcId, RegionId, Relation, ResourceId, Slot,
+    Span, Table, ThreadId, VarId,
 };
 
 #[derive(Debug, Default)]
 pub struct Program {
+    pub dialect: Dialect,
     pub variables: Table<VarId, Variable>,
     pub fields: Table<FieldId, FieldInfo>,
     pub resources: Table<ResourceId, Resource>,
@@ -19,6 +20,8 @@ pub struct Program {
     pub init: Body,
     /// Where the `init` keyword is, if there is one.
     pub init_span: Option<Span>,
+    /// The contract that Smallfoot lets `init` have. Its precondition is assumed.
+    pub init_contract: Option<Case>,
     pub loops: Table<LoopId, Site>,
     pub regions: Table<RegionId, Region>,
     /// What the user wrote of the proof.
@@ -374,6 +377,19 @@ impl Program {
         self.find_statement(|statement| matches!(statement.kind, StatementKind::Assert(_))).is_some()
     }
 
+    /// Whether `init` has a precondition, so that no run is known to start as it should.
+    pub fn assumes_a_start(&self) -> bool {
+        self.init_contract.as_ref().is_some_and(|contract| contract.pre != Formula::emp())
+    }
+
+    /// Whether `var` is a local that no caller sees.
+    pub fn is_private(&self, var: Var) -> bool {
+        self.variable_of(var).is_some_and(|variable| {
+            let body = self.variables[variable].unit.map(|unit| self.body(unit));
+            body.is_some_and(|body| !body.parameters.contains(&variable) && body.result != Some(variable))
+        })
+    }
+
     pub fn is_global(&self, variable: VarId) -> bool {
         self.variables[variable].unit.is_none()
     }
@@ -411,20 +427,5 @@ impl Program {
     pub fn proc_of_region(&self, region: RegionId) -> Option<ProcId> {
         let Unit::Proc(proc) = self.regions[region].site.unit else { return None };
         matches!(self.procs[proc].body.block.statements[..], [Statement { kind: StatementKind::With(only, ..), .. }] if only == region).then_some(proc)
-    }
-}
-
-impl Names for Program {
-    fn var(&self, var: Var) -> String {
-        match (self.variable_of(var), ghost_number(var)) {
-            (Some(variable), _) => self.variables[variable].name.clone(),
-            (_, Some(number @ 0..4)) => format!("{}'", ["u", "v", "w", "z"][number as usize]),
-            (_, Some(number)) => format!("u{number}'"),
-            (None, None) => format!("t{}'", var.index() as usize - self.variables.len()),
-        }
-    }
-
-    fn field(&self, field: Field) -> String {
-        self.fields[FieldId::new(field.index() as usize)].name.clone()
     }
 }

@@ -1,15 +1,18 @@
 //! The text of an input, decoded, with its lines.
 
-use biabduce_prover::syntax::{TokenKind, lex};
+use biabduce_prover::syntax::{Symbol, Token, TokenKind, lex, lex_nested};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::Span;
+use super::{Span, SyntaxError};
 
 /// The language that a file is written in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Dialect {
+    #[default]
     Ccr,
     Smallfoot,
+    /// Smallfoot's syntax, with the contracts of Holfoot. Only they have `#x`.
+    Holfoot,
 }
 
 /// A named text. A name that ends in `.sf` marks a Smallfoot program; any other is read as `.ccr`.
@@ -62,8 +65,24 @@ impl Source {
         self.name.rsplit_once('.').is_some_and(|(_, found)| found.eq_ignore_ascii_case(extension))
     }
 
-    pub(crate) fn dialect(&self) -> Dialect {
-        if self.has_extension("sf") { Dialect::Smallfoot } else { Dialect::Ccr }
+    pub(crate) fn is_ccr(&self) -> bool {
+        !self.has_extension("sf")
+    }
+
+    /// Its language, and its tokens.
+    pub(super) fn tokens(&self) -> Result<(Dialect, Vec<Token>), SyntaxError> {
+        let tokens = self.lex(&self.text)?;
+        let dialect = match () {
+            _ if self.is_ccr() => Dialect::Ccr,
+            _ if tokens.iter().any(|token| token.kind == TokenKind::Symbol(Symbol::Hash)) => Dialect::Holfoot,
+            _ => Dialect::Smallfoot,
+        };
+        Ok((dialect, tokens))
+    }
+
+    /// Smallfoot's comments nest. A text that can only be read if they do not is read so.
+    fn lex(&self, text: &str) -> Result<Vec<Token>, SyntaxError> {
+        if self.is_ccr() { lex(text) } else { lex_nested(text).or_else(|error| lex(text).or(Err(error))) }
     }
 
     /// The line on which `span` starts, from 1.
@@ -78,7 +97,7 @@ impl Source {
 
     /// Its comments in order, each with the place where it starts.
     pub(crate) fn comments(&self) -> Vec<(u32, &str)> {
-        let tokens = lex(&self.text).unwrap_or_default();
+        let tokens = self.lex(&self.text).unwrap_or_default();
         let starts = std::iter::once(0).chain(tokens.iter().map(|token| token.span.end as usize));
         let ends = tokens.iter().map(|token| {
             if token.kind == TokenKind::End { self.text.len() } else { token.span.start as usize }
@@ -92,7 +111,7 @@ impl Source {
         let text = &self.text[span.range()];
         let mut line = String::new();
         let mut end = 0;
-        for token in lex(text).unwrap_or_default() {
+        for token in self.lex(text).unwrap_or_default() {
             if token.span.start > end && !line.is_empty() {
                 line.push(' ');
             }

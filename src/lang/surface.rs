@@ -1,10 +1,10 @@
 //! A program as it was written, in either dialect, before names are resolved.
 
-use biabduce_prover::syntax::{FormulaSyntax, Name};
+use biabduce_prover::syntax::{AtomSyntax, FormulaSyntax, Name, TermSyntax};
 
 use super::{Copies, Operator, Span};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Item<'a> {
     /// The span ends where an invariant would be written.
     Resource {
@@ -14,18 +14,23 @@ pub enum Item<'a> {
         head: Span,
     },
     Shared(Vec<Name<'a>>),
-    /// The keyword, the declared locals and the body.
-    Init(Span, Vec<Name<'a>>, Block<'a>),
+    Init {
+        keyword: Span,
+        locals: Vec<Name<'a>>,
+        contract: Option<(FormulaSyntax<'a>, FormulaSyntax<'a>)>,
+        body: Block<'a>,
+    },
     Proc(Routine<'a>),
-    Op(Routine<'a>),
+    /// A thread or an `op`.
     Thread {
         routine: Routine<'a>,
+        is_op: bool,
         copies: Copies,
         requires: Option<FormulaSyntax<'a>>,
     },
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Routine<'a> {
     pub name: Name<'a>,
     pub parameters: Vec<Parameter<'a>>,
@@ -44,20 +49,20 @@ pub struct Parameter<'a> {
     pub by_value: bool,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Block<'a> {
     pub statements: Vec<Statement<'a>>,
     pub span: Span,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Statement<'a> {
     pub kind: StatementKind<'a>,
     /// Of a compound statement, its head.
     pub span: Span,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum StatementKind<'a> {
     /// `None` is `new()`.
     Assign(Vec<(Place<'a>, Option<Expr<'a>>)>),
@@ -77,7 +82,7 @@ pub enum StatementKind<'a> {
     Return(Option<Expr<'a>>),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Call<'a> {
     pub name: Name<'a>,
     pub arguments: Vec<Expr<'a>>,
@@ -101,7 +106,7 @@ pub enum Part<'a> {
     Field(Name<'a>),
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Expr<'a> {
     pub kind: ExprKind<'a>,
     pub span: Span,
@@ -109,7 +114,7 @@ pub struct Expr<'a> {
     pub height: u32,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum ExprKind<'a> {
     Read(Place<'a>),
     Cas(Place<'a>, Box<[Expr<'a>; 2]>),
@@ -120,4 +125,25 @@ pub enum ExprKind<'a> {
     Not(Box<Expr<'a>>),
     Negate(Box<Expr<'a>>),
     Binary(Operator, Box<[Expr<'a>; 2]>),
+}
+
+pub fn terms<'a>(formula: &FormulaSyntax<'a>) -> Vec<TermSyntax<'a>> {
+    let of = |atom: &AtomSyntax<'a>| match atom {
+        AtomSyntax::Compare(_, a, b) | AtomSyntax::Segment(a, b, _) => vec![*a, *b],
+        AtomSyntax::PointsTo(address, fields) => {
+            fields.iter().map(|&(_, value)| value).chain([*address]).collect()
+        }
+        AtomSyntax::Emp | AtomSyntax::True | AtomSyntax::Any => Vec::new(),
+    };
+    formula.disjuncts.iter().flatten().flat_map(of).collect()
+}
+
+pub fn any_statement(block: &Block, test: &impl Fn(&StatementKind) -> bool) -> bool {
+    block.statements.iter().any(|statement| match &statement.kind {
+        StatementKind::If(_, yes, no) => {
+            any_statement(yes, test) || no.as_ref().is_some_and(|no| any_statement(no, test))
+        }
+        StatementKind::While(_, _, body) | StatementKind::With(_, _, body) => any_statement(body, test),
+        other => test(other),
+    })
 }

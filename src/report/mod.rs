@@ -130,8 +130,14 @@ impl Report {
         Report { summary: self.summary.or(Some(reason.clone())), reason: Some(reason), ..self }
     }
 
-    pub(crate) fn with_annotated(self, text: &str) -> Report {
-        Report { annotated: Some(text.to_owned()), ..self }
+    /// Without a text it warns that there is none.
+    pub(crate) fn with_annotated(mut self, text: Option<&str>) -> Report {
+        let warning = || {
+            Diagnostic::new(Level::Unsupported, "the proof cannot be written as annotations")
+                .help("`--outline` shows it")
+        };
+        self.diagnostics.extend(text.is_none().then(warning));
+        Report { annotated: text.map(str::to_owned), ..self }
     }
 
     /// The verdict.

@@ -3,7 +3,7 @@
 use biabduce_prover::{Heap, Notation, Printer};
 
 use super::style::Printed;
-use crate::lang::{Case, Program, RegionId, Source, Span, Unit};
+use crate::lang::{Case, ProcId, Program, RegionId, Source, Span, Unit};
 
 /// A program and its text. Turns what the analyses found in it into words.
 #[derive(Clone, Copy)]
@@ -17,8 +17,8 @@ impl Subject<'_> {
         Printer { names: self.program, notation: Notation::Unicode }.line(disjuncts)
     }
 
-    pub(super) fn conditions(&self, case: &Case) -> [String; 2] {
-        case.printed(self.program, |names, formula| {
+    pub(super) fn conditions(&self, proc: Option<ProcId>, case: &Case) -> [String; 2] {
+        self.program.printed(proc, case, |names, formula| {
             Printer { names, notation: Notation::Unicode }.line(formula)
         })
     }

@@ -15,7 +15,7 @@ use super::forward::{Extent, Run};
 use super::precision::Level;
 use super::specs::{Subject, optional};
 use super::trail::Trail;
-use crate::csl::{Checker, Halt, Obligation, Outcome, Scope, State};
+use crate::csl::{Checker, Halt, Obligation, Outcome, Scope};
 use crate::lang::{Annotations, Case, Contract, ProcId, RegionId, Unit};
 
 /// Annotations that the checker has accepted.
@@ -222,7 +222,7 @@ fn run_all<'a>(search: Search<'a>, run: &mut Run<'a>) -> Outcome {
     run.rules.summaries.clear();
     run.scope = Scope::of(Unit::Init);
     for &slice in &obligations.slices {
-        run.block(world.init_steps(&[slice]), vec![State { heap: Default::default(), tag: Trail::start() }])?;
+        run.block(world.init_steps(&[slice]), Trail::starts(&world.start()))?;
     }
     let is_summarized = |unit: &Unit| matches!(unit, Unit::Proc(proc) if world.program.procs[*proc].is_called && !run.rules.known.contracts.contains_key(proc));
     let units = world

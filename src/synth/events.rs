@@ -38,6 +38,8 @@ pub enum Event {
     DeadEnd(Box<Annotations>),
     /// The last choice led nowhere.
     Backtracked,
+    /// The search has nothing better, and the checker accepts the program as it is.
+    AsWritten,
     /// The states that the forward search has found the resource in.
     Reached { resource: ResourceId, invariant: Formula },
 }

@@ -43,6 +43,11 @@ use reachability::FirstClaims;
 #[derive(Clone, Copy, Default)]
 pub struct Options {
     pub deadline: Option<Instant>,
+    /// When to stop searching, so that the checker has time left.
+    pub search_deadline: Option<Instant>,
+    /// What the checker may spend on the written annotations.
+    pub checker_steps: u64,
+    pub denies_leaks: bool,
     pub records_events: bool,
 }
 
@@ -110,7 +115,7 @@ pub fn synthesize(world: &World, options: Options) -> Synthesis {
 }
 
 fn solve(world: &World, precision: &Precision, component: &Component, options: Options) -> Synthesis {
-    let (prover, events) = (Prover::until(options.deadline), RefCell::default());
+    let (prover, events) = (Prover::until(options.search_deadline), RefCell::default());
     let search = Search {
         world,
         prover: &prover,
@@ -118,9 +123,20 @@ fn solve(world: &World, precision: &Precision, component: &Component, options: O
         component,
         events: options.records_events.then_some(&events),
     };
-    match best_proof(search) {
+    let mut found = best_proof(search).map(|proof| search.attempt(2_000, || tidy::tidy(search, proof)));
+    let late = Prover::until(options.deadline);
+    let search = Search { prover: &late, ..search };
+    // The search abstracts and the checker does not, so what is written may be the better proof.
+    let is_enough = |proof: &Proof| proof.leaks == 0 || !options.denies_leaks;
+    if !found.as_ref().is_ok_and(is_enough)
+        && let Ok(written) = late.within(options.checker_steps, || search.check(component.written.clone()))
+        && (found.is_err() || is_enough(&written))
+    {
+        search.note(|| Event::AsWritten);
+        found = Ok(written);
+    }
+    match found {
         Ok(proof) => {
-            let proof = search.attempt(2_000, || tidy::tidy(search, proof));
             let region_specs = region_specs::for_showing(search, &proof);
             Synthesis { annotations: proof.annotations, region_specs, events: events.take(), failure: None }
         }

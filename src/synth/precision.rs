@@ -146,6 +146,8 @@ impl Abstraction<'_> {
     /// The nearest value to `n`, downwards or upwards, that a literal of the class is next to.
     fn threshold(&self, slot: Slot, n: i64, upwards: bool) -> Option<i64> {
         let near = self.program.constants(slot).iter().flat_map(|&k| [k - 1, k, k + 1]);
+        // A formula must read back, and a literal is below 2⁶².
+        let near = near.filter(|k| k.unsigned_abs() < 1 << 62);
         if upwards { near.filter(|&k| k >= n).min() } else { near.filter(|&k| k <= n).max() }
     }
 

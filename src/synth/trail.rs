@@ -8,8 +8,8 @@ use biabduce_prover::{Field, Heap, Term, Var};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
-use crate::csl::Heir;
 use crate::csl::code::{Primitive, Step};
+use crate::csl::{Heir, State};
 use crate::lang::{Id, RegionId, Table, ids};
 
 ids! {
@@ -271,6 +271,11 @@ impl<'a> Trail<'a> {
 
     pub fn start() -> Mark {
         Mark::new(0)
+    }
+
+    /// A state for each disjunct, with no past.
+    pub fn starts(disjuncts: &[Heap]) -> Vec<State<Mark>> {
+        disjuncts.iter().map(|heap| State { heap: heap.clone(), tag: Trail::start() }).collect()
     }
 
     pub fn extend(&mut self, from: Mark, link: Link<'a>) -> Mark {

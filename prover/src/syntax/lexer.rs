@@ -1,7 +1,7 @@
 //! Text to tokens. Formulas and both program languages share them.
 
 use nom::branch::alt;
-use nom::bytes::complete::{tag, take_till, take_until, take_while, take_while1};
+use nom::bytes::complete::{tag, take_till, take_while, take_while1};
 use nom::character::complete::{digit1, satisfy};
 use nom::combinator::{opt, recognize};
 use nom::multi::many0_count;
@@ -141,11 +141,33 @@ fn strip_spelling<'a>(input: &'a str, spelling: &str) -> Option<&'a str> {
     spelling.chars().all(|wanted| rest.next().map(as_typed) == Some(wanted)).then_some(rest.as_str())
 }
 
-fn trivia(input: &str) -> IResult<&str, usize> {
+/// The text after the block comment that `input` starts with.
+fn after_comment(input: &str, nests: bool) -> Option<&str> {
+    let (mut rest, mut depth) = (input.strip_prefix("/*")?, 1);
+    while depth > 0 {
+        rest = &rest[rest.find(['/', '*'])?..];
+        (rest, depth) = match rest.get(..2) {
+            Some("*/") => (&rest[2..], depth - 1),
+            Some("/*") if nests => (&rest[2..], depth + 1),
+            _ => (&rest[1..], depth),
+        };
+    }
+    Some(rest)
+}
+
+/// The text after white space and comments.
+fn after_trivia(mut input: &str, nests: bool) -> &str {
+    loop {
+        input = blanks(input).map_or(input, |(rest, _)| rest);
+        let Some(rest) = after_comment(input, nests) else { return input };
+        input = rest;
+    }
+}
+
+fn blanks(input: &str) -> IResult<&str, usize> {
     let space = take_while1(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'));
     let line = recognize((tag("//"), take_till(|c| c == '\n' || c == '\r')));
-    let block = recognize((tag("/*"), take_until("*/"), tag("*/")));
-    many0_count(alt((space, line, block))).parse(input)
+    many0_count(alt((space, line))).parse(input)
 }
 
 fn word(input: &str) -> IResult<&str, TokenKind> {
@@ -173,13 +195,22 @@ fn token(input: &str) -> Option<(&str, TokenKind)> {
 
 /// The tokens of `text`, the last of which is [`TokenKind::End`].
 pub fn lex(text: &str) -> Result<Vec<Token>, SyntaxError> {
+    tokens(text, false)
+}
+
+/// Like [`lex`], for a language whose block comments nest.
+pub fn lex_nested(text: &str) -> Result<Vec<Token>, SyntaxError> {
+    tokens(text, true)
+}
+
+fn tokens(text: &str, nests: bool) -> Result<Vec<Token>, SyntaxError> {
     if u32::try_from(text.len()).is_err() {
         return Err(SyntaxError::new(Span::default(), "the text is longer than 4 GiB"));
     }
     let mut tokens = Vec::with_capacity(text.len() / 4);
     let mut rest = text;
     loop {
-        rest = trivia(rest).map_or(rest, |(rest, _)| rest);
+        rest = after_trivia(rest, nests);
         let start = text.len() - rest.len();
         let Some(first) = rest.chars().next() else {
             let span = tokens.last().map_or(Span::default(), |last: &Token| last.span.after());

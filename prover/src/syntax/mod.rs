@@ -15,7 +15,7 @@ pub use error::{Name, Span, SyntaxError};
 pub use formula::{
     AtomSyntax, FormulaSyntax, Joiner, Relation, TermKind, TermSyntax, formula, relation, term,
 };
-pub use lexer::{Symbol, Token, TokenKind, as_typed, lex};
+pub use lexer::{Symbol, Token, TokenKind, as_typed, lex, lex_nested};
 pub use lower::{Draft, Scope};
 pub use sorts::{Slot, Sorts, Usage};
 pub use tokens::{

@@ -28,6 +28,9 @@ fn copy_counts(program: &Program, most: Option<u32>) -> Vec<u32> {
 
 /// Searches with growing bounds: each pass allows one more number of copies, and twelve times the work.
 pub fn explore(program: &Program, quarry: Quarry, bounds: Bounds) -> Exploration {
+    if program.assumes_a_start() {
+        return Exploration { cuts: [Cut::Start].into(), ..Exploration::default() };
+    }
     let layout = Layout::new(program, quarry);
     let counts = copy_counts(program, bounds.copies);
     let mut open = counts.clone();

@@ -30,6 +30,8 @@ pub enum Cut {
     Values,
     CallDepth,
     Overflow,
+    /// `init` has a precondition, so nothing was run.
+    Start,
 }
 
 /// Why a step was not completed.

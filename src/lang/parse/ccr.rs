@@ -54,9 +54,14 @@ fn item(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
     alt((
         resource,
         preceded(keyword("shared"), shared).map(|(_, names, ())| Item::Shared(names)),
-        (keyword("init"), block).map(|(span, body)| Item::Init(span, Vec::new(), body)),
-        preceded(keyword("proc"), procedure).map(Item::Proc),
-        preceded(keyword("op"), procedure).map(Item::Op),
+        (keyword("init"), block).map(|(keyword, body)| Item::Init {
+            keyword,
+            locals: Vec::new(),
+            contract: None,
+            body,
+        }),
+        procedure,
+        operation,
         thread,
     ))
     .parse(input)
@@ -73,10 +78,29 @@ fn resource(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
     Ok((rest, Item::Resource { name, variables: variables.unwrap_or_default(), invariant, head }))
 }
 
-fn procedure(input: Tokens<'_>) -> Parsed<'_, Routine<'_>> {
+/// The name and the parameters of a procedure or an `op`, and their place.
+fn signature(input: Tokens<'_>) -> Parsed<'_, (Name<'_>, Vec<Parameter<'_>>, Span)> {
     let (rest, (name, parameters)) =
         (expect("a name", identifier(CCR)), expect("`(`", parenthesized_names)).parse(input)?;
-    let head = input.span_to(&rest);
+    let parameters = parameters.into_iter().map(|name| Parameter { name, by_value: false }).collect();
+    Ok((rest, (name, parameters, input.span_to(&rest))))
+}
+
+fn operation(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
+    let (rest, (_, (name, parameters, head), requires)) =
+        (keyword("op"), signature, opt(preceded(keyword("requires"), formula))).parse(input)?;
+    if rest.peek_text() == "ensures" {
+        let error =
+            SyntaxError::new(requires.map_or(rest.peek().span, |pre| pre.span), "an `op` has no contract");
+        return Err(failure(error.hint("any thread may call it at any time; remove the contract")));
+    }
+    let (rest, body) = block(rest)?;
+    let routine = Routine { name, parameters, locals: Vec::new(), cases: Vec::new(), head, body };
+    Ok((rest, Item::Thread { routine, is_op: true, copies: Copies::Any, requires }))
+}
+
+fn procedure(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
+    let (rest, (name, parameters, head)) = preceded(keyword("proc"), signature).parse(input)?;
     let case = (
         preceded(keyword("requires"), formula),
         preceded(expect("`ensures` and a formula", keyword("ensures")), formula),
@@ -87,8 +111,7 @@ fn procedure(input: Tokens<'_>) -> Parsed<'_, Routine<'_>> {
         return Err(failure(error.hint("write `requires emp` before it")));
     }
     let (rest, body) = block(rest)?;
-    let parameters = parameters.into_iter().map(|name| Parameter { name, by_value: false }).collect();
-    Ok((rest, Routine { name, parameters, locals: Vec::new(), cases, head, body }))
+    Ok((rest, Item::Proc(Routine { name, parameters, locals: Vec::new(), cases, head, body })))
 }
 
 fn thread(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
@@ -98,7 +121,7 @@ fn thread(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
     let head = input.span_to(&rest);
     let (rest, (requires, body)) = (opt(preceded(keyword("requires"), formula)), block).parse(rest)?;
     let routine = Routine { name, parameters: Vec::new(), locals: Vec::new(), cases: Vec::new(), head, body };
-    Ok((rest, Item::Thread { routine, copies: copies.unwrap_or(Copies::Exactly(1)), requires }))
+    Ok((rest, Item::Thread { routine, is_op: false, copies: copies.unwrap_or(Copies::Exactly(1)), requires }))
 }
 
 fn copies(input: Tokens<'_>) -> Parsed<'_, Copies> {

@@ -6,7 +6,7 @@ use biabduce_prover::syntax::{
 use nom::Parser;
 use nom::branch::alt;
 use nom::combinator::opt;
-use nom::sequence::{delimited, preceded};
+use nom::sequence::{delimited, preceded, terminated};
 
 use super::{identifier, punctuation};
 use crate::lang::surface::{Expr, ExprKind, Part, Place};
@@ -76,6 +76,14 @@ fn binary(start: Tokens<'_>, dialect: Dialect, loosest: u8) -> Parsed<'_, Expr<'
 
 fn unary<'a>(input: Tokens<'a>, dialect: Dialect) -> Parsed<'a, Expr<'a>> {
     let operand = || expect("an expression", nested(move |input| unary(input, dialect)));
+    if dialect != Dialect::Ccr && (input.at(Symbol::OpenParen) || input.at(Symbol::Plus)) {
+        if let (rest, Some(place)) = opt(|input| place(input, dialect)).parse(input)? {
+            return Ok((rest, node(ExprKind::Read(place), input.span_to(&rest))));
+        }
+        if input.at(Symbol::Plus) {
+            return operand()(input.advance());
+        }
+    }
     let inner = nested(required(dialect));
     if let (rest, Some(inner)) =
         opt(delimited(symbol(Symbol::OpenParen), inner, punctuation(Symbol::CloseParen))).parse(input)?
@@ -123,17 +131,35 @@ fn cas<'a>(input: Tokens<'a>) -> Parsed<'a, ExprKind<'a>> {
         .parse(input)
 }
 
+/// What a field is selected from. Smallfoot allows brackets and a sign.
+fn base(input: Tokens<'_>, dialect: Dialect) -> Parsed<'_, Place<'_>> {
+    let inner = || nested(|input| place(input, dialect));
+    match input.peek().kind {
+        TokenKind::Symbol(Symbol::OpenParen) if dialect != Dialect::Ccr => {
+            terminated(inner(), symbol(Symbol::CloseParen)).parse(input.advance())
+        }
+        TokenKind::Symbol(Symbol::Plus) if dialect != Dialect::Ccr => inner()(input.advance()),
+        _ => identifier(dialect)
+            .map(|variable| Place { variable, part: Part::Whole, span: variable.span })
+            .parse(input),
+    }
+}
+
 pub fn place(input: Tokens<'_>, dialect: Dialect) -> Parsed<'_, Place<'_>> {
-    let variable = identifier(dialect);
     if dialect == Dialect::Ccr && input.at(Symbol::OpenBracket) {
         let (rest, (variable, ())) =
-            (expect("a variable", variable), punctuation(Symbol::CloseBracket)).parse(input.advance())?;
+            (expect("a variable", identifier(dialect)), punctuation(Symbol::CloseBracket))
+                .parse(input.advance())?;
         return Ok((rest, Place { variable, part: Part::Link, span: input.span_to(&rest) }));
     }
     let (own, foreign) =
         if dialect == Dialect::Ccr { (Symbol::Dot, Symbol::Arrow) } else { (Symbol::Arrow, Symbol::Dot) };
-    let (rest, (variable, field)) =
-        (variable, opt(preceded(symbol(own), expect("the name of a field", name)))).parse(input)?;
+    let (rest, (variable, field)) = match base(input, dialect)? {
+        (rest, Place { variable, part: Part::Field(field), .. }) => (rest, (variable, Some(field))),
+        (rest, Place { variable, .. }) => opt(preceded(symbol(own), expect("the name of a field", name)))
+            .map(|field| (variable, field))
+            .parse(rest)?,
+    };
     let span = input.span_to(&rest);
     if rest.at(foreign) {
         let field = Some(rest.advance().peek_text())

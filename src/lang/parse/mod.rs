@@ -1,6 +1,7 @@
 //! Tokens to surface syntax.
 
 mod ccr;
+mod entry_points;
 mod expression;
 mod smallfoot;
 
@@ -10,13 +11,18 @@ use biabduce_prover::syntax::{
 use nom::Parser;
 use nom::combinator::opt;
 
+use self::entry_points::with_entry_points;
 use super::surface::{Expr, Item};
 use super::{Dialect, Source, SyntaxError};
 
-pub fn items<'a>(source: &'a Source, tokens: &'a [Token]) -> Result<Vec<Item<'a>>, SyntaxError> {
-    match source.dialect() {
+pub fn items<'a>(
+    source: &'a Source,
+    tokens: &'a [Token],
+    dialect: Dialect,
+) -> Result<Vec<Item<'a>>, SyntaxError> {
+    match dialect {
         Dialect::Ccr => Tokens::parse_all(source.text(), tokens, ccr::program),
-        Dialect::Smallfoot => Tokens::parse_all(source.text(), tokens, smallfoot::program),
+        _ => Ok(with_entry_points(Tokens::parse_all(source.text(), tokens, smallfoot::program)?, dialect)),
     }
 }
 

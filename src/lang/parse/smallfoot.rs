@@ -13,10 +13,8 @@ use nom::sequence::{delimited, preceded, terminated};
 use super::ccr::value;
 use super::expression::{expression, place, required};
 use super::{comma_separated, identifier, punctuation};
-use crate::lang::surface::{
-    Block, Call, Expr, ExprKind, Item, Parameter, Part, Place, Routine, Statement, StatementKind,
-};
-use crate::lang::{Copies, Dialect, SyntaxError};
+use crate::lang::surface::{Block, Call, Item, Parameter, Routine, Statement, StatementKind};
+use crate::lang::{Dialect, SyntaxError};
 
 const SF: Dialect = Dialect::Smallfoot;
 
@@ -36,56 +34,7 @@ pub fn program(input: Tokens<'_>) -> Parsed<'_, Vec<Item<'_>>> {
                 .hint("a procedure is `name(references; values) [pre] { … } [post]`"),
         ));
     }
-    Ok((rest, with_entry_points(items.into_iter().flatten().collect())))
-}
-
-/// Makes `init()` the initialization, and adds a thread that calls `main`.
-fn with_entry_points<'a>(items: Vec<Item<'a>>) -> Vec<Item<'a>> {
-    let mut result = Vec::new();
-    let mut established = None;
-    let mut has_init = false;
-    for item in items {
-        match item {
-            Item::Proc(mut routine) if routine.name.text == "init" => {
-                has_init = true;
-                established = routine.cases.pop().map(|(_, post)| post);
-                routine.locals.extend(routine.parameters.iter().map(|parameter| parameter.name));
-                result.push(Item::Init(routine.name.span, routine.locals, routine.body));
-            }
-            other => result.push(other),
-        }
-    }
-    let is_emp = |formula: &FormulaSyntax| formula.disjuncts == [[AtomSyntax::Emp]];
-    let main = result.iter().find_map(|item| match item {
-        // Without `init`, nothing could establish a precondition; `main` is then one more procedure.
-        Item::Proc(main)
-            if main.name.text == "main" && (has_init || main.cases.iter().all(|(pre, _)| is_emp(pre))) =>
-        {
-            Some(main)
-        }
-        _ => None,
-    });
-    let thread = main.map(|main| {
-        let (name, span) = (main.name, main.name.span);
-        let locals: Vec<Name> = main.parameters.iter().map(|parameter| parameter.name).collect();
-        let read = |&variable: &Name<'a>| Expr {
-            kind: ExprKind::Read(Place { variable, part: Part::Whole, span }),
-            span,
-            height: 1,
-        };
-        let references = Some(main.parameters.iter().filter(|parameter| !parameter.by_value).count());
-        let call = Call { name, arguments: locals.iter().map(read).collect(), references, span };
-        let body = Block {
-            statements: vec![Statement { kind: StatementKind::Call(None, call), span }],
-            span: main.body.span,
-        };
-        let requires = established
-            .or_else(|| main.cases.first().filter(|_| locals.is_empty()).map(|(pre, _)| pre.clone()));
-        let routine = Routine { name, parameters: Vec::new(), locals, cases: Vec::new(), head: span, body };
-        Item::Thread { routine, copies: Copies::Exactly(1), requires: requires.filter(|pre| !is_emp(pre)) }
-    });
-    result.extend(thread);
-    result
+    Ok((rest, items.into_iter().flatten().collect()))
 }
 
 fn names(input: Tokens<'_>) -> Parsed<'_, Vec<Name<'_>>> {
@@ -240,12 +189,13 @@ fn conjunct(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
         .parse(input)?;
         Ok((rest, FormulaSyntax::atom(atom, Tokens::span_to(&input, &rest))))
     };
+    // A bracket may also open the first term of an atom.
+    let term_first = (logical_term, alt((relation.map(drop), symbol(Symbol::PointsTo).map(drop))));
+    let parenthesized = preceded(not(term_first), parenthesized);
     expect("a formula", nested(alt((parenthesized, conditional, falsity, atom))))(input)
 }
 
 fn conditional(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
-    let test =
-        alt((delimited(symbol(Symbol::OpenParen), compared, punctuation(Symbol::CloseParen)), compared));
     let (rest, (span, (left, relation, right))) =
         (keyword("if"), expect("a comparison", test)).parse(input)?;
     let (rest, (_, yes, _, no)) =
@@ -257,6 +207,11 @@ fn conditional(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
             .map_err(failure)
     };
     Ok((rest, guarded(relation, yes)?.or(guarded(relation.negated(), no)?)))
+}
+
+fn test(input: Tokens<'_>) -> Parsed<'_, (TermSyntax<'_>, Relation, TermSyntax<'_>)> {
+    alt((compared, delimited(symbol(Symbol::OpenParen), nested(test), punctuation(Symbol::CloseParen))))
+        .parse(input)
 }
 
 fn compared(input: Tokens<'_>) -> Parsed<'_, (TermSyntax<'_>, Relation, TermSyntax<'_>)> {
@@ -312,7 +267,7 @@ fn points_to(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
         .parse(rest)
 }
 
-/// `_x` is existential. `#x` keeps its value throughout a procedure, and is marked by having no prime.
+/// `_x` becomes a primed name. Holfoot's `#x` is marked by having no prime.
 fn logical_term(input: Tokens<'_>) -> Parsed<'_, TermSyntax<'_>> {
     let fixed =
         preceded(symbol(Symbol::Hash), expect("a name", name)).map(|name| TermKind::Primed(name.text, 0));
@@ -322,6 +277,13 @@ fn logical_term(input: Tokens<'_>) -> Parsed<'_, TermSyntax<'_>> {
             kind => kind,
         }
     });
-    let (rest, kind) = alt((fixed, plain)).parse(input)?;
+    let inner = || nested(logical_term).map(|term| term.kind);
+    let negative = preceded(symbol(Symbol::Minus), inner()).map_opt(|kind| match kind {
+        TermKind::Int(n) => Some(TermKind::Int(-n)),
+        _ => None,
+    });
+    let bracketed = delimited(symbol(Symbol::OpenParen), inner(), symbol(Symbol::CloseParen));
+    let (rest, kind) =
+        alt((fixed, bracketed, preceded(symbol(Symbol::Plus), inner()), negative, plain)).parse(input)?;
     Ok((rest, TermSyntax { kind, span: input.span_to(&rest) }))
 }

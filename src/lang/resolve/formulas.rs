@@ -1,11 +1,13 @@
 //! What the names in an annotation mean.
 
 use biabduce_prover::Sort;
-use biabduce_prover::syntax::{AtomSyntax, Draft, FormulaSyntax, Name, Scope, Sorts, TermKind, TermSyntax};
+use biabduce_prover::syntax::{Draft, FormulaSyntax, Name, Scope, Sorts, TermKind};
 use itertools::Itertools;
 
 use super::{Outcome, Resolver};
+use crate::lang::names::hidden_result;
 use crate::lang::parse::nearest;
+use crate::lang::surface::terms;
 use crate::lang::{Dialect, FieldId, Id, Slot, SyntaxError, ghost};
 
 /// Where a formula stands.
@@ -16,17 +18,6 @@ pub enum Setting {
     Requires,
     Ensures,
     Loop,
-}
-
-fn terms<'a>(formula: &FormulaSyntax<'a>) -> Vec<TermSyntax<'a>> {
-    let of = |atom: &AtomSyntax<'a>| match atom {
-        AtomSyntax::Compare(_, a, b) | AtomSyntax::Segment(a, b, _) => vec![*a, *b],
-        AtomSyntax::PointsTo(address, fields) => {
-            fields.iter().map(|&(_, value)| value).chain([*address]).collect()
-        }
-        AtomSyntax::Emp | AtomSyntax::True | AtomSyntax::Any => Vec::new(),
-    };
-    formula.disjuncts.iter().flatten().flat_map(of).collect()
 }
 
 fn primed<'a>(formula: &FormulaSyntax<'a>) -> Vec<(&'a str, u8)> {
@@ -45,17 +36,24 @@ impl<'a> Resolver<'a> {
         Ok(draft)
     }
 
-    /// Resolves one case of a contract. The primed names that carry over become ghosts.
-    pub(super) fn case(&mut self, pre: &FormulaSyntax<'a>, post: &FormulaSyntax<'a>) -> Outcome<[Draft; 2]> {
+    /// Resolves one case of a contract. The primed names that carry over become ghosts. The `locals`
+    /// are declared on the way, so that only the postcondition sees them.
+    pub(super) fn case(
+        &mut self,
+        (pre, post): &(FormulaSyntax<'a>, FormulaSyntax<'a>),
+        locals: &[Name<'a>],
+    ) -> Outcome<[Draft; 2]> {
         let later = primed(post);
-        let kept = match self.dialect {
-            Dialect::Ccr => primed(pre).into_iter().filter(|name| later.contains(name)).collect_vec(),
-            Dialect::Smallfoot => {
+        let kept = match self.program.dialect {
+            Dialect::Holfoot => {
                 primed(pre).into_iter().chain(later).filter(|&(_, primes)| primes == 0).collect_vec()
             }
+            _ => primed(pre).into_iter().filter(|name| later.contains(name)).collect_vec(),
         };
         self.ghosts = kept.into_iter().unique().map(|name| (name, self.program.sorts.slot())).collect();
-        Ok([self.draft(pre, Setting::Requires)?, self.draft(post, Setting::Ensures)?])
+        let pre = self.draft(pre, Setting::Requires)?;
+        self.declare_locals(locals)?;
+        Ok([pre, self.draft(post, Setting::Ensures)?])
     }
 }
 
@@ -68,7 +66,7 @@ impl Annotation<'_, '_> {
     fn unknown(&self, name: Name) -> SyntaxError {
         let allowed = match self.setting {
             Setting::Invariant => "a resource invariant mentions globals only",
-            Setting::Precondition => "a thread's precondition mentions globals only",
+            Setting::Precondition => "the precondition of a thread or `op` mentions globals only",
             Setting::Requires => "`requires` mentions parameters and globals",
             Setting::Ensures => "`ensures` mentions parameters, globals, and `result` if a value is returned",
             Setting::Loop => "a loop invariant mentions the variables of its own code",
@@ -89,24 +87,23 @@ impl<'a> Scope<'a> for Annotation<'_, 'a> {
 
     fn variable(&mut self, name: Name<'a>) -> Outcome<(u32, Slot)> {
         let resolver = &mut *self.resolver;
-        let result = resolver
-            .program
-            .body(resolver.unit)
-            .result
-            .filter(|_| name.text == "result" && self.setting == Setting::Ensures);
-        let id = match result
-            .or_else(|| resolver.locals.get(name.text))
-            .or_else(|| resolver.globals.get(name.text))
-        {
+        let find = |name: &str| resolver.locals.get(name).or_else(|| resolver.globals.get(name));
+        let result = resolver.program.body(resolver.unit).result.filter(|_| self.setting == Setting::Ensures);
+        let found = match name.text {
+            "result" if result.is_some() => result,
+            text if result.is_some() && text == hidden_result(|name| find(name).is_some()) => find("result"),
+            text => find(text),
+        };
+        let id = match found {
             Some(id) => id,
-            None if resolver.dialect == Dialect::Smallfoot => resolver.global(name)?,
+            None if resolver.program.dialect != Dialect::Ccr => resolver.global(name)?,
             None => return Err(self.unknown(name)),
         };
         Ok((id.index() as u32, resolver.slot(id)))
     }
 
     fn primed(&mut self, name: &'a str, primes: u8) -> Option<(u32, Slot)> {
-        let in_scope = self.setting != Setting::Loop || self.resolver.dialect == Dialect::Smallfoot;
+        let in_scope = self.setting != Setting::Loop || self.resolver.program.dialect != Dialect::Ccr;
         let (number, &(_, slot)) =
             self.resolver.ghosts.iter().find_position(|&&(other, _)| in_scope && other == (name, primes))?;
         Some((ghost(number as u32, Sort::Word).index(), slot))

@@ -59,11 +59,11 @@ struct Drafts {
     preconditions: Vec<(ThreadId, Draft)>,
     contracts: Vec<(ProcId, Vec<[Draft; 2]>)>,
     loops: Vec<(LoopId, Draft)>,
+    init: Option<[Draft; 2]>,
 }
 
 struct Resolver<'a> {
     program: Program,
-    dialect: Dialect,
     globals: Namespace<'a, VarId>,
     resources: Namespace<'a, ResourceId>,
     procs: Namespace<'a, ProcId>,
@@ -82,8 +82,7 @@ struct Resolver<'a> {
 
 pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect) -> Outcome<Program> {
     let mut resolver = Resolver {
-        program: Program::default(),
-        dialect,
+        program: Program { dialect, ..Program::default() },
         globals: Namespace::new("global"),
         resources: Namespace::new("resource"),
         procs: Namespace::new("procedure"),
@@ -103,7 +102,11 @@ pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect) -> Outcome<Program> 
     items.iter().try_for_each(|item| resolver.declare_routine(item))?;
     items.iter().try_for_each(|item| resolver.define(item))?;
     let program = resolver.finish();
-    if program.threads.is_empty() && program.procs.is_empty() && program.init.block.statements.is_empty() {
+    if program.threads.is_empty()
+        && program.procs.is_empty()
+        && program.init.block.statements.is_empty()
+        && program.init_contract.is_none()
+    {
         let hint = if dialect == Dialect::Ccr {
             "add a thread, as in `thread main { x := new(); dispose(x); }`"
         } else {
@@ -151,7 +154,7 @@ impl<'a> Resolver<'a> {
     fn variable(&mut self, name: Name<'a>) -> Outcome<VarId> {
         match self.locals.get(name.text).or_else(|| self.globals.get(name.text)) {
             Some(id) => Ok(id),
-            None if self.dialect == Dialect::Smallfoot => self.global(name),
+            None if self.program.dialect != Dialect::Ccr => self.global(name),
             None => {
                 let id = self.new_variable(name, Some(self.unit));
                 self.locals.declare(name, id)
@@ -170,7 +173,7 @@ impl<'a> Resolver<'a> {
                 Item::Shared(names) => names.iter().try_for_each(|&name| self.global(name).map(drop))?,
                 Item::Resource { name, variables, head, .. } => {
                     let fresh = Resource { name: name.text.to_owned(), listed: Vec::new(), head: None };
-                    let built_in = name.text == "atomic" && self.dialect == Dialect::Ccr;
+                    let built_in = name.text == "atomic" && self.program.dialect == Dialect::Ccr;
                     let id = self.resources.declare(
                         *name,
                         if built_in { ResourceId::ATOMIC } else { self.program.resources.push(fresh) },
@@ -213,9 +216,7 @@ impl<'a> Resolver<'a> {
                     .push(routine.parameters.iter().filter(|parameter| !parameter.by_value).count());
                 (routine, Unit::Proc(self.procs.declare(routine.name, self.program.procs.push(proc))?))
             }
-            Item::Op(routine) | Item::Thread { routine, .. } => {
-                let copies = if let Item::Thread { copies, .. } = item { *copies } else { Copies::Any };
-                let is_op = matches!(item, Item::Op(_));
+            &Item::Thread { ref routine, is_op, copies, .. } => {
                 let thread = Thread {
                     name: routine.name.text.to_owned(),
                     head: routine.head,
@@ -231,7 +232,9 @@ impl<'a> Resolver<'a> {
             _ => return Ok(()),
         };
         for parameter in &routine.parameters {
-            if let (Some(global), Dialect::Ccr) = (self.globals.get(parameter.name.text), self.dialect) {
+            if let (Some(global), Dialect::Ccr) =
+                (self.globals.get(parameter.name.text), self.program.dialect)
+            {
                 let error = SyntaxError::new(
                     parameter.name.span,
                     format!("the parameter `{}` has the name of a global", parameter.name.text),
@@ -273,31 +276,31 @@ impl<'a> Resolver<'a> {
                     .annotation_spans
                     .push((Annotated::Resource(resource), head.after().to(invariant.span)));
             }
-            Item::Init(span, locals, body) => {
+            Item::Init { keyword: span, locals, contract, body } => {
                 if let Some(first) = self.program.init_span.replace(*span) {
                     return Err(SyntaxError::new(*span, "there are two `init` blocks")
                         .related(first, "the first is here")
                         .hint("join them into one"));
                 }
                 self.enter(Unit::Init, &[])?;
-                self.define_body(locals, body, Vec::new())?;
+                self.declare_locals(locals)?;
+                self.drafts.init = contract.as_ref().map(|contract| self.case(contract, &[])).transpose()?;
+                self.define_body(body, Vec::new())?;
             }
             Item::Proc(routine) => self.define_proc(routine)?,
-            Item::Op(routine) | Item::Thread { routine, .. } => {
+            Item::Thread { routine, requires, .. } => {
                 let thread = self.threads.find(routine.name, String::new)?;
-                if let Some((pre, _)) = routine.cases.first() {
-                    return Err(SyntaxError::new(pre.span, "an `op` has no contract")
-                        .hint("any thread may call it at any time; remove the contract"));
-                }
-                self.enter(Unit::Thread(thread), &routine.parameters)?;
-                if let Item::Thread { requires: Some(requires), .. } = item {
+                self.enter(Unit::Thread(thread), &[])?;
+                if let Some(requires) = requires {
                     let draft = self.draft(requires, Setting::Precondition)?;
                     self.drafts.preconditions.push((thread, draft));
                     self.program
                         .annotation_spans
                         .push((Annotated::Thread(thread), routine.head.after().to(requires.span)));
                 }
-                self.define_body(&routine.locals, &routine.body, Vec::new())?;
+                self.enter(Unit::Thread(thread), &routine.parameters)?;
+                self.declare_locals(&routine.locals)?;
+                self.define_body(&routine.body, Vec::new())?;
             }
         }
         Ok(())
@@ -306,18 +309,24 @@ impl<'a> Resolver<'a> {
     fn define_proc(&mut self, routine: &'a Routine<'a>) -> Outcome {
         let proc = self.procs.find(routine.name, String::new)?;
         self.enter(Unit::Proc(proc), &routine.parameters)?;
-        let cases =
-            routine.cases.iter().map(|(pre, post)| self.case(pre, post)).collect::<Outcome<Vec<_>>>()?;
+        let is_holfoot = self.program.dialect == Dialect::Holfoot;
+        // Only Smallfoot's syntax declares locals, and it has one case at most.
+        let (early, late) = if is_holfoot || routine.cases.is_empty() {
+            (&[][..], &routine.locals[..])
+        } else {
+            (&routine.locals[..], &[][..])
+        };
+        let cases = routine.cases.iter().map(|case| self.case(case, early)).collect::<Outcome<Vec<_>>>()?;
         if let Some((_, last)) = routine.cases.last() {
             self.program.annotation_spans.push((Annotated::Proc(proc), routine.head.after().to(last.span)));
             self.drafts.contracts.push((proc, cases));
         }
-        // A Smallfoot contract speaks of the value that was passed, so the body works on a copy.
+        // A Holfoot contract speaks of the value that was passed, so the body works on a copy.
         let mut prologue = Vec::new();
         for parameter in routine
             .parameters
             .iter()
-            .filter(|p| p.by_value && statements::may_assign(&routine.body, p.name.text))
+            .filter(|p| is_holfoot && p.by_value && statements::may_assign(&routine.body, p.name.text))
         {
             let (original, span) = (self.variable(parameter.name)?, parameter.name.span);
             let copy = self
@@ -334,19 +343,19 @@ impl<'a> Resolver<'a> {
                 span,
             });
         }
-        self.define_body(&routine.locals, &routine.body, prologue)
+        self.declare_locals(late)?;
+        self.define_body(&routine.body, prologue)
     }
 
-    fn define_body(
-        &mut self,
-        locals: &[Name<'a>],
-        body: &'a surface::Block<'a>,
-        prologue: Vec<Statement>,
-    ) -> Outcome {
+    fn declare_locals(&mut self, locals: &[Name<'a>]) -> Outcome {
         for &name in locals {
             let id = self.new_variable(name, Some(self.unit));
             self.locals.declare(name, id)?;
         }
+        Ok(())
+    }
+
+    fn define_body(&mut self, body: &'a surface::Block<'a>, prologue: Vec<Statement>) -> Outcome {
         let mut invariants = Vec::new();
         let mut block = self.block(body, &mut invariants)?;
         block.statements.splice(0..0, prologue);
@@ -366,6 +375,7 @@ impl<'a> Resolver<'a> {
         let Resolver { mut program, drafts, literals, .. } = self;
         let sorts = &program.sorts;
         let case = |[pre, post]: [Draft; 2]| Case { pre: pre.finish(sorts), post: post.finish(sorts) };
+        program.init_contract = drafts.init.map(case);
         program.annotations = Annotations {
             invariants: drafts.invariants.into_iter().map(|(id, draft)| (id, draft.finish(sorts))).collect(),
             preconditions: drafts

@@ -4,26 +4,16 @@ use biabduce_prover::syntax::{FormulaSyntax, Usage};
 use itertools::Itertools;
 
 use super::{Outcome, Resolver};
-use crate::lang::surface::{self, ExprKind as E, Part, StatementKind as S};
+use crate::lang::surface::{self, ExprKind as E, Part, StatementKind as S, any_statement};
 use crate::lang::*;
 
 type Invariants<'a> = Vec<(LoopId, &'a FormulaSyntax<'a>)>;
-
-fn any_statement(block: &surface::Block, test: &impl Fn(&S) -> bool) -> bool {
-    block.statements.iter().any(|statement| match &statement.kind {
-        S::If(_, yes, no) => {
-            any_statement(yes, test) || no.as_ref().is_some_and(|no| any_statement(no, test))
-        }
-        S::While(_, _, body) | S::With(_, _, body) => any_statement(body, test),
-        other => test(other),
-    })
-}
 
 pub fn returns_a_value(block: &surface::Block) -> bool {
     any_statement(block, &|kind| matches!(kind, S::Return(Some(_))))
 }
 
-/// Whether a Smallfoot body assigns the variable, or passes it by reference.
+/// Whether a Holfoot body assigns the variable, or passes it by reference.
 pub fn may_assign(block: &surface::Block, name: &str) -> bool {
     let is_it = |place: &surface::Place| matches!(place.part, Part::Whole) && place.variable.text == name;
     let passes = |call: &surface::Call| {

@@ -104,7 +104,7 @@ impl Teller<'_> {
                 let name = subject.region_name(*region);
                 let cases = spec
                     .iter()
-                    .map(|case| subject.conditions(case))
+                    .map(|case| subject.conditions(None, case))
                     .map(|[pre, post]| triple(&pre, &name, &post, INDENT));
                 self.say(
                     "Under this guess the regions have these specs:",
@@ -160,6 +160,10 @@ impl Teller<'_> {
                 .say("No thread or resource could have handed that over, as far as this search can see.", []),
             Event::KeptAllLists => self.say(
                 "There are too many cases to try. Now each resource keeps the list at each of its variables.",
+                [],
+            ),
+            Event::AsWritten => self.say(
+                "But the program needs no further annotation: the checker accepts it as it is written.",
                 [],
             ),
             Event::Backtracked => self.say("The last choice is undone.", []),

@@ -118,6 +118,10 @@ impl Subject<'_> {
             Obligation::Start(id) => {
                 format!("`init` does not leave what each copy of `{}` requires", program.threads[id].name)
             }
+            Obligation::Initialized => "`init` does not end with what it ensures".to_owned(),
+            Obligation::Ensured(id) => {
+                format!("what `init` ensures does not give what `{}` requires", program.threads[id].name)
+            }
             Obligation::InvariantScope(id, var) => format!(
                 "the invariant of `{0}` mentions `{1}`, which `{0}` does not protect",
                 resource(id),

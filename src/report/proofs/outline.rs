@@ -185,11 +185,12 @@ impl Writer<'_> {
         }
         self.comments_before(program.body(unit).block.span.start, 0);
         // A recursive procedure is no program without its contract.
-        let contract = if let Unit::Proc(id) = unit { self.annotations.contracts.get(&id) } else { None };
+        let proc = if let Unit::Proc(id) = unit { Some(id) } else { None };
+        let contract = proc.and_then(|id| self.annotations.contracts.get(&id));
         let clauses = contract
             .iter()
             .flat_map(|cases| cases.iter())
-            .map(|case| subject.conditions(case))
+            .map(|case| subject.conditions(proc, case))
             .map(|[pre, post]| format!(" requires {pre} ensures {post}"))
             .collect_vec();
         let is_short = head.len() + clauses.iter().map(|clause| clause.chars().count()).sum::<usize>() < 80;

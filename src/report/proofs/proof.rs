@@ -155,10 +155,10 @@ impl Subject<'_> {
 
     fn specs(&self, annotations: &Annotations, regions: &RegionSpecs) -> Vec<Spec> {
         let program = self.program;
-        let triples = |cases: &[Case]| {
+        let triples = |proc, cases: &[Case]| {
             cases
                 .iter()
-                .map(|case| case.printed(program, |names, formula| Printed::new(names, formula)))
+                .map(|case| program.printed(proc, case, |names, formula| Printed::new(names, formula)))
                 .map(|[pre, post]| Triple { pre, post })
                 .collect()
         };
@@ -166,8 +166,8 @@ impl Subject<'_> {
             name: proc.name.clone(),
             line: self.line(proc.head),
             cases: match annotations.contracts.get(&id) {
-                Some(contract) => triples(contract),
-                None if program.threads.is_empty() && !proc.is_called => triples(&[Case::emp()]),
+                Some(contract) => triples(Some(id), contract),
+                None if program.threads.is_empty() && !proc.is_called => triples(None, &[Case::emp()]),
                 None => Vec::new(),
             },
             signature: self.signature(Unit::Proc(id)),
@@ -179,7 +179,7 @@ impl Subject<'_> {
         let of_regions = inner.map(|(id, contract)| Spec {
             name: self.region_name(*id),
             line: self.line(program.regions[*id].site.span),
-            cases: triples(contract),
+            cases: triples(None, contract),
             signature: self.region_name(*id),
             excuse: "is never entered",
         });

@@ -24,6 +24,8 @@ pub struct Search {
     limits: Vec<&'static str>,
     #[serde(skip)]
     has_nothing_to_run: bool,
+    #[serde(skip)]
+    has_no_start: bool,
 }
 
 impl Search {
@@ -49,6 +51,7 @@ impl Search {
 
     pub fn after_failed_proof(&self) -> String {
         match self.exhaustive {
+            _ if self.has_no_start => "No run was tried, since `init` has a precondition.".to_owned(),
             _ if self.has_nothing_to_run => {
                 "There is no thread to run in search of a bug. Add one that calls the procedures.".to_owned()
             }
@@ -73,6 +76,7 @@ impl Subject<'_> {
             Cut::Copies => "more copies (--max-copies)",
             Cut::Values => "arbitrary integers other than the program's constants and their neighbours",
             Cut::CallDepth => "deeper recursion",
+            Cut::Start => "every run, since `init` has a precondition",
             Cut::Overflow => "integers beyond 64 bits",
         };
         Search {
@@ -84,6 +88,7 @@ impl Subject<'_> {
             steps: found.steps,
             limits: found.cuts.iter().map(limit).dedup().collect(),
             has_nothing_to_run: self.program.threads.is_empty(),
+            has_no_start: self.program.assumes_a_start(),
         }
     }
 

@@ -90,12 +90,7 @@ impl<'a> Run<'a> {
                 contract.iter().try_for_each(|case| self.prove_case(proc, case, Trail::start()))
             }
             Unit::Thread(thread) => {
-                let given = || {
-                    or_emp(self.rules.known.preconditions.get(&thread))
-                        .iter()
-                        .map(|heap| State { heap: heap.clone(), tag: Trail::start() })
-                        .collect()
-                };
+                let given = || Trail::starts(&or_emp(self.rules.known.preconditions.get(&thread)));
                 let starts = self.rules.shares.starts(thread, &mut self.rules.trail).unwrap_or_else(given);
                 self.run(starts).map(drop)
             }

@@ -10,7 +10,7 @@ mod demand;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use biabduce_prover::{Formula, GaveUp, Heap, Sort, Var};
+use biabduce_prover::{Formula, GaveUp, Sort, Var};
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -234,9 +234,7 @@ impl<'a> Fixpoint<'a> {
         let (run, Estate { slices, heirs }) = (&mut self.run, &self.estates[estate]);
         run.scope = Scope::of(Unit::Init);
         run.rules.summaries.clear();
-        let ends = run
-            .block(run.world.init_steps(slices), vec![State { heap: Heap::emp(), tag: Trail::start() }])?
-            .finished();
+        let ends = run.block(run.world.init_steps(slices), Trail::starts(&run.world.start()))?.finished();
         let mut rest: Vec<State<Mark>> = run.settle(ends, &Vars::new(), run.end_of(Unit::Init))?;
         for &heir in heirs {
             let written = match heir {

@@ -1,0 +1,173 @@
+//! The start of a program: what `init` leaves is split among the resources and the threads.
+
+use std::sync::Arc;
+
+use biabduce_prover::{Formula, Var};
+use itertools::Itertools;
+
+use super::code::Vars;
+use super::{Demand, Executor, Obligation, Obligations, Outcome, Owner, Rules, Scope, SliceId, State, World};
+use crate::lang::{Case, Copies, ResourceId, Span, ThreadId, Unit};
+
+/// Who gets a share of what `init` leaves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Heir {
+    Resource(ResourceId),
+    Thread(ThreadId),
+}
+
+type Share = (Heir, Arc<Formula>);
+
+impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
+    /// Splits what `init` leaves into every invariant and every thread's precondition.
+    pub fn check_init(&mut self, obligations: &Obligations) -> Outcome {
+        self.scope = Scope::of(Unit::Init);
+        let mut claimants = Vec::new();
+        for (heir, share) in self.shares(obligations) {
+            let vars = share.free_vars().unique().collect_vec();
+            vars.iter().try_for_each(|&var| self.require_in_scope(heir, var))?;
+            claimants.push(((heir, share), vars));
+        }
+        if self.world.program.init_contract.is_some() {
+            // A precondition cannot be dealt out among slices.
+            return self.inherit_all(obligations);
+        }
+        let groups = self.world.slices.groups(&obligations.slices, claimants);
+        groups.into_iter().try_for_each(|(slices, shares)| self.inherit(&slices, shares))
+    }
+
+    /// The same, with `init` run whole.
+    pub(super) fn inherit_all(&mut self, obligations: &Obligations) -> Outcome {
+        self.inherit(&obligations.slices, self.shares(obligations))
+    }
+
+    fn shares(&self, obligations: &Obligations) -> Vec<Share> {
+        let annotations = self.rules.annotations();
+        let resources =
+            obligations.resources.iter().map(|id| (Heir::Resource(*id), annotations.invariants.get(id)));
+        let threads =
+            obligations.threads.iter().map(|id| (Heir::Thread(*id), annotations.preconditions.get(id)));
+        resources.chain(threads).filter_map(|(heir, share)| Some((heir, share?.clone()))).collect()
+    }
+
+    fn inherit(&mut self, slices: &[SliceId], shares: Vec<Share>) -> Outcome {
+        let (world, end) = (self.world, self.end_of(Unit::Init));
+        if world.is_library() {
+            return Ok(());
+        }
+        let contract =
+            world.program.init_contract.as_ref().filter(|_| slices.len() == world.slices.ids().count());
+        let pinned = contract.map(|contract| world.locals_in(&contract.post)).unwrap_or_default();
+        self.scope = Scope { pinned, ..Scope::of(Unit::Init) };
+        let ends = self.block(world.init_steps(slices), State::each_of(&world.start()))?.finished();
+        let mut rest = self.settle(ends, &Vars::new(), end)?;
+        if let Some(contract) = contract {
+            self.require_ensured(contract, &rest, &shares)?;
+        }
+        for (heir, share) in shares {
+            rest = self.hand_over(heir, &share, rest)?;
+        }
+        for State { heap, .. } in rest {
+            // Without a thread, what `init` ensures is for whoever calls it.
+            let ensured = contract.filter(|_| world.program.threads.is_empty());
+            if !ensured.map_or(Ok(false), |contract| self.prover.proves(&heap, &contract.post))? {
+                // Nobody can touch what is left, so it stays reachable only through a read-only global.
+                self.abandon(&heap, |ex, var| ex.owner(var) == Owner::ReadOnly, end);
+            }
+        }
+        Ok(())
+    }
+
+    /// `init` ends with what it ensures, and that gives each written precondition. Nothing is taken here.
+    fn require_ensured(&mut self, contract: &Case, ends: &[State<()>], shares: &[Share]) -> Outcome {
+        let demand = |span, obligation, goals| Demand { span, obligation, goals, flexible: &[] };
+        for end in ends {
+            self.take(
+                end.clone(),
+                &demand(self.end_of(Unit::Init), Obligation::Initialized, &contract.post),
+            )?;
+        }
+        for (heir, share) in shares {
+            if let &Heir::Thread(thread) = heir
+                && self.world.program.annotations.preconditions.contains_key(&thread)
+            {
+                for ensured in State::each_of(&contract.post) {
+                    self.take(ensured, &demand(self.world.head(*heir), Obligation::Ensured(thread), share))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn require_in_scope(&self, heir: Heir, var: Var) -> Outcome {
+        let (is_own, obligation) = match heir {
+            Heir::Resource(resource) => {
+                (self.owner(var) == Owner::Resource(resource), Obligation::InvariantScope(resource, var))
+            }
+            Heir::Thread(thread) => {
+                let unit = Unit::Thread(thread);
+                (
+                    self.owner(var) == Owner::Private(unit) || self.is_stable(unit, var),
+                    Obligation::PreconditionScope(thread, var),
+                )
+            }
+        };
+        match is_own || self.owner(var) == Owner::ReadOnly {
+            true => Ok(()),
+            false => Err(self.refusal(self.world.head(heir), obligation).into()),
+        }
+    }
+}
+
+impl<'a, R: Rules<'a>> Executor<'a, R> {
+    /// Takes an heir's share out of what `init` has left, once for each copy of a thread.
+    pub fn hand_over(
+        &mut self,
+        heir: Heir,
+        share: &Formula,
+        mut rest: Vec<State<R::Tag>>,
+    ) -> Outcome<Vec<State<R::Tag>>> {
+        let span = self.world.head(heir);
+        let (obligation, copies) = match heir {
+            Heir::Resource(resource) => (Obligation::Establish(resource), Copies::Exactly(1)),
+            Heir::Thread(thread) => (Obligation::Start(thread), self.world.program.threads[thread].copies),
+        };
+        let (goals, times) = match copies {
+            Copies::Exactly(count) if count == 1 || share.iter().any(|heap| heap.size() > 0) => {
+                (share.clone(), count)
+            }
+            // Any number of copies can share facts, but not cells.
+            _ => (share.iter().filter(|heap| heap.size() == 0).cloned().collect(), 1),
+        };
+        let demand = Demand { span, obligation, goals: &goals, flexible: &[] };
+        for _ in 0..times {
+            rest = self.each(rest, |ex, state| {
+                Ok(ex.take(state, &demand)?.into_iter().map(|(_, rest)| rest).collect())
+            })?;
+            rest = self.merge(rest)?;
+        }
+        Ok(rest)
+    }
+}
+
+impl World<'_> {
+    /// A library has no start. Its procedures are proved under the invariants, whoever sets those up.
+    pub fn is_library(&self) -> bool {
+        self.program.threads.is_empty() && self.program.init_span.is_none()
+    }
+
+    /// The states in which `init` starts.
+    pub fn start(&self) -> Formula {
+        self.program.init_contract.as_ref().map_or_else(Formula::emp, |contract| contract.pre.clone())
+    }
+
+    /// Where the share of `heir` is declared.
+    pub(super) fn head(&self, heir: Heir) -> Span {
+        match heir {
+            Heir::Resource(resource) => {
+                self.program.resources[resource].head.or(self.program.init_span).unwrap_or_default()
+            }
+            Heir::Thread(thread) => self.program.threads[thread].head,
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! What printed formulas call variables and fields, so that they read back as the same.
+
+use biabduce_prover::{Field, Formula, Names, Notation, Printer, Var};
+
+use super::{Case, FieldId, Id, ProcId, Program, ghost_number};
+
+/// In `ensures`, `result` is the returned value. This is what a variable of that name is called there.
+pub fn hidden_result(is_taken: impl Fn(&str) -> bool) -> String {
+    let mut name = "result_".to_owned();
+    while is_taken(&name) {
+        name.push('_');
+    }
+    name
+}
+
+impl Names for Program {
+    fn var(&self, var: Var) -> String {
+        match (self.variable_of(var), ghost_number(var)) {
+            (Some(variable), _) => self.variables[variable].name.clone(),
+            (_, Some(number @ 0..4)) => format!("{}'", ["u", "v", "w", "z"][number as usize]),
+            (_, Some(number)) => format!("u{number}'"),
+            (None, None) => format!("t{}'", var.index() as usize - self.variables.len()),
+        }
+    }
+
+    fn field(&self, field: Field) -> String {
+        self.fields[FieldId::new(field.index() as usize)].name.clone()
+    }
+}
+
+/// The names in a postcondition.
+struct Ensures<'a> {
+    program: &'a Program,
+    proc: Option<ProcId>,
+    /// The precondition. A primed name that stood in both would be read back as one value.
+    pre: String,
+}
+
+impl Names for Ensures<'_> {
+    fn var(&self, var: Var) -> String {
+        let (program, name) = (self.program, Names::var(self.program, var));
+        let body = self.proc.map(|proc| &program.procs[proc].body);
+        match body
+            .filter(|body| name == "result" && body.result.is_some_and(|result| program.var(result) != var))
+        {
+            Some(body) => hidden_result(|name| {
+                let mut namesakes = program.variables.iter().filter(|(_, other)| other.name == name);
+                namesakes.any(|(id, _)| program.is_global(id) || body.parameters.contains(&id))
+            }),
+            None => name,
+        }
+    }
+
+    fn field(&self, field: Field) -> String {
+        Names::field(self.program, field)
+    }
+
+    fn is_taken(&self, name: &str) -> bool {
+        self.pre.contains(name)
+    }
+}
+
+impl Program {
+    /// Both conditions of a case of `proc`, or of a region, each as `print` gives it.
+    pub fn printed<T>(
+        &self,
+        proc: Option<ProcId>,
+        case: &Case,
+        mut print: impl FnMut(&dyn Names, &Formula) -> T,
+    ) -> [T; 2] {
+        let pre = Printer { names: self, notation: Notation::Ascii }.line(&case.pre);
+        [print(self, &case.pre), print(&Ensures { program: self, proc, pre }, &case.post)]
+    }
+}
