@@ -29,6 +29,7 @@ mod commands;
 mod csl;
 mod explore;
 mod lang;
+mod limits;
 mod refine;
 mod report;
 mod rg;

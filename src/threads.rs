@@ -1,29 +1,23 @@
-//! Threads with stacks deep enough for the nesting that the language allows.
+//! Pools of threads with stacks deep enough for the nesting that the language allows.
 
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 /// Only the pages that are touched take memory.
-const STACK_BYTES: usize = 512 << 20;
+pub const STACK_BYTES: usize = 512 << 20;
 
-/// Runs `work` on a deep stack.
-pub fn with_deep_stack<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    let mut work = Some(work);
-    let spawned = std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new()
-            .stack_size(STACK_BYTES)
-            .spawn_scoped(scope, || work.take().map(|work| work()));
-        thread.ok().and_then(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-    });
-    // Where the system refuses such a stack, the present one will do for all ordinary input.
-    spawned.or_else(|| work.map(|work| work())).expect("the work ran on one thread or the other")
-}
+/// Work that waits for other work must not share its pool, or all threads could end up waiting.
+pub struct Pool(OnceLock<Option<rayon::ThreadPool>>);
 
-/// Runs `work` where parallel iterators get deep stacks too.
-pub fn in_pool<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    static POOL: LazyLock<Option<rayon::ThreadPool>> =
-        LazyLock::new(|| rayon::ThreadPoolBuilder::new().stack_size(STACK_BYTES).build().ok());
-    match &*POOL {
-        Some(pool) => pool.install(work),
-        None => work(),
+impl Pool {
+    pub const fn new() -> Pool {
+        Pool(OnceLock::new())
+    }
+
+    /// Runs `work` so that its parallel iterators use this pool.
+    pub fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        match self.0.get_or_init(|| rayon::ThreadPoolBuilder::new().stack_size(STACK_BYTES).build().ok()) {
+            Some(pool) => pool.install(work),
+            None => work(),
+        }
     }
 }

@@ -8,12 +8,14 @@ use rayon::prelude::*;
 
 use crate::lang::Source;
 use crate::report::Report;
-use crate::threads::in_pool;
+use crate::threads::Pool;
 
 const LARGEST_FILE_MIB: u64 = 32;
 
 /// How many files are worked on before their reports are handed over.
 const BATCH: usize = 16;
+
+static POOL: Pool = Pool::new();
 
 /// Runs `command` on each file, several at a time, and hands over the reports in order.
 ///
@@ -27,7 +29,9 @@ pub fn run_on_files(
     for batch in paths.chunks(BATCH) {
         match batch {
             [only] => deliver(run(only)),
-            _ => in_pool(|| batch.par_iter().map(run).collect::<Vec<_>>()).into_iter().for_each(&mut deliver),
+            _ => {
+                POOL.run(|| batch.par_iter().map(run).collect::<Vec<_>>()).into_iter().for_each(&mut deliver)
+            }
         }
     }
 }

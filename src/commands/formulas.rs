@@ -1,43 +1,45 @@
 //! `prove` and `abduce`.
 
 use biabduce_prover::syntax::{Vocabulary, as_typed};
-use biabduce_prover::{Formula, Prover, smtlib};
+use biabduce_prover::{Formula, smtlib};
 
 use super::Options;
+use super::job::Job;
 use crate::lang::Source;
 use crate::report::{Report, queries};
-use crate::threads::with_deep_stack;
 
 /// Decides an entailment `A |- B`, or answers each `check-sat` of an SMT-LIB script.
 pub fn prove(source: &Source, options: &Options) -> Report {
-    if !is_script(source) {
-        return with_entailment(source, options, |prover, names, left, right| {
-            queries::entailment(source, names, prover.entails(left, right))
-        });
-    }
-    let source = &Source::new(source.name(), source.text().chars().map(as_typed).collect::<String>());
-    with_deep_stack(|| match smtlib::solve(source.text(), &Prover::until(options.deadline())) {
+    Job::run(source, options, |job| match is_script(&job.source) {
+        true => script(job),
+        false => with_entailment(job, |names, left, right| {
+            queries::entailment(&job.source, names, job.budget().entails(left, right))
+        }),
+    })
+}
+
+fn script(job: &Job) -> Report {
+    let source = &Source::new(job.source.name(), job.source.text().chars().map(as_typed).collect::<String>());
+    match smtlib::solve(source.text(), &job.budget()) {
         Ok(answers) => queries::answers(source, answers),
         Err(error) => Report::of_error(source, error),
-    })
+    }
 }
 
 /// Finds the anti-frames and frames of `A |- B`, best first.
 pub fn abduce(source: &Source, options: &Options) -> Report {
-    with_entailment(source, options, |prover, names, left, right| {
-        queries::solutions(source, names, prover.bi_abduce(left, right))
+    Job::run(source, options, |job| {
+        with_entailment(job, |names, left, right| {
+            queries::solutions(&job.source, names, job.budget().bi_abduce(left, right))
+        })
     })
 }
 
-fn with_entailment(
-    source: &Source,
-    options: &Options,
-    answer: impl FnOnce(&Prover, &Vocabulary, &Formula, &Formula) -> Report + Send,
-) -> Report {
-    with_deep_stack(|| match Vocabulary::entailment(source.text()) {
-        Ok((names, left, right)) => answer(&Prover::until(options.deadline()), &names, &left, &right),
-        Err(error) => Report::of_error(source, error),
-    })
+fn with_entailment(job: &Job, answer: impl FnOnce(&Vocabulary, &Formula, &Formula) -> Report) -> Report {
+    match Vocabulary::entailment(job.source.text()) {
+        Ok((names, left, right)) => answer(&names, &left, &right),
+        Err(error) => Report::of_error(&job.source, error),
+    }
 }
 
 /// Standard input has no extension, so its first word decides.

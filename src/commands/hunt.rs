@@ -1,19 +1,17 @@
 //! `explore`, and the searches that back up the other commands.
 
-use super::{Options, with_program};
+use super::Options;
+use super::job::Job;
 use crate::explore::{self, Bounds, Exploration, ONE_SECOND, Quarry};
 use crate::lang::{Program, Source};
 use crate::report::{Report, Subject, Verdict};
-
-/// With a limit on states, the work is limited in proportion. Only huge states reach this first.
-pub(super) const WORK_PER_STATE: u64 = 4096;
 
 /// Searches the interleavings of a program for a fault.
 ///
 /// The verdict is `verified` only if the search was exhaustive.
 pub fn explore(source: &Source, options: &Options) -> Report {
-    let deadline = options.deadline();
-    with_program(source, |program| {
+    Job::on_program(source, options, |job, program| {
+        let Job { source, options, .. } = job;
         if program.threads.is_empty() && program.init.block.statements.is_empty() {
             return Report::refusal(
                 source,
@@ -28,18 +26,13 @@ pub fn explore(source: &Source, options: &Options) -> Report {
                 "let `init` set up what it needs, or run `check` or `synth`",
             );
         }
-        let bounds =
-            options.bounds(if options.max_states.is_some() { u64::MAX } else { 10 * ONE_SECOND }, deadline);
+        let bounds = job.bounds(if options.max_states.is_some() { u64::MAX } else { 10 * ONE_SECOND });
         let subject = Subject { source, program: &program };
         let quarry = if options.allow_races { Quarry::FaultsButRaces } else { Quarry::Faults };
         let found = hunt(&program, quarry, options.deny_leaks, bounds);
         let mut report = subject.exploration(&found, options.allow_races);
         if found.saw_garbage && !options.deny_leaks && report.verdict() != Verdict::Bug {
-            subject.warn_of_leaks(
-                &mut report,
-                &leaks(&program, options.bounds(ONE_SECOND / 2, deadline)),
-                &[],
-            );
+            subject.warn_of_leaks(&mut report, &leaks(&program, job.bounds(ONE_SECOND / 2)), &[]);
         }
         report
     })

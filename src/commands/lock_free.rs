@@ -1,9 +1,9 @@
 //! `shape`, `lin` and `bounds`: the commands that rest on the shape analysis.
 
-use super::{Options, unless_refused};
+use super::Options;
+use super::job::Job;
 use crate::bounds::Basis;
-use crate::budget::Budget;
-use crate::explore::{self, ONE_SECOND, Quarry};
+use crate::explore::{self, Exploration, History, ONE_SECOND, Quarry};
 use crate::lang::graph::Graphs;
 use crate::lang::{Container, Program, Source, Span, SyntaxError};
 use crate::report::Report;
@@ -19,18 +19,15 @@ const TOO_MANY: &str = "there are too many shapes; try a model with fewer pointe
 ///
 /// Without a proof it searches for a bug, for about a second.
 pub fn shape(source: &Source, options: &Options) -> Report {
-    let deadline = options.deadline();
-    unless_refused(source, |subject| {
-        let (vocabulary, budget) = (&vocabulary(subject.program, "shape")?, &Budget::until(deadline));
-        let search = || {
-            explore::explore(subject.program, Quarry::FaultsButRaces, options.bounds(ONE_SECOND, deadline))
-        };
-        let attempt = |steps| shape::prove_safety(vocabulary, options.transformer, steps, budget);
+    Job::unless_refused(source, options, |job, subject| {
+        let (vocabulary, budget) = (&vocabulary(subject.program, "shape")?, &job.budget());
+        let search = || explore::explore(subject.program, Quarry::FaultsButRaces, job.bounds(ONE_SECOND));
+        let attempt = |steps| shape::prove_safety(vocabulary, job.options.transformer, steps, budget);
         let (attempt, found) =
             proof_or_search(attempt, |it| it.alarms.is_empty(), search, |found| found.bug.is_some());
         Ok(match attempt {
             Ok(invariant) => {
-                subject.shapes(vocabulary, &invariant, options.transformer, found.as_ref(), budget)
+                subject.shapes(vocabulary, &invariant, job.options.transformer, found.as_ref(), budget)
             }
             Err(why) => subject.gave_up(why, TOO_MANY, found.as_ref()),
         })
@@ -39,18 +36,22 @@ pub fn shape(source: &Source, options: &Options) -> Report {
 
 /// Proves that a stack or a queue is linearizable, for any number of threads.
 ///
-/// Without a proof it searches for a history that is not, for about a second.
+/// Without a proof it searches for a history that is not, with ever more calls.
 pub fn lin(source: &Source, options: &Options) -> Report {
-    let deadline = options.deadline();
-    unless_refused(source, |subject| {
-        let (program, budget) = (subject.program, &Budget::until(deadline));
-        let (vocabulary, container) = (&vocabulary(program, "lin")?, Container::of(program, options.spec)?);
+    Job::unless_refused(source, options, |job, subject| {
+        let (program, budget) = (subject.program, &job.budget());
+        let (vocabulary, container) =
+            (&vocabulary(program, "lin")?, Container::of(program, job.options.spec)?);
+        let search = |work| explore::histories(program, container, job.bounds(work));
+        let is_bug =
+            |(found, history): &(Exploration, Option<History>)| found.bug.is_some() || history.is_some();
         let (attempt, searched) = proof_or_search(
             |steps| budget.within(steps, || shape::linearize(program, vocabulary, container, budget)),
             |best| best.as_ref().is_some_and(|best| best.outcome.is_ok()),
-            || explore::histories(program, container, options.bounds(2 * ONE_SECOND, deadline)),
-            |(found, history)| found.bug.is_some() || history.is_some(),
+            || search(ONE_SECOND),
+            is_bug,
         );
+        let searched = searched.map(|first| if is_bug(&first) { first } else { search(job.patience()) });
         let (found, history) = searched.unzip();
         Ok(match (attempt, history.flatten()) {
             (_, Some(history)) => subject.history(container, &history),
@@ -66,15 +67,14 @@ pub fn lin(source: &Source, options: &Options) -> Report {
 ///
 /// The verdict is `verified` if every loop has a bound.
 pub fn bounds(source: &Source, options: &Options) -> Report {
-    let deadline = options.deadline();
-    unless_refused(source, |subject| {
-        let (program, budget) = (subject.program, &Budget::until(deadline));
+    Job::unless_refused(source, options, |job, subject| {
+        let (program, budget) = (subject.program, &job.budget());
         only_operations(program)?;
         let vocabulary = &vocabulary(program, "bounds")?;
         let (attempt, found) = proof_or_search(
             |steps| Basis::new(vocabulary, steps, budget),
             |basis| basis.invariant.alarms.is_empty(),
-            || explore::explore(program, Quarry::FaultsButRaces, options.bounds(ONE_SECOND, deadline)),
+            || explore::explore(program, Quarry::FaultsButRaces, job.bounds(ONE_SECOND)),
             |found| found.bug.is_some(),
         );
         let basis = match attempt {
@@ -86,10 +86,10 @@ pub fn bounds(source: &Source, options: &Options) -> Report {
         if let Some(found) = found.as_ref().filter(|found| is_stray || found.bug.is_some()) {
             return Ok(subject.unsafe_shapes(&basis.invariant, Transform::Refined, found));
         }
-        let find_cycle =
-            |spans: &[Span]| explore::cycle(program, spans, options.bounds(ONE_SECOND / 2, deadline));
+        let find_cycle = |spans: &[Span]| explore::cycle(program, spans, job.bounds(ONE_SECOND / 2));
+        let warning = subject.unproved_safety(&basis.invariant);
         Ok(match budget.within(STEPS, || basis.bounds(&vocabulary.graphs, budget)) {
-            Ok(bounds) => subject.costs(&vocabulary.graphs, &bounds, find_cycle),
+            Ok(bounds) => subject.costs(&vocabulary.graphs, &bounds, warning, find_cycle),
             Err(why) => subject.gave_up(why, TOO_MANY, Some(&found.unwrap_or_default())),
         })
     })

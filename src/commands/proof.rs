@@ -1,13 +1,12 @@
 //! `synth` and `check`. Both say `verified` only when the checker has accepted a whole proof.
 
-use std::time::Instant;
-
-use biabduce_prover::{Formula, Prover};
+use biabduce_prover::Formula;
 
 use super::hunt::{hunt, leaks};
-use super::{Forget, Options, with_program};
+use super::job::Job;
+use super::{Forget, Options};
 use crate::csl::{Checker, Halt, Leak, Obligations, Outcome, Outline, World};
-use crate::explore::{self, Bounds, ONE_SECOND, Quarry};
+use crate::explore::{self, ONE_SECOND, Quarry};
 use crate::lang::{self, Annotations, Program, Source};
 use crate::report::{Claims, NoProof, Report, Subject, Verdict};
 use crate::synth::{Synthesis, synthesize};
@@ -16,8 +15,8 @@ use crate::synth::{Synthesis, synthesize};
 ///
 /// Without a proof it searches for a bug, for about a second.
 pub fn synth(source: &Source, options: &Options) -> Report {
-    let deadline = options.deadline();
-    with_program(source, |mut program| {
+    Job::on_program(source, options, |job, mut program| {
+        let Job { source, options, .. } = job;
         if options.annotate && !source.is_ccr() {
             return Report::refusal(
                 source,
@@ -38,13 +37,16 @@ pub fn synth(source: &Source, options: &Options) -> Report {
             }
         }
         let search = crate::synth::Options {
-            deadline,
-            search_deadline: deadline.zip(options.timeout).map(|(deadline, timeout)| deadline - timeout / 8),
+            deadline: job.deadline,
+            search_deadline: job
+                .deadline
+                .zip(options.timeout)
+                .map(|(deadline, timeout)| deadline - timeout / 8),
             checker_steps: checker_steps(source),
             denies_leaks: options.deny_leaks,
             records_events: options.explain || options.page || options.outline,
         };
-        Attempt { source, program: &program, options, deadline }.run(|world| Some(synthesize(world, search)))
+        Attempt { job, program: &program }.run(|world| Some(synthesize(world, search)))
     })
 }
 
@@ -52,8 +54,7 @@ pub fn synth(source: &Source, options: &Options) -> Report {
 ///
 /// Without a proof it searches for a bug, for about a second.
 pub fn check(source: &Source, options: &Options) -> Report {
-    let deadline = options.deadline();
-    with_program(source, |program| Attempt { source, program: &program, options, deadline }.run(|_| None))
+    Job::on_program(source, options, |job, program| Attempt { job, program: &program }.run(|_| None))
 }
 
 /// Running calls in place can take for ever. This many steps are several seconds.
@@ -64,19 +65,13 @@ fn checker_steps(source: &Source) -> u64 {
 }
 
 struct Attempt<'a> {
-    source: &'a Source,
+    job: &'a Job,
     program: &'a Program,
-    options: &'a Options,
-    deadline: Option<Instant>,
 }
 
 impl Attempt<'_> {
     fn subject(&self) -> Subject<'_> {
-        Subject { source: self.source, program: self.program }
-    }
-
-    fn bounds(&self, work: u64) -> Bounds {
-        self.options.bounds(work, self.deadline)
+        Subject { source: &self.job.source, program: self.program }
     }
 
     fn run(&self, search: impl FnOnce(&World) -> Option<Synthesis>) -> Report {
@@ -92,7 +87,7 @@ impl Attempt<'_> {
                 self.judge(
                     &world,
                     annotations,
-                    self.options.outline || self.options.page || synthesis.is_none(),
+                    self.job.options.outline || self.job.options.page || synthesis.is_none(),
                 )
             },
             Err,
@@ -100,10 +95,10 @@ impl Attempt<'_> {
             Ok((lost, outline)) => self.with_proof(&world, annotations, synthesis.as_ref(), &lost, &outline),
             Err(halt) => self.without_proof(NoProof::Halted { halt, is_inferred: synthesis.is_some() }),
         };
-        if report.verdict() == Verdict::Unknown && (self.options.outline || self.options.page) {
+        if report.verdict() == Verdict::Unknown && (self.job.options.outline || self.job.options.page) {
             self.outline_failure(&mut report, &world, annotations);
         }
-        if let Some(found) = synthesis.filter(|_| self.options.explain || self.options.page) {
+        if let Some(found) = synthesis.filter(|_| self.job.options.explain || self.job.options.page) {
             self.subject().explain(&mut report, &found.events);
         }
         report
@@ -115,13 +110,13 @@ impl Attempt<'_> {
         annotations: &Annotations,
         outlines: bool,
     ) -> Outcome<(Vec<Leak>, Outline)> {
-        let prover = Prover::until(self.deadline);
+        let prover = self.job.budget();
         let mut checker = Checker::new(world, &prover, annotations);
         let obligations = Obligations::of_program(world);
         if outlines {
             checker.start_outline(&obligations);
         }
-        prover.within(checker_steps(self.source), || checker.check(&obligations))?;
+        prover.within(checker_steps(&self.job.source), || checker.check(&obligations))?;
         Ok((checker.rules.leaks, checker.rules.outline.unwrap_or_default()))
     }
 
@@ -134,8 +129,8 @@ impl Attempt<'_> {
         outline: &Outline,
     ) -> Report {
         let subject = self.subject();
-        if let Some(&leak) = lost.first().filter(|_| self.options.deny_leaks) {
-            let found = explore::explore(self.program, Quarry::FirstLeak, self.bounds(ONE_SECOND));
+        if let Some(&leak) = lost.first().filter(|_| self.job.options.deny_leaks) {
+            let found = explore::explore(self.program, Quarry::FirstLeak, self.job.bounds(ONE_SECOND));
             return subject.without_proof(&NoProof::Leaks(leak), &found);
         }
         let mut report = subject.proof(
@@ -144,17 +139,17 @@ impl Attempt<'_> {
             synthesis.map(|found| &found.region_specs[..]),
             outline,
             Claims {
-                is_leak_free: self.options.deny_leaks,
-                has_outline: self.options.outline || self.options.page,
+                is_leak_free: self.job.options.deny_leaks,
+                has_outline: self.job.options.outline || self.job.options.page,
             },
         );
-        if self.options.page && !self.program.assumes_a_start() {
+        if self.job.options.page && !self.program.assumes_a_start() {
             subject.show_run(&mut report, world, annotations, &explore::tour(self.program));
         }
         if !lost.is_empty() {
-            subject.warn_of_leaks(&mut report, &leaks(self.program, self.bounds(ONE_SECOND / 32)), lost);
+            subject.warn_of_leaks(&mut report, &leaks(self.program, self.job.bounds(ONE_SECOND / 32)), lost);
         }
-        if self.options.annotate && synthesis.is_some() {
+        if self.job.options.annotate && synthesis.is_some() {
             return self.with_annotations(report, annotations);
         }
         report
@@ -162,7 +157,7 @@ impl Attempt<'_> {
 
     /// Takes the checker through each part as far as it gets.
     fn outline_failure(&self, report: &mut Report, world: &World, annotations: &Annotations) {
-        let (prover, obligations) = (Prover::until(self.deadline), Obligations::of_program(world));
+        let (prover, obligations) = (self.job.budget(), Obligations::of_program(world));
         let mut checker = Checker::new(world, &prover, annotations);
         checker.start_outline(&obligations);
         let mut outcomes = vec![prover.within(CHECKER_STEPS / 16, || checker.check_init(&obligations))];
@@ -187,7 +182,8 @@ impl Attempt<'_> {
 
     /// Adds the annotated text, after seeing that `check` accepts it.
     fn with_annotations(&self, report: Report, annotations: &Annotations) -> Report {
-        let text = Source::new(self.source.name(), lang::annotated(self.source, self.program, annotations));
+        let text =
+            Source::new(self.job.source.name(), lang::annotated(&self.job.source, self.program, annotations));
         // A limit says nothing against annotations that the checker has just accepted.
         let is_accepted = |program: Program| {
             let is_proof =
@@ -198,7 +194,8 @@ impl Attempt<'_> {
     }
 
     fn without_proof(&self, why: NoProof) -> Report {
-        let found = hunt(self.program, Quarry::Faults, self.options.deny_leaks, self.bounds(ONE_SECOND));
+        let found =
+            hunt(self.program, Quarry::Faults, self.job.options.deny_leaks, self.job.bounds(ONE_SECOND));
         self.subject().without_proof(&why, &found)
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::Options;
+use super::job::Job;
 use super::rely_guarantee::graphs_without_heap;
 use crate::budget::Budget;
 use crate::explore::{self, ONE_SECOND};
@@ -11,44 +12,44 @@ use crate::lang::{self, Coupling, Program, Side, Source, Span};
 use crate::refine::Solver;
 use crate::report::{Pair, Report, Subject};
 use crate::rg::{self, Method, Status};
-use crate::threads::with_deep_stack;
 
 const RG_STEPS: u64 = 30_000_000;
 
 /// Proves that every sequence of visible states of `target` is one of `source`.
 ///
 /// It runs Z3: the program that `BIABDUCE_Z3` names, or else `z3` on the path. Without a proof it
-/// searches for a run that `source` cannot match, for about a second.
+/// searches for a run that `source` cannot match, with ever more copies of its threads.
 pub fn refine(target: &Source, source: &Source, options: &Options) -> Report {
-    with_deep_stack(|| compare([target, source], options).unwrap_or_else(|refusal| *refusal))
+    let source = source.clone();
+    Job::run(target, options, move |job| compare(job, &source).unwrap_or_else(|refusal| *refusal))
 }
 
-fn compare(sources: [&Source; 2], options: &Options) -> Result<Report, Box<Report>> {
-    let deadline = options.deadline();
+fn compare(job: &Job, source: &Source) -> Result<Report, Box<Report>> {
+    let sources = [&job.source, source];
     let refusal = |side: usize| move |error| Report::of_error(sources[side], error);
     let (mut target, mut source) =
         (lang::read(sources[0]).map_err(refusal(0))?, lang::read(sources[1]).map_err(refusal(1))?);
     lang::share_sorts([&mut target, &mut source]);
     let target_graphs = graphs_without_heap(&target, "refine").map_err(refusal(0))?;
     let source_graphs = graphs_without_heap(&source, "refine").map_err(refusal(1))?;
-    let relation = options.relate.as_ref().map(|text| Source::new("--relate", text));
+    let relation = job.options.relate.as_ref().map(|text| Source::new("--relate", text));
     let coupling = &Coupling::new(&target, &source, relation.as_ref()).map_err(|(side, error)| {
         let place = side.map(|side| sources[usize::from(side == Side::Source)]).or(relation.as_ref());
         Report::of_error(place.unwrap_or(sources[0]), error)
     })?;
-    let solver = Solver::start(deadline)
+    let solver = Solver::start(job.deadline)
         .map_err(|error| Report::of_missing_solver(sources[0], &Solver::program(), &error))?;
     let pair = Pair {
         target: Subject { source: sources[0], program: &target },
         source: Subject { source: sources[1], program: &source },
         coupling,
     };
-    let search = |work| explore::compare(&target, &source, coupling, options.bounds(work, deadline));
+    let search = |work| explore::compare(&target, &source, coupling, job.bounds(work));
     // A shallow bug is found sooner than all attempts at a proof fail.
     if let Some(divergence) = search(ONE_SECOND / 32).divergence {
         return Ok(pair.divergence(&divergence));
     }
-    let budget = &Budget::until(deadline);
+    let budget = &job.budget();
     Ok(
         match crate::refine::refine(
             [&target, &source],
@@ -58,7 +59,7 @@ fn compare(sources: [&Source; 2], options: &Options) -> Result<Report, Box<Repor
             budget,
         ) {
             Ok(proof) => pair.simulation(&proof, &assertions(&source, &source_graphs, budget)),
-            Err(failure) => pair.no_simulation(&failure, &search(ONE_SECOND)),
+            Err(failure) => pair.no_simulation(&failure, &search(job.patience())),
         },
     )
 }

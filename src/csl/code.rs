@@ -7,6 +7,7 @@ use biabduce_prover::{Field, Term, Var};
 use rustc_hash::FxHashMap;
 
 use crate::lang::{Arithmetic, LoopId, ProcId, Program, RegionId, Relation, ResourceId, Span, Unit};
+use crate::limits::checkpoint;
 
 pub type Vars = im::OrdSet<Var>;
 pub type Block = Vec<Step>;
@@ -139,6 +140,7 @@ impl Step {
 
     /// Visits it and every step inside it, those in conditions too.
     pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Step)) {
+        checkpoint();
         visit(self);
         if let Some(test) = self.condition() {
             test.walk(&mut |part| {

@@ -8,6 +8,7 @@ use super::code::{Command, Condition, Step, Vars};
 use super::custody::Custody;
 use super::{Demand, Move, Obligation, Outcome, Owner, Rules, World, pure_part};
 use crate::lang::{RegionId, ResourceId, Span, Unit, or_emp};
+use crate::limits::checkpoint;
 
 /// What the running code owns and knows, on one path.
 #[derive(Clone)]
@@ -141,6 +142,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     ) -> Outcome<Flow<R::Tag>> {
         let mut flow = Flow::of(states);
         for step in steps {
+            checkpoint();
             if flow.normal.is_empty() {
                 break;
             }

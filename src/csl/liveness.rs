@@ -6,6 +6,7 @@ use biabduce_prover::Var;
 
 use super::code::{Block, Body, CallSite, Code, Command, Condition, Vars};
 use crate::lang::{Program, Unit};
+use crate::limits::checkpoint;
 
 pub fn annotate(program: &Program, code: &Code, unit: Unit, body: &mut Body) {
     let mut pass = Pass {
@@ -46,6 +47,7 @@ impl Pass<'_> {
 
     fn block(&mut self, steps: &mut Block, mut live: Vars) -> Vars {
         for step in steps.iter_mut().rev() {
+            checkpoint();
             let before = self.command(&mut step.command, live.clone());
             if self.records {
                 (step.live_before, step.live_after) = (before.clone(), live);

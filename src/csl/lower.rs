@@ -8,6 +8,7 @@ use crate::lang::{
     self, Argument, Call, Expr, ExprKind, Operator, Place, Program, Relation, Span, StatementKind, Unit,
     Value,
 };
+use crate::limits::checkpoint;
 
 pub fn lower(program: &Program) -> Code {
     let mut code = Code::default();
@@ -24,6 +25,7 @@ pub fn lower(program: &Program) -> Code {
 }
 
 fn step(command: Command, span: Span) -> Step {
+    checkpoint();
     Step { command, span, is_statement: false, live_before: Vars::new(), live_after: Vars::new() }
 }
 

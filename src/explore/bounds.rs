@@ -2,6 +2,8 @@
 
 use std::time::Instant;
 
+use crate::limits::checkpoint;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Quarry {
     /// Every fault of the language.
@@ -27,6 +29,7 @@ pub struct Bounds {
 
 impl Bounds {
     pub fn is_late(&self) -> bool {
+        checkpoint();
         self.deadline.is_some_and(|deadline| Instant::now() >= deadline)
     }
 }

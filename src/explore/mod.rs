@@ -1,7 +1,7 @@
 //! The concrete interpreter, and the bounded search over interleavings.
 //!
 //! It is the oracle for the other analyses, so it shares no reasoning with them: it uses `lang`
-//! and nothing else.
+//! and no analysis.
 
 mod bounds;
 mod cycles;
@@ -11,6 +11,7 @@ mod histories;
 mod inclusion;
 mod interpreter;
 mod telling;
+mod widening;
 
 use bounds::STEP_WORK;
 pub use bounds::{Bounds, ONE_SECOND, Quarry};

@@ -4,6 +4,7 @@ use rustc_hash::FxHashSet;
 
 use super::parse::nearest;
 use super::{Argument, Block, ExprKind, Program, Span, Statement, StatementKind, SyntaxError, Unit, VarId};
+use crate::limits::checkpoint;
 
 pub fn reject_unassigned_reads(program: &Program) -> Result<(), SyntaxError> {
     let mut inputs = FxHashSet::default();
@@ -101,6 +102,7 @@ impl Walk<'_> {
 
     fn block(&mut self, block: &Block) {
         for statement in &block.statements {
+            checkpoint();
             if let StatementKind::While(_, _, body) = &statement.kind {
                 body.walk(&mut |inner| self.note_assignments(inner));
             }

@@ -8,6 +8,7 @@ use super::{
     Argument, Block, Call, Expr, ExprKind, Place, Program, RegionId, Span, StatementKind, Table, Unit, Value,
     VarId,
 };
+use crate::limits::checkpoint;
 
 ids! {
     NodeId,
@@ -115,6 +116,7 @@ impl<'p> Cfg<'p> {
         let mut changed = true;
         while std::mem::take(&mut changed) {
             for id in self.nodes.ids() {
+                checkpoint();
                 let live = self.live_before(program, &self.nodes[id]);
                 changed |= live.len() != self.nodes[id].live.len();
                 self.nodes[id].live = live;

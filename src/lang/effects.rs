@@ -7,6 +7,7 @@ use super::{
     Argument, Block, Call, Expr, ExprKind, Place, Program, RegionId, ResourceId, Span, StatementKind,
     SyntaxError, Unit, VarId,
 };
+use crate::limits::checkpoint;
 
 pub type Locks = SmallVec<[ResourceId; 2]>;
 
@@ -98,6 +99,7 @@ struct Walk<'a> {
 
 impl Walk<'_> {
     fn record(&mut self, variable: VarId, span: Span, writes: bool, inner: &[ResourceId]) {
+        checkpoint();
         if self.program.is_global(variable) || self.program.body(self.unit).parameters.contains(&variable) {
             let held = self.held.iter().map(|&region| self.program.regions[region].resource);
             let mut locks = Locks::new();

@@ -3,6 +3,8 @@
 use std::marker::PhantomData;
 use std::ops::{Index, IndexMut};
 
+use crate::limits::checkpoint;
+
 pub trait Id: Copy {
     fn new(index: usize) -> Self;
     fn index(self) -> usize;
@@ -59,6 +61,7 @@ impl<I, T> Default for Table<I, T> {
 
 impl<I: Id, T> Table<I, T> {
     pub fn push(&mut self, item: T) -> I {
+        checkpoint();
         self.0.push(item);
         I::new(self.0.len() - 1)
     }

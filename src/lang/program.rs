@@ -8,6 +8,7 @@ use super::{
     Annotations, Case, Dialect, Effects, FieldId, Id, LoopId, ProcId, RegionId, Relation, ResourceId, Slot,
     Span, Table, ThreadId, VarId,
 };
+use crate::limits::checkpoint;
 
 #[derive(Debug, Default)]
 pub struct Program {
@@ -241,6 +242,7 @@ impl Block {
     /// Visits every statement, outer ones first.
     pub fn walk<'a>(&'a self, visit: &mut impl FnMut(&'a Statement)) {
         for statement in &self.statements {
+            checkpoint();
             visit(statement);
             statement.blocks().for_each(|block| block.walk(visit));
         }

@@ -1,5 +1,7 @@
 //! The text of an input, decoded, with its lines.
 
+use std::sync::Arc;
+
 use biabduce_prover::syntax::{Symbol, Token, TokenKind, lex, lex_nested};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
@@ -19,8 +21,8 @@ pub enum Dialect {
 #[derive(Clone, Debug)]
 pub struct Source {
     name: String,
-    text: String,
-    line_starts: Vec<u32>,
+    text: Arc<str>,
+    line_starts: Arc<[u32]>,
 }
 
 impl Source {
@@ -32,7 +34,7 @@ impl Source {
         }
         let line_starts =
             std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at as u32 + 1)).collect();
-        Source { name: name.into(), text, line_starts }
+        Source { name: name.into(), text: text.into(), line_starts }
     }
 
     /// Reads UTF-8, UTF-16 or, failing those, Latin-1. `None` if the bytes are no text.

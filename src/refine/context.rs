@@ -11,6 +11,7 @@ use super::solver::{Solver, Stuck};
 use crate::budget::Budget;
 use crate::lang::graph::{Symbol, Term};
 use crate::lang::{Iota, Side};
+use crate::limits::checkpoint;
 
 /// What a question costs besides its size.
 pub const QUESTION: usize = 1000;
@@ -51,6 +52,7 @@ impl Model<'_> {
 
 impl<'c> Context<'c> {
     pub fn solve(&self, formula: &Expr) -> Answer<Option<Model<'c>>> {
+        checkpoint();
         let values = match formula {
             Expr::Bool(truth) => truth.then(BTreeMap::new),
             _ => {

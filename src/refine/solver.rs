@@ -36,6 +36,7 @@ impl From<GaveUp> for Stuck {
 /// Its pipes have threads of their own, so that a solver that hangs cannot hold up the deadline.
 pub struct Solver {
     child: Child,
+    keeper: Option<Child>,
     questions: Sender<String>,
     answers: Receiver<String>,
     deadline: Option<Instant>,
@@ -50,13 +51,11 @@ impl Solver {
     pub fn start(deadline: Option<Instant>) -> io::Result<Solver> {
         let mut command = Command::new(Solver::program());
         command.args(["-smt2", "-in"]).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
-        // It may be a script that starts the real one.
-        #[cfg(unix)]
-        std::os::unix::process::CommandExt::process_group(&mut command, 0);
-        let mut child = command.spawn()?;
+        let mut keeper = keeper(&mut command);
+        let mut child = command.spawn().inspect_err(|_| dismiss(&mut keeper))?;
         let pipes = child.stdin.take().zip(child.stdout.take());
         let ((questions, asked), (answered, answers)) = (mpsc::channel::<String>(), mpsc::channel());
-        let solver = Solver { child, questions, answers, deadline };
+        let solver = Solver { child, keeper, questions, answers, deadline };
         let (mut input, output) = pipes.ok_or(io::ErrorKind::BrokenPipe)?;
         std::thread::Builder::new()
             .spawn(move || asked.iter().try_for_each(|text| input.write_all(text.as_bytes())))?;
@@ -119,14 +118,32 @@ impl Solver {
 
 impl Drop for Solver {
     fn drop(&mut self) {
-        #[cfg(unix)]
-        let _ = rustix::process::kill_process_group(
-            rustix::process::Pid::from_child(&self.child),
-            rustix::process::Signal::KILL,
-        );
+        dismiss(&mut self.keeper);
         _ = self.child.kill();
         _ = self.child.wait();
     }
+}
+
+/// Starts a process that kills `solver` when its own input ends, and so when this process does,
+/// however that happens. It kills a whole group, since the solver may be a script that starts the real one.
+#[cfg(unix)]
+fn keeper(solver: &mut Command) -> Option<Child> {
+    use std::os::unix::process::CommandExt;
+    let mut shell = Command::new("/bin/sh");
+    shell.args(["-c", "read -r line; kill -s KILL 0"]).process_group(0);
+    let keeper = shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok()?;
+    solver.process_group(keeper.id() as i32);
+    Some(keeper)
+}
+
+#[cfg(not(unix))]
+fn keeper(_: &mut Command) -> Option<Child> {
+    None
+}
+
+/// Waiting closes its input.
+fn dismiss(keeper: &mut Option<Child>) {
+    _ = keeper.take().map(|mut keeper| keeper.wait());
 }
 
 fn number(text: &str) -> Result<i128, Stuck> {

@@ -22,6 +22,7 @@ pub use style::Style;
 pub use subject::Subject;
 
 use crate::lang::{Source, SyntaxError};
+use crate::limits::Exceeded;
 
 /// What a command has found out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -115,6 +116,18 @@ impl Report {
     /// An error about the input as a whole.
     pub(crate) fn refusal(source: &Source, message: &str, hint: &str) -> Report {
         Report::of_diagnostic(source, Diagnostic::new(Level::Error, message).help(hint))
+    }
+
+    pub(crate) fn of_limit(source: &Source, limit: Exceeded) -> Report {
+        Report::new(source, Verdict::Unknown).because(match limit {
+            Exceeded::Time => "the time limit was reached; `--timeout` raises it".to_owned(),
+            Exceeded::Memory(bytes) => {
+                format!(
+                    "the memory limit of {} MiB was reached; split the input into smaller parts",
+                    bytes >> 20
+                )
+            }
+        })
     }
 
     fn of_diagnostic(source: &Source, error: Diagnostic) -> Report {

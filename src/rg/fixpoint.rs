@@ -9,6 +9,7 @@ use super::{Automaton, Status};
 use crate::budget::{Budget, Limited};
 use crate::lang::graph::{Command, Graph, Graphs, Location, Role, Symbol, Term};
 use crate::lang::{Locks, Span, Table, ThreadId};
+use crate::limits::checkpoint;
 
 pub struct Fixpoint<'a, I> {
     pub graphs: &'a Graphs,
@@ -129,6 +130,7 @@ impl<I> Fixpoint<'_, I> {
                 let info = &self.graphs.symbols[symbol];
                 !info.is_global && info.role != Role::Auxiliary && point.live.binary_search(&symbol).is_err()
             };
+            checkpoint();
             self.budget.spend(states.size() * (4 + states.boxes().len() + stable[at].boxes().len()))?;
             let rounding = self.widening.in_round(visits[at]).filter(|_| point.is_loop_head);
             let mut fresh = covered[at].join(states.havoc(is_dead), rounding);

@@ -17,6 +17,7 @@ use super::vocabulary::Vocabulary;
 use crate::budget::{Budget, Limited};
 use crate::lang::graph::{Command, Edge, EdgeId, Graph, Location, Symbol};
 use crate::lang::{Id, Sort, Span, ThreadId, ids};
+use crate::limits::checkpoint;
 
 ids! {
     ViewId,
@@ -257,6 +258,7 @@ impl Fixpoint<'_, '_> {
         let size = view.graph.variables.len() + 8 * view.graph.nodes.len();
         let (index, is_new) = self.found.views.insert_full(view);
         self.found.transitions.push(way(ViewId::new(index)));
+        checkpoint();
         self.domain.budget.spend(STORING + if is_new { 8 * size } else { 0 })
     }
 

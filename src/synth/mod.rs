@@ -35,6 +35,8 @@ pub use events::{Event, Question};
 
 use crate::csl::{Halt, Outcome, World};
 use crate::lang::{Annotations, Contract, RegionId};
+use crate::limits::Signal;
+use crate::threads::Pool;
 use complete::Proof;
 use components::Component;
 use precision::{Level, Precision};
@@ -95,13 +97,18 @@ impl Search<'_> {
 /// Below this many components, starting threads costs more than it saves.
 const PARALLEL_FROM: usize = 32;
 
+static POOL: Pool = Pool::new();
+
 pub fn synthesize(world: &World, options: Options) -> Synthesis {
     let precision = Precision::new(world);
     let components = components::split(world);
     let solve = |component| solve(world, &precision, component, options);
     let parts: Vec<Synthesis> = match components.len() < PARALLEL_FROM {
         true => components.iter().map(solve).collect(),
-        false => crate::threads::in_pool(|| components.par_iter().map(solve).collect()),
+        false => {
+            let signal = Signal::current();
+            POOL.run(|| components.par_iter().map(|component| signal.heed(|| solve(component))).collect())
+        }
     };
     let mut whole = Synthesis { annotations: world.program.annotations.clone(), ..Synthesis::default() };
     for part in parts {

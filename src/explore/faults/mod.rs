@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 
 use super::interpreter::layout::{Layout, MOST_COPIES};
 use super::interpreter::machine::Cut;
+use super::widening::growing;
 use super::{Bounds, Exploration, ONE_SECOND, Quarry};
 use crate::lang::{Copies, Program};
 use search::{Ending, Round};
@@ -20,10 +21,7 @@ fn copy_counts(program: &Program, most: Option<u32>) -> Vec<u32> {
         .values()
         .map(|thread| if let Copies::Exactly(count) = thread.copies { count } else { most.unwrap_or(6) });
     let most = wanted.max().unwrap_or(1).min(most.unwrap_or(u32::MAX)).min(MOST_COPIES);
-    std::iter::successors(Some(1), |&count| Some(count + (count / 2).max(1)))
-        .take_while(|&count| count < most)
-        .chain([most])
-        .collect()
+    growing(1, most).collect()
 }
 
 /// Searches with growing bounds: each pass allows one more number of copies, and twelve times the work.
@@ -85,9 +83,32 @@ pub fn explore(program: &Program, quarry: Quarry, bounds: Bounds) -> Exploration
         }
         allowance = allowance.saturating_mul(if limits.is_empty() { 1 } else { 12 });
     }
+    let has_many = program.threads.values().any(|thread| thread.copies == Copies::Any);
+    if open.is_empty() && has_many && bounds.copies.is_none() && quarry != Quarry::AllLeaks {
+        found = with_more_copies(&layout, found, Bounds { work: left.min(ONE_SECOND / 4), ..bounds });
+    }
     let covers = |copies| matches!(copies, Copies::Exactly(count) if count <= found.copies.0.max(1));
     if !program.threads.values().all(|thread| covers(thread.copies)) {
         found.cuts.insert(Cut::Copies);
+    }
+    found
+}
+
+/// Goes on past the usual number of copies, for as long as each round is seen whole.
+fn with_more_copies(layout: &Layout, mut found: Exploration, mut bounds: Bounds) -> Exploration {
+    for copies in growing(found.copies.1, MOST_COPIES).skip(1) {
+        let (mut round, mut seen) = (Round::new(layout, copies, bounds), Exploration::default());
+        match round.run(&mut seen) {
+            Ending::Fault(schedule) => {
+                return Exploration { bug: shortest(layout, copies, schedule, bounds), ..found };
+            }
+            Ending::Stopped(_) => break,
+            Ending::Complete => bounds.work = bounds.work.saturating_sub(round.work()),
+        }
+        (found.copies, found.steps) = ((copies, copies), seen.steps);
+        (found.states, found.visited) = (found.states.max(seen.states), found.visited + seen.visited);
+        found.saw_garbage |= seen.saw_garbage;
+        found.cuts.extend(seen.cuts);
     }
     found
 }

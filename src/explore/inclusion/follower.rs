@@ -5,7 +5,6 @@ use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::explore::Quarry;
 use crate::explore::STEP_WORK;
 use crate::explore::interpreter::canonical::{Encoder, decode};
 use crate::explore::interpreter::layout::{Layout, MOST_COPIES};
@@ -13,6 +12,7 @@ use crate::explore::interpreter::machine::{Choices, Log, Note, Stop, step};
 use crate::explore::interpreter::state::{Process, State, Value};
 use crate::explore::interpreter::successors::{MOST_CHOICES, Move, may_run};
 use crate::explore::interpreter::visited::Visited;
+use crate::explore::{Bounds, Quarry};
 use crate::lang::graph::Symbol;
 use crate::lang::{Copies, Coupling, Program, Side, Unit};
 
@@ -25,10 +25,18 @@ pub struct Runner<'l> {
     pub copies: u32,
     encoder: Encoder,
     pub work: u64,
+    bounds: Bounds,
 }
 
 pub fn exactly(copies: Copies) -> Option<u32> {
     if let Copies::Exactly(count @ ..=MOST_COPIES) = copies { Some(count) } else { None }
+}
+
+/// What it costs to copy `state`.
+fn weight(state: &State) -> u64 {
+    let tasks = state.processes.iter().flat_map(|process| &process.tasks);
+    (3 * STEP_WORK + state.globals.len() as u64)
+        + tasks.map(|task| 2 * STEP_WORK + task.slots.len() as u64).sum::<u64>()
 }
 
 fn is_hidden(state: &State) -> bool {
@@ -36,13 +44,19 @@ fn is_hidden(state: &State) -> bool {
 }
 
 impl<'l> Runner<'l> {
-    pub fn new(program: &'l Program, copies: u32) -> Self {
+    pub fn new(program: &'l Program, copies: u32, bounds: Bounds) -> Self {
         Runner {
             layout: Layout::new(program, Quarry::FaultsButRaces),
             copies,
             encoder: Encoder::default(),
             work: 0,
+            bounds,
         }
+    }
+
+    /// One state can have very many successors, so this is asked within a step.
+    pub fn is_spent(&self) -> bool {
+        self.work > self.bounds.work || self.bounds.is_late()
     }
 
     pub fn key(&mut self, state: &State) -> &[u8] {
@@ -57,6 +71,9 @@ impl<'l> Runner<'l> {
         let (mut found, mut is_complete, mut log) = (Vec::new(), true, Log::default());
         while let Some((moves, state)) = waiting.pop_front() {
             for who in state.task_ids().filter(|&who| may_run(&state, who)) {
+                if self.is_spent() {
+                    return (found, false);
+                }
                 let mut next = Move { who, choices: Choices::default() };
                 for tried in 1.. {
                     let mut after = state.clone();
@@ -68,7 +85,7 @@ impl<'l> Runner<'l> {
                     is_complete &= !matches!(outcome, Err(Stop::Cut(_)))
                         && tried < MOST_CHOICES
                         && seen.len() < MOST_STATES;
-                    self.work += STEP_WORK * (3 + state.processes.len() as u64) + moves.len() as u64;
+                    self.work += weight(&state) + moves.len() as u64;
                     let moves = moves.iter().cloned().chain([next.clone()]);
                     match outcome {
                         Ok(()) if !is_hidden(&after) => found.push((moves.collect(), after)),
@@ -180,6 +197,12 @@ impl<'f> Follower<'f> {
         self.successors[&id].clone()
     }
 
+    fn copies_after(&mut self, id: usize) -> Option<Vec<State>> {
+        let states = self.after(id)?;
+        self.runner.work += states.iter().map(weight).sum::<u64>();
+        (!self.runner.is_spent()).then(|| states.to_vec())
+    }
+
     /// A copy of `t[*]` stands for any number in its state, so one stays behind when it moves.
     /// That covers the runs with every number of copies, and some more.
     fn with_all_copies(&mut self, before: &State, moves: &[Move], mut after: State) -> State {
@@ -207,7 +230,7 @@ impl<'f> Follower<'f> {
         while let Some(state) = candidates.pop() {
             self.runner.work += 4 * STEP_WORK;
             if let Some(id) = self.related(state, globals)?.filter(|&id| set.insert(id)) {
-                candidates.extend(self.after(id).filter(|_| set.len() < MOST_STATES)?.iter().cloned());
+                candidates.extend(self.copies_after(id).filter(|_| set.len() < MOST_STATES)?);
             }
         }
         Some(set.into())
@@ -223,7 +246,7 @@ impl<'f> Follower<'f> {
         let mut candidates = Vec::new();
         for &id in set.iter() {
             candidates.push(self.state(id));
-            candidates.extend(self.after(id)?.iter().cloned());
+            candidates.extend(self.copies_after(id)?);
         }
         self.closure(candidates, globals)
     }

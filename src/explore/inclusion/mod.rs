@@ -12,10 +12,12 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Bounds;
 use super::STEP_WORK;
+use super::interpreter::layout::MOST_COPIES;
 use super::interpreter::state::{State, Value};
 use super::interpreter::successors::Move;
 use super::telling::replay::{Narrator, Story};
 use super::telling::scenes::Shown;
+use super::widening::{Ending, growing, widen};
 use crate::lang::graph::Symbol;
 use crate::lang::{Coupling, Program, Side, Sort};
 use follower::{Follower, Runner, Set, bind, exactly, number};
@@ -57,8 +59,8 @@ pub fn compare(target: &Program, source: &Program, coupling: &Coupling, bounds: 
     let is_visible =
         |&symbol: &Symbol| coupling.globals[symbol].side == Side::Target && coupling.iota.mentions(symbol);
     let mut search = Search {
-        target: Runner::new(target, copies + 1),
-        source: Follower::new(Runner::new(source, copies), coupling),
+        target: Runner::new(target, copies + 1, bounds),
+        source: Follower::new(Runner::new(source, copies, bounds), coupling),
         visible: coupling.globals.ids().filter(is_visible).collect(),
         literals: [target, source]
             .into_iter()
@@ -70,21 +72,17 @@ pub fn compare(target: &Program, source: &Program, coupling: &Coupling, bounds: 
         random: fastrand::Rng::with_seed(0),
         found: Comparison::default(),
     };
-    // Many shallow trials of the open values, and now and then a deep one.
-    for trial in 1u64.. {
-        let spent = search.work();
-        let work =
-            spent + (bounds.work.saturating_sub(spent)).min(100_000 << (2 * trial.trailing_zeros()).min(16));
-        let can_vary = search.trial(Bounds { work, ..bounds });
-        let is_late = bounds.is_late();
-        if search.found.divergence.is_some()
-            || search.work() >= bounds.work
-            || is_late
-            || !can_vary && search.work() < work
-        {
-            break;
-        }
-    }
+    let wanted = target.threads.values().map(|thread| exactly(thread.copies).unwrap_or(MOST_COPIES)).max();
+    let most = wanted.unwrap_or(1).min(bounds.copies.unwrap_or(MOST_COPIES)).max(copies + 1);
+    // Each number of copies, with how many trials it has had.
+    let mut trials = FxHashMap::default();
+    widen(growing(copies + 1, most), bounds, |copies, bounds| {
+        let before = search.work();
+        search.target.copies = copies;
+        let ending =
+            search.trials(trials.entry(copies).or_default(), Bounds { work: before + bounds.work, ..bounds });
+        (ending, search.work() - before)
+    });
     search.found
 }
 
@@ -114,6 +112,23 @@ impl Search<'_> {
         turn
     }
 
+    /// Many shallow trials of the open values, and now and then a deep one. Without any, one will do.
+    fn trials(&mut self, count: &mut u64, bounds: Bounds) -> Ending<()> {
+        let mut can_vary = true;
+        while self.work() < bounds.work && !bounds.is_late() {
+            *count += 1;
+            let share = if can_vary { 100_000 << (2 * count.trailing_zeros()).min(16) } else { bounds.work };
+            let work = bounds.work.min(self.work().saturating_add(share));
+            can_vary = self.trial(Bounds { work, ..bounds });
+            match () {
+                _ if self.found.divergence.is_some() => return Ending::Found(()),
+                _ if !can_vary && self.work() < work => return Ending::Exhausted,
+                _ => {}
+            }
+        }
+        Ending::Unfinished
+    }
+
     /// A breadth-first search with one choice of the open values. Says whether there were any.
     fn trial(&mut self, bounds: Bounds) -> bool {
         self.source.forget();
@@ -130,6 +145,9 @@ impl Search<'_> {
                 None => self.target.starts(State::initial(&self.target.layout, self.target.copies)),
             };
             for (moves, mut state) in successors {
+                if self.source.runner.is_spent() {
+                    break;
+                }
                 let turn = self.close(moves, &mut state);
                 can_vary |= !turn.bindings.is_empty();
                 let set = match &from {

@@ -8,6 +8,7 @@ use crate::lang::cfg::{Action, Cfg, NodeId};
 use crate::lang::{
     Expr, ExprKind, Id, Operator, Place, Program, Slot, Sort, StatementKind, Table, Unit, Value, VarId,
 };
+use crate::limits::checkpoint;
 
 /// How many copies of one thread are ever run.
 pub const MOST_COPIES: u32 = 64;
@@ -91,6 +92,7 @@ impl<'p> Layout<'p> {
     }
 
     fn kept_at(&self, id: NodeId) -> Vec<(u32, bool)> {
+        checkpoint();
         let node = &self.cfg.nodes[id];
         let mut kept: FxHashSet<VarId> = node.live.iter().copied().collect();
         // A cell has not leaked while a variable in scope points to it, read again or not.

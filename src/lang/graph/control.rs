@@ -10,6 +10,7 @@ use crate::lang::cfg::{Action, Cfg, NodeId};
 use crate::lang::effects::Locks;
 use crate::lang::ids::ids;
 use crate::lang::{Argument, Call, Id, RegionId, ResourceId, Span, SyntaxError, Unit, VarId};
+use crate::limits::checkpoint;
 
 const MOST_LOCATIONS: usize = 100_000;
 
@@ -162,6 +163,7 @@ impl<'p> Builder<'_, 'p> {
     }
 
     fn moves(&mut self, task: &Task) -> Result<Vec<Move>, SyntaxError> {
+        checkpoint();
         let is_atomic = |child: &Task| child.all_held().contains(&ResourceId::ATOMIC);
         let excludes = task.children.iter().any(is_atomic);
         let mut moves = Vec::new();

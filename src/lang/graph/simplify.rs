@@ -6,6 +6,7 @@ use itertools::Itertools;
 
 use super::{Command, Edge, Graph, Location, Point, Symbol, SymbolInfo};
 use crate::lang::{Copies, Id, Table};
+use crate::limits::checkpoint;
 
 /// A block with more paths than this keeps locations inside it.
 const MOST_PATHS: usize = 64;
@@ -101,6 +102,7 @@ pub fn find_live_locals(graph: &mut Graph, symbols: &Table<Symbol, SymbolInfo>) 
     let mut changed = true;
     while std::mem::take(&mut changed) {
         for at in graph.locations.ids().rev() {
+            checkpoint();
             let mut live: BTreeSet<Symbol> =
                 graph.result.filter(|_| graph.locations[at].is_exit).into_iter().collect();
             for (_, edge) in graph.outgoing(at) {

@@ -14,6 +14,7 @@ use nom::combinator::opt;
 use self::entry_points::with_entry_points;
 use super::surface::{Expr, Item};
 use super::{Dialect, Source, SyntaxError};
+use crate::limits::checkpoint;
 
 pub fn items<'a>(
     source: &'a Source,
@@ -56,9 +57,12 @@ fn identifier<'a>(dialect: Dialect) -> impl Fn(Tokens<'a>) -> Parsed<'a, Name<'a
 
 /// Reads `wanted`, or fails.
 fn punctuation<'a>(wanted: Symbol) -> impl Fn(Tokens<'a>) -> Parsed<'a, ()> + Copy {
-    move |input| match input.at(wanted) {
-        true => Ok((input.advance(), ())),
-        false => Err(failure(input.unexpected(&format!("`{}`", wanted.text())))),
+    move |input| {
+        checkpoint();
+        match input.at(wanted) {
+            true => Ok((input.advance(), ())),
+            false => Err(failure(input.unexpected(&format!("`{}`", wanted.text())))),
+        }
     }
 }
 

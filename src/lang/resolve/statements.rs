@@ -6,6 +6,7 @@ use itertools::Itertools;
 use super::{Outcome, Resolver};
 use crate::lang::surface::{self, ExprKind as E, Part, StatementKind as S, any_statement};
 use crate::lang::*;
+use crate::limits::checkpoint;
 
 type Invariants<'a> = Vec<(LoopId, &'a FormulaSyntax<'a>)>;
 
@@ -49,6 +50,7 @@ impl<'a> Resolver<'a> {
         invariants: &mut Invariants<'a>,
     ) -> Outcome<StatementKind> {
         let span = statement.span;
+        checkpoint();
         Ok(match &statement.kind {
             S::Assign(pairs) => self.assignment(pairs, span)?,
             S::Call(target, call) => {

@@ -4,6 +4,7 @@ use biabduce_prover::{GaveUp, Names};
 
 use crate::csl::{Failure, Halt, Leak, Obligation, Touch, Violation};
 use crate::explore::Exploration;
+use crate::limits::Exceeded;
 use crate::report::{Diagnostic, Level, Report, Subject, Verdict};
 
 pub enum NoProof {
@@ -52,8 +53,7 @@ impl Subject<'_> {
                 Diagnostic::new(Level::NoProof, "the analysis reached its limit on work").help(hint),
                 found,
             ),
-            None => Report::new(self.source, Verdict::Unknown)
-                .because("the time limit was reached; `--timeout` raises it"),
+            None => Report::of_limit(self.source, Exceeded::Time),
         }
     }
 

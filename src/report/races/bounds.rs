@@ -100,6 +100,7 @@ impl Subject<'_> {
         &self,
         graphs: &Graphs,
         bounds: &Bounds,
+        warning: Option<Diagnostic>,
         find_cycle: impl FnOnce(&[Span]) -> Option<Lasso>,
     ) -> Report {
         let all = bounds.counts.values().flatten();
@@ -141,7 +142,7 @@ impl Subject<'_> {
             },
             None => self.unbounded(&loops),
         };
-        Report { findings: Some(costs.into()), ..report }
+        Report { findings: Some(costs.into()), diagnostics: Vec::from_iter(warning), ..report }
     }
 
     fn operation(&self, op: ThreadId, counts: &[Count]) -> Operation {

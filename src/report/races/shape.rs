@@ -53,7 +53,30 @@ pub fn invariant_block(invariant: &Words, style: Style) -> Option<String> {
     style.section("Shared invariant", [broken("", &invariant.0, 2)])
 }
 
+/// The first few places where `invariant` allows a fault.
+fn alarms(invariant: &Invariant, level: Level) -> Diagnostic {
+    let said = |alarm: &Alarm| match alarm {
+        Alarm::Nil => "this address is not known to differ from `nil`",
+        Alarm::Stray => "this value is not known to be the address of a cell",
+        Alarm::Assertion => "this assertion does not follow from what holds here",
+    };
+    let first = Diagnostic::new(level, invariant.alarms.values().next().map_or("", said));
+    let labels = invariant.alarms.iter().take(3).enumerate();
+    labels.fold(first, |finding, (index, (&span, alarm))| {
+        finding.label(span, if index == 0 { "" } else { said(alarm) })
+    })
+}
+
 impl Subject<'_> {
+    /// The warning for a result that rests on `invariant`, unless that proves safety.
+    pub fn unproved_safety(&self, invariant: &Invariant) -> Option<Diagnostic> {
+        (!invariant.alarms.is_empty()).then(|| {
+            let warning = alarms(invariant, Level::Unsafe);
+            Diagnostic { title: format!("the program may fault: {}", warning.title), ..warning }
+                .help("the bounds count each run only up to a fault; `explore --allow-races` searches further for one")
+        })
+    }
+
     pub fn shape_formula(&self, graphs: &Graphs, disjuncts: &[Heap]) -> Words {
         Words(Printer { names: &Symbols(graphs, self.program), notation: Notation::Unicode }.line(disjuncts))
     }
@@ -136,16 +159,7 @@ impl Subject<'_> {
 
     /// The bug behind the alarms of `invariant`, or else the first of them.
     pub fn unsafe_shapes(&self, invariant: &Invariant, transform: Transform, found: &Exploration) -> Report {
-        let said = |alarm: &Alarm| match alarm {
-            Alarm::Nil => "this address is not known to differ from `nil`",
-            Alarm::Stray => "this value is not known to be the address of a cell",
-            Alarm::Assertion => "this assertion does not follow from what holds here",
-        };
-        let first = Diagnostic::new(Level::NoProof, invariant.alarms.values().next().map_or("", said));
-        let labels = invariant.alarms.iter().take(3).enumerate();
-        let finding = labels.fold(first, |finding, (index, (&span, alarm))| {
-            finding.label(span, if index == 0 { "" } else { said(alarm) })
-        });
+        let finding = alarms(invariant, Level::NoProof);
         let hint = match transform {
             Transform::Basic => {
                 "the basic transformer lets other threads write anything; try `--transformer refined`"

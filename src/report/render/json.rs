@@ -51,7 +51,11 @@ impl Report {
         let (errors, warnings): (Vec<_>, Vec<_>) =
             self.diagnostics.iter().partition(|diagnostic| diagnostic.level == Level::Error);
         let warning = |diagnostic: &Diagnostic| Warning {
-            kind: if diagnostic.level == Level::Leak { "leak" } else { "unsupported" },
+            kind: match diagnostic.level {
+                Level::Leak => "leak",
+                Level::Unsafe => "unsafe",
+                _ => "unsupported",
+            },
             line: line(diagnostic),
             message: diagnostic.one_line(&self.source),
         };
