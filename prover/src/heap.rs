@@ -2,98 +2,7 @@
 
 use std::ops::Deref;
 
-use crate::{Atom, Cell, Segment, Sort, Term, Var, normal};
-
-/// The conjuncts of a symbolic heap, free to edit. [`Parts::close`] makes a [`Heap`] of them.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Parts {
-    /// The points-to facts.
-    pub cells: Vec<Cell>,
-    /// The list segments.
-    pub segments: Vec<Segment>,
-    /// The pure facts.
-    pub pure: Vec<Atom>,
-    /// Whether `true` is a spatial conjunct, so that there may be further cells.
-    pub junk: bool,
-}
-
-impl Parts {
-    /// The equivalent heap in normal form, or `None` if the parts plainly contradict each other.
-    pub fn close(self) -> Option<Heap> {
-        normal::normalize(self).map(Heap)
-    }
-
-    /// Every occurrence of a term in a cell or segment.
-    pub fn spatial_terms(&self) -> impl Iterator<Item = Term> + '_ {
-        self.cells.iter().flat_map(Cell::terms).chain(self.segments.iter().flat_map(|s| [s.from, s.to]))
-    }
-
-    /// Every occurrence of a variable.
-    pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
-        self.spatial_terms().chain(self.pure.iter().flat_map(|atom| atom.terms())).filter_map(Term::var)
-    }
-
-    /// Every occurrence of a free variable.
-    pub fn free_vars(&self) -> impl Iterator<Item = Var> + '_ {
-        self.vars().filter(|var| !var.is_existential())
-    }
-
-    /// Whether `var` occurs.
-    pub fn mentions(&self, var: Var) -> bool {
-        self.vars().any(|other| other == var)
-    }
-
-    /// The least index above that of every existential.
-    pub fn existential_bound(&self) -> u32 {
-        self.vars().filter(|var| var.is_existential()).map(|var| var.index() + 1).max().unwrap_or(0)
-    }
-
-    /// An existential that does not occur yet.
-    pub fn fresh(&self, sort: Sort) -> Term {
-        Var::existential(self.existential_bound(), sort).into()
-    }
-
-    /// The number of cells and segments.
-    pub fn size(&self) -> usize {
-        self.cells.len() + self.segments.len()
-    }
-
-    /// Replaces every variable by its image, all at once.
-    pub fn substitute(&mut self, mut image: impl FnMut(Var) -> Term) {
-        let mut f = |term: Term| term.var().map_or(term, &mut image);
-        self.cells.iter_mut().for_each(|cell| cell.rewrite(&mut f));
-        self.segments.iter_mut().for_each(|s| *s = Segment { from: f(s.from), to: f(s.to) });
-        self.pure.iter_mut().for_each(|atom| *atom = atom.map(&mut f));
-    }
-
-    /// Adds the conjuncts of `other`. An existential that occurs in both stays one variable.
-    pub fn append(&mut self, other: Parts) {
-        self.cells.extend(other.cells);
-        self.segments.extend(other.segments);
-        self.pure.extend(other.pure);
-        self.junk |= other.junk;
-    }
-
-    /// Drops the pure facts that `keep` rejects, except those that say a segment is not empty.
-    pub fn retain_facts(&mut self, keep: impl Fn(Atom) -> bool) {
-        let Parts { segments, pure, .. } = self;
-        pure.retain(|&atom| {
-            keep(atom) || segments.iter().any(|s| Atom::Ne(s.from, s.to).oriented() == atom.oriented())
-        });
-    }
-
-    /// Quantifies the free variables that `hidden` selects.
-    pub fn hide(&mut self, mut hidden: impl FnMut(Var) -> bool) {
-        let mut vars: Vec<Var> = self.free_vars().filter(|&var| hidden(var)).collect();
-        vars.sort_unstable();
-        vars.dedup();
-        let base = self.existential_bound();
-        self.substitute(|var| match vars.binary_search(&var) {
-            Ok(at) => Var::existential(base + at as u32, var.sort()).into(),
-            Err(_) => var.into(),
-        });
-    }
-}
+use crate::{Atom, Cell, Parts, Term, Var, normal};
 
 /// A symbolic heap `∃x′. Π ∧ Σ` in normal form.
 ///
@@ -102,6 +11,13 @@ impl Parts {
 /// only in spelling nearly always compare equal. Read the conjuncts through [`Parts`].
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Heap(Parts);
+
+impl Parts {
+    /// The equivalent heap in normal form, or `None` if the parts plainly contradict each other.
+    pub fn close(self) -> Option<Heap> {
+        normal::normalize(self).map(Heap)
+    }
+}
 
 impl Deref for Heap {
     type Target = Parts;

@@ -16,6 +16,7 @@ mod parse;
 mod program;
 mod resolve;
 mod source;
+mod summarize;
 mod surface;
 
 pub use annotate::annotated;
@@ -37,7 +38,7 @@ pub fn read(source: &Source) -> Result<Program, SyntaxError> {
     let mut program = resolve::resolve(&parse::items(source, &tokens, dialect)?, dialect)?;
     drop(tokens);
     calls::order_procedures(&mut program)?;
-    effects::summarize(&mut program)?;
+    summarize::summarize(&mut program)?;
     if dialect == Dialect::Ccr {
         assigned::reject_unassigned_reads(&program)?;
     }
