@@ -1,5 +1,6 @@
 //! The text of an input, decoded, with its lines.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use biabduce_prover::syntax::{Symbol, Token, TokenKind, lex, lex_nested};
@@ -90,6 +91,12 @@ impl Source {
     /// The line on which `span` starts, from 1.
     pub(crate) fn line(&self, span: Span) -> usize {
         self.line_starts.partition_point(|&start| start <= span.start)
+    }
+
+    /// The whole lines that `span` touches.
+    pub(crate) fn lines_of(&self, span: Span) -> Range<usize> {
+        let after = self.line_starts.get(self.line(Span { start: span.end, ..span }));
+        self.line_starts[self.line(span) - 1] as usize..after.map_or(self.text.len(), |&start| start as usize)
     }
 
     /// The column at which `span` starts, in characters from 1.

@@ -1,11 +1,14 @@
 //! Messages that point into the source, in the style of rustc.
 
-use annotate_snippets::{AnnotationKind, Group, Renderer, Snippet};
+use annotate_snippets::{AnnotationKind, Group, Origin, Renderer, Snippet};
 use itertools::Itertools;
 
 use super::Style;
 use super::style::in_ascii;
 use crate::lang::{Source, Span, SyntaxError};
+
+/// Drawing a snippet takes time for all of its text, so it gets at most this many bytes.
+const MOST_DRAWN: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Level {
@@ -78,15 +81,31 @@ impl Diagnostic {
             Level::NoProof => Shown::WARNING.with_name("no proof"),
         };
         let mut group = Group::with_title(level.primary_title(words(&self.title)));
-        if !self.labels.is_empty() && !source.text().is_empty() {
-            let annotations = self.labels.iter().enumerate().map(|(index, (span, text))| {
-                let kind = if index == 0 { AnnotationKind::Primary } else { AnnotationKind::Context };
-                kind.span(span.range()).label(Some(words(text)).filter(|text| !text.is_empty()))
-            });
-            group =
-                group.element(Snippet::source(source.text()).path(source.name()).annotations(annotations));
+        let annotation = |index: usize, from: usize| {
+            let (span, text) = &self.labels[index];
+            let kind = if index == 0 { AnnotationKind::Primary } else { AnnotationKind::Context };
+            let range = span.start as usize - from..span.end as usize - from;
+            kind.span(range).label(Some(words(text)).filter(|text| !text.is_empty()))
+        };
+        let (text, name) = (source.text(), source.name());
+        if text.len() > MOST_DRAWN {
+            for (index, (span, label)) in self.labels.iter().enumerate() {
+                let (lines, line) = (source.lines_of(*span), source.line(*span));
+                group = if lines.len() <= MOST_DRAWN {
+                    let snippet = Snippet::source(&text[lines.clone()]).path(name).line_start(line);
+                    group.element(snippet.annotation(annotation(index, lines.start)))
+                } else {
+                    let label = (!label.is_empty()).then(|| Shown::NOTE.no_name().message(words(label)));
+                    group
+                        .element(Origin::path(name).line(line).char_column(source.column(*span)))
+                        .elements(label)
+                };
+            }
+        } else if !self.labels.is_empty() && !text.is_empty() {
+            let annotations = (0..self.labels.len()).map(|index| annotation(index, 0));
+            group = group.element(Snippet::source(text).path(name).annotations(annotations));
         } else if !self.labels.is_empty() {
-            group = group.element(annotate_snippets::Origin::path(source.name()));
+            group = group.element(Origin::path(name));
         }
         let notes = self.notes.iter().map(|note| Shown::NOTE.no_name().message(words(note)));
         group = group.elements(notes.chain(self.help.iter().map(|help| Shown::HELP.message(words(help)))));

@@ -7,6 +7,8 @@ use crate::explore::Exploration;
 use crate::lang::{Flow, Unit};
 use crate::report::{Diagnostic, Level, Report, Subject};
 
+const MOST_WARNINGS: usize = 100;
+
 impl Subject<'_> {
     /// Warns of the leaks that a run has shown, and of the cells that a thread keeps in a proof.
     ///
@@ -80,6 +82,11 @@ impl Subject<'_> {
             }
         }
         warnings.extend(unplaced.into_values().filter_map(|warning| Some((warning.span()?, warning))));
-        report.diagnostics.extend(warnings.into_values());
+        let others = warnings.len().saturating_sub(MOST_WARNINGS);
+        report.diagnostics.extend(warnings.into_values().take(MOST_WARNINGS));
+        if others > 0 {
+            let title = format!("more cells may leak: {others} warnings are left out");
+            report.diagnostics.push(Diagnostic::new(Level::Leak, title));
+        }
     }
 }
