@@ -50,6 +50,7 @@ impl Prover {
     }
 
     /// Counts work against the limits. A step is roughly one look at one atom.
+    #[inline]
     pub fn spend(&self, steps: usize) -> Result<(), GaveUp> {
         let spent = self.spent.get() + steps as u64;
         self.spent.set(spent);

@@ -21,36 +21,56 @@ pub(crate) fn normalize(mut parts: Parts) -> Option<Parts> {
     Some(parts)
 }
 
-/// Replaces each term by the least one equal to it, and keeps the equalities of free variables.
-fn substitute_equalities(parts: &mut Parts) -> Option<()> {
-    fn find(parent: &mut FxHashMap<Var, Term>, term: Term) -> Term {
+/// A forest of equal terms: the parent of each variable that an equality has, sorted by variable.
+struct Parents(SmallVec<[(Var, Term); 16]>);
+
+impl Parents {
+    fn of(&mut self, term: Term) -> Option<&mut Term> {
+        let at = self.0.binary_search_by_key(&term.var()?, |&(var, _)| var).ok()?;
+        Some(&mut self.0[at].1)
+    }
+
+    fn root(&mut self, term: Term) -> Term {
         let mut root = term;
-        while let Some(&up) = root.var().and_then(|var| parent.get(&var)) {
+        while let Some(&mut up) = self.of(root).filter(|up| **up != root) {
             root = up;
         }
         let mut at = term;
         while at != root {
-            at = at.var().and_then(|var| parent.insert(var, root)).unwrap_or(root);
+            at = self.of(at).map_or(root, |up| std::mem::replace(up, root));
         }
         root
     }
-    let mut parent = FxHashMap::default();
-    let mut merged: SmallVec<[Var; 8]> = SmallVec::new();
+}
+
+/// Replaces each term by the least one equal to it, and keeps the equalities of free variables.
+fn substitute_equalities(parts: &mut Parts) -> Option<()> {
+    let mut parents = Parents(SmallVec::new());
     for atom in &mut parts.pure {
         *atom = atom.oriented();
-        let Atom::Eq(a, b) = *atom else { continue };
-        let (a, b) = (find(&mut parent, a), find(&mut parent, b));
+        if let Atom::Eq(a, b) = *atom {
+            [a, b].into_iter().filter_map(Term::var).for_each(|var| parents.0.push((var, var.into())));
+        }
+    }
+    parents.0.sort_unstable_by_key(|&(var, _)| var);
+    parents.0.dedup_by_key(|&mut (var, _)| var);
+    for &atom in &parts.pure {
+        let Atom::Eq(a, b) = atom else { continue };
+        let (a, b) = (parents.root(a), parents.root(b));
         if a != b {
-            let var = a.max(b).var()?;
-            parent.insert(var, a.min(b));
-            merged.push(var);
+            *parents.of(a.max(b))? = a.min(b);
         }
     }
     parts.pure.retain(|atom| !matches!(atom, Atom::Eq(..)));
-    if !merged.is_empty() {
-        parts.substitute(|var| find(&mut parent, var.into()));
-        let free = merged.into_iter().filter(|var| !var.is_existential());
-        parts.pure.extend(free.map(|var| Atom::Eq(var.into(), find(&mut parent, var.into()))));
+    parents.0.retain(|&mut (var, up)| up != var.into());
+    if !parents.0.is_empty() {
+        parts.substitute(|var| parents.root(var.into()));
+        for at in 0..parents.0.len() {
+            let var = parents.0[at].0;
+            if !var.is_existential() {
+                parts.pure.push(Atom::Eq(var.into(), parents.root(var.into())));
+            }
+        }
     }
     Some(())
 }

@@ -1,6 +1,8 @@
 //! The conjuncts of a symbolic heap.
 
-use crate::{Atom, Cell, Segment, Sort, Term, Var};
+use std::slice::Iter;
+
+use crate::{Atom, Cell, Field, Segment, Sort, Term, Var};
 
 /// The conjuncts of a symbolic heap, free to edit. [`Parts::close`] makes a [`Heap`](crate::Heap) of them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -17,16 +19,19 @@ pub struct Parts {
 
 impl Parts {
     /// Every occurrence of a term in a cell or segment.
+    #[inline]
     pub fn spatial_terms(&self) -> impl Iterator<Item = Term> + '_ {
-        self.cells.iter().flat_map(Cell::terms).chain(self.segments.iter().flat_map(|s| [s.from, s.to]))
+        Terms::new(self, &[])
     }
 
     /// Every occurrence of a variable.
+    #[inline]
     pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
-        self.spatial_terms().chain(self.pure.iter().flat_map(|atom| atom.terms())).filter_map(Term::var)
+        Terms::new(self, &self.pure).filter_map(Term::var)
     }
 
     /// Every occurrence of a free variable.
+    #[inline]
     pub fn free_vars(&self) -> impl Iterator<Item = Var> + '_ {
         self.vars().filter(|var| !var.is_existential())
     }
@@ -85,5 +90,44 @@ impl Parts {
             Ok(at) => Var::existential(base + at as u32, var.sort()).into(),
             Err(_) => var.into(),
         });
+    }
+}
+
+/// The terms of some conjuncts, in order. Nearly every step of a proof walks them, and a chain of
+/// adapters is slower both to run and to compile.
+struct Terms<'p> {
+    cells: Iter<'p, Cell>,
+    fields: Iter<'p, (Field, Term)>,
+    segments: Iter<'p, Segment>,
+    pure: Iter<'p, Atom>,
+    second: Option<Term>,
+}
+
+impl<'p> Terms<'p> {
+    #[inline]
+    fn new(parts: &'p Parts, pure: &'p [Atom]) -> Self {
+        let (cells, segments) = (parts.cells.iter(), parts.segments.iter());
+        Terms { cells, fields: [].iter(), segments, pure: pure.iter(), second: None }
+    }
+}
+
+impl Iterator for Terms<'_> {
+    type Item = Term;
+
+    #[inline]
+    fn next(&mut self) -> Option<Term> {
+        if let Some(term) = self.second.take().or_else(|| self.fields.next().map(|&(_, value)| value)) {
+            return Some(term);
+        }
+        if let Some(cell) = self.cells.next() {
+            self.fields = cell.fields().iter();
+            return Some(cell.address);
+        }
+        let [first, second] = match self.segments.next() {
+            Some(segment) => [segment.from, segment.to],
+            None => self.pure.next()?.terms(),
+        };
+        self.second = Some(second);
+        Some(first)
     }
 }

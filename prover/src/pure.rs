@@ -29,12 +29,14 @@ impl Atom {
     }
 
     /// Its two sides.
+    #[inline]
     pub fn terms(self) -> [Term; 2] {
         let (Atom::Eq(a, b) | Atom::Ne(a, b) | Atom::Le(a, b, _)) = self;
         [a, b]
     }
 
     /// Whether `term` is one of its sides.
+    #[inline]
     pub fn mentions(self, term: Term) -> bool {
         self.terms().contains(&term)
     }
@@ -49,10 +51,13 @@ impl Atom {
     }
 
     /// Writes equal atoms alike: the greater term first, and a constant's gap folded into it.
+    #[inline]
     pub fn oriented(self) -> Atom {
         match self {
             Atom::Eq(a, b) => Atom::Eq(a.max(b), a.min(b)),
-            Atom::Ne(a, Term::Bool(b)) | Atom::Ne(Term::Bool(b), a) => Atom::Eq(a, Term::Bool(!b)).oriented(),
+            Atom::Ne(a, Term::Bool(b)) | Atom::Ne(Term::Bool(b), a) => {
+                Atom::Eq(a.max(Term::Bool(!b)), a.min(Term::Bool(!b)))
+            }
             Atom::Ne(a, b) => Atom::Ne(a.max(b), a.min(b)),
             Atom::Le(Term::Int(a), b, gap) => {
                 a.checked_add(gap).map_or(self, |a| Atom::Le(Term::Int(a), b, 0))
@@ -65,11 +70,11 @@ impl Atom {
     }
 
     /// Its truth value, where that is the same in every store.
+    #[inline]
     pub(crate) fn truth(self) -> Option<bool> {
         match self {
-            Atom::Eq(a, b) if a == b => Some(true),
-            Atom::Eq(a, b) => (a.is_constant() && b.is_constant()).then_some(false),
-            Atom::Ne(a, b) => Atom::Eq(a, b).truth().map(|equal| !equal),
+            Atom::Eq(a, b) | Atom::Ne(a, b) => (a == b || a.is_constant() && b.is_constant())
+                .then_some((a == b) == matches!(self, Atom::Eq(..))),
             Atom::Le(Term::Int(a), Term::Int(b), gap) => {
                 Some(i128::from(a) + i128::from(gap) <= i128::from(b))
             }

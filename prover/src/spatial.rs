@@ -25,11 +25,13 @@ impl Cell {
     }
 
     /// The fields that are named, in order.
+    #[inline]
     pub fn fields(&self) -> &[(Field, Term)] {
         &self.fields
     }
 
     /// The content of `field`, if it is named.
+    #[inline]
     pub fn get(&self, field: Field) -> Option<Term> {
         self.fields.iter().find(|(f, _)| *f == field).map(|&(_, value)| value)
     }
@@ -48,6 +50,7 @@ impl Cell {
     }
 
     /// The address, then the contents.
+    #[inline]
     pub fn terms(&self) -> impl Iterator<Item = Term> + '_ {
         std::iter::once(self.address).chain(self.fields.iter().map(|&(_, value)| value))
     }

@@ -17,6 +17,7 @@ pub enum Sort {
 }
 
 impl Sort {
+    #[inline]
     const fn from_bits(bits: u32) -> Sort {
         match bits & 3 {
             0 => Sort::Word,
@@ -49,6 +50,7 @@ impl Var {
     }
 
     /// The sort that it was made with.
+    #[inline]
     pub const fn sort(self) -> Sort {
         Sort::from_bits(self.0)
     }
@@ -84,6 +86,7 @@ impl Field {
     }
 
     /// The sort of its content.
+    #[inline]
     pub const fn sort(self) -> Sort {
         Sort::from_bits(self.0)
     }
@@ -123,6 +126,7 @@ impl Term {
     }
 
     /// The narrowest sort that holds its value.
+    #[inline]
     pub fn sort(self) -> Sort {
         match self {
             Term::Bool(_) => Sort::Bool,

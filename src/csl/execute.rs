@@ -202,7 +202,12 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         states: States<'a, R>,
         mut rule: impl FnMut(&mut Self, State<R::Tag>) -> Outcome<States<'a, R>>,
     ) -> Outcome<States<'a, R>> {
-        states.into_iter().map(|state| rule(self, state)).flatten_ok().collect()
+        let mut all = Vec::new();
+        for state in states {
+            let some = rule(self, state)?;
+            if all.is_empty() { all = some } else { all.extend(some) }
+        }
+        Ok(all)
     }
 
     /// The states in which the condition is true, and those in which it is false.
