@@ -1,6 +1,7 @@
 //! The side conditions on variables: what keeps each global free of races.
 
 use biabduce_prover::Var;
+use rustc_hash::FxHashSet;
 
 use super::stability::Stability;
 use crate::lang::{Copies, Program, ResourceId, Span, Table, Unit, Use, VarId};
@@ -18,6 +19,8 @@ pub enum Owner {
 pub struct Protection {
     owners: Table<VarId, Owner>,
     protected: Table<ResourceId, Vec<VarId>>,
+    /// The globals that change after `init`.
+    written: FxHashSet<VarId>,
     stability: Stability,
 }
 
@@ -53,7 +56,8 @@ impl Protection {
                 protected[resource].push(variable);
             }
         }
-        Ok(Protection { owners, protected, stability })
+        let written = uses.ids().filter(|&id| uses[id].iter().any(|(_, one)| one.writes)).collect();
+        Ok(Protection { owners, protected, written, stability })
     }
 
     /// Temporaries and logical variables count as local.
@@ -64,6 +68,11 @@ impl Protection {
     /// Whether `unit` keeps what it knows of a resource's variable between regions.
     pub fn is_stable(&self, program: &Program, unit: Unit, var: Var) -> bool {
         program.variable_of(var).is_some_and(|variable| self.stability.holds(unit, variable))
+    }
+
+    /// Whether `var` is a global that keeps the value that `init` gave it.
+    pub fn is_constant(&self, program: &Program, var: Var) -> bool {
+        program.global_of(var).is_some_and(|global| !self.written.contains(&global))
     }
 
     pub fn protected_by(&self, resource: ResourceId) -> &[VarId] {

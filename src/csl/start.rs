@@ -71,8 +71,8 @@ impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
             // Without a thread, what `init` ensures is for whoever calls it.
             let ensured = contract.filter(|_| world.program.threads.is_empty());
             if !ensured.map_or(Ok(false), |contract| self.prover.proves(&heap, &contract.post))? {
-                // Nobody can touch what is left, so it stays reachable only through a read-only global.
-                self.abandon(&heap, |ex, var| ex.owner(var) == Owner::ReadOnly, end);
+                // Nobody can touch what is left, so it stays reachable only through a global that never changes.
+                self.abandon(&heap, |_, var| world.protection.is_constant(world.program, var), end);
             }
         }
         Ok(())
