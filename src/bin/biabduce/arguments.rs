@@ -87,7 +87,7 @@ pub enum Command {
         /// Make a leak a fault
         #[arg(long)]
         deny_leaks: bool,
-        /// Run at most this many copies of a thread [default: all of `t[n]`, 6 of `t[*]`]
+        /// Run at most this many copies of a thread [default: all of `t[n]`; 6 of `t[*]`, or more if that is quick]
         #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=64))]
         max_copies: Option<u32>,
         /// Follow no schedule for more than this many steps
