@@ -113,3 +113,18 @@ fn it_needs_operations_that_are_safe() {
         run("bounds examples/peterson.ccr").transcript() + &on("bounds", &mixed).transcript()
     );
 }
+
+#[test]
+fn figures_without_a_proof_of_safety_come_with_a_warning() {
+    assert_eq!(json("bounds", &example("treiber"))["warnings"], serde_json::json!([]));
+    let program = |fault| {
+        format!(
+            "shared n, p;\ninit {{ n := 0; p := nil; }}\nop tick() {{\n  atomic {{ n := n + 1; }}\n  if n = 900 {{ {fault} }}\n}}"
+        )
+    };
+    for fault in ["p.val := 1;", "assert false;"] {
+        let warning = &json("bounds", &program(fault))["warnings"][0];
+        assert_eq!((&warning["kind"], &warning["line"]), (&"unsafe".into(), &5.into()), "{fault}");
+    }
+    insta::assert_snapshot!(on("bounds", &program("p.val := 1;")).stderr);
+}

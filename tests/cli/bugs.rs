@@ -198,3 +198,12 @@ fn a_value_that_the_callee_only_overwrites_hides_no_bug() {
         thread t { error := 1; p := new(); free(p, error); dispose(p); }";
     assert_eq!(assert_verdict("explore", "bug", program)["bug"]["kind"], "double-free");
 }
+
+#[test]
+fn a_small_program_is_searched_with_ever_more_copies() {
+    let program = "resource r(n); init { n := 0; } thread t[*] { with r { n := n + 1; assert n < 9; } }";
+    for command in ["explore", "synth"] {
+        assert_eq!(assert_verdict(command, "bug", program)["bug"]["kind"], "assertion");
+    }
+    assert_verdict("explore --max-copies 8", "unknown", program);
+}

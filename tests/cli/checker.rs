@@ -200,3 +200,20 @@ fn parallel_calls_have_logical_variables_of_their_own() {
         assert_verdict(command, "verified", &program.replace("free(y); dispose(x);", "free(y);"));
     }
 }
+
+#[test]
+fn a_global_is_not_read_only_for_a_procedure_that_writes_it() {
+    let unused = "proc wrong() requires emp ensures emp { mode := 5; with r { assert mode = 0; } }";
+    let through_a_call = "proc set(m) { m := 5; } proc wrong() requires emp ensures emp { set(mode); with r { assert mode = 0; } }";
+    for declarations in
+        ["shared mode; resource r invariant mode = 0;", "resource r(mode) invariant mode = 0;"]
+    {
+        let program =
+            format!("{declarations} init {{ mode := 0; }} thread t {{ with r {{ assert mode = 0; }} }}");
+        for command in ["check", "synth"] {
+            assert_verdict(command, "verified", &program);
+            assert_verdict(command, "unknown", &format!("{program} {unused}"));
+            assert_verdict(command, "unknown", &format!("{program} {through_a_call}"));
+        }
+    }
+}

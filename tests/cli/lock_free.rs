@@ -44,9 +44,13 @@ fn a_second_copy_can_break_what_one_cannot() {
 
 #[test]
 fn a_fault_that_takes_many_threads_is_not_proved_away() {
-    let crowd =
-        "shared n; init { n := 0; } thread t[*] { n := n + 1; if n = 40 { x := nil; x.next := nil; } }";
-    assert_verdict("shape", "unknown", crowd);
+    let crowd = |count| {
+        format!(
+            "shared n; init {{ n := 0; }} thread t[*] {{ n := n + 1; if n = {count} {{ x := nil; x.next := nil; }} }}"
+        )
+    };
+    assert_verdict("shape", "bug", &crowd(40));
+    assert_verdict("shape", "unknown", &crowd(400));
 }
 
 #[test]
@@ -126,4 +130,33 @@ fn what_they_cannot_take_is_refused() {
         on("lin", &format!("{stack}op size() {{ return 0; }}")),
     ];
     insta::assert_snapshot!(runs.map(|run| run.transcript()).join(""));
+}
+
+#[test]
+fn a_value_that_is_popped_twice_deep_in_a_run() {
+    // After losing a race, a push offers its value, and takes the offer back without `cas`.
+    let program = "shared Top, Offer;
+        init { Top := nil; Offer := nil; }
+        op push(v) {
+          cell := new(); cell.val := v;
+          while true {
+            old := Top; cell.next := old;
+            if cas(Top, old, cell) { return; }
+            offer := new(); offer.val := v; offer.taken := false;
+            Offer := offer;
+            if offer.taken { return; }
+            offer.taken := true;
+          }
+        }
+        op pop() {
+          while true {
+            old := Top;
+            if old = nil { return nil; }
+            rest := old.next;
+            if cas(Top, old, rest) { return old.val; }
+            offer := Offer;
+            if offer != nil { if cas(offer.taken, false, true) { return offer.val; } }
+          }
+        }";
+    assert_eq!(assert_verdict("lin", "bug", program)["bug"]["kind"], "not-linearizable");
 }

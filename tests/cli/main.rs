@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod agreement;
 mod bounds;
 mod bugs;
 mod checker;
@@ -10,10 +11,13 @@ mod command_line;
 mod errors;
 mod formulas;
 mod inference;
+mod leaks;
+mod limits;
 mod lock_free;
 mod manual;
 mod paper;
 mod refinement;
 mod rely_guarantee;
 mod smallfoot;
+mod smtlib;
 mod teaching;

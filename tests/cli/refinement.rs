@@ -143,6 +143,22 @@ fn a_source_with_any_number_of_copies_is_searched_for_all_of_them() {
 }
 
 #[test]
+fn a_difference_that_takes_many_copies() {
+    let program = |step: &str| format!("shared c; init {{ c := 0; }} thread t[*] {{ atomic {{ {step} }} }}");
+    for copies in [4, 7] {
+        let skipping = format!("if c = {} {{ c := c + 2; }} else {{ c := c + 1; }}", copies - 1);
+        expect("bug", &[], &program(&skipping), &program("c := c + 1;"));
+    }
+}
+
+#[test]
+fn parallel_calls_in_any_number_of_copies() {
+    let program =
+        "shared c; init { c := 0; } proc add() { atomic { c := c + 1; } } thread t[*] { add() || add(); }";
+    expect("verified", &[], program, program);
+}
+
+#[test]
 fn another_relation_can_be_given() {
     let cents = "shared cents; init { cents := 0; } thread t[2] { cents := cents + 100; }";
     let euros = "shared euros; init { euros := 0; } thread t[2] { euros := euros + 1; }";
@@ -209,30 +225,74 @@ fn a_failing_solver_gives_unknown_and_leaves_no_process() {
         ("echo unknown; exec yes unknown", "left a question open"),
         ("wait", "time limit"),
     ] {
-        let folder = tempfile::tempdir().unwrap();
-        let [path, pids] = ["z3", "pids"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
-        let text = format!("#!/bin/sh\nsleep 100 >/dev/null &\necho $$ $! > '{pids}'\n{script}");
-        // Another process writes it, since a file that this one has open for writing cannot be run.
-        assert!(
-            Command::new("sh")
-                .args(["-c", "echo \"$1\" > \"$0\"; chmod +x \"$0\"", &path, &text])
-                .status()
-                .unwrap()
-                .success()
-        );
+        let solver = Impostor::new(script);
         let timeout = if script == "wait" { "2" } else { "60" };
         let report =
-            with_solver(Some(&path), &["--format", "json", "--timeout", timeout], &target, &source).json();
+            with_solver(Some(&solver.path), &["--format", "json", "--timeout", timeout], &target, &source)
+                .json();
         assert!(
             report["verdict"] == "unknown" && report["reason"].as_str().unwrap().contains(reason),
             "{report}"
         );
-        for pid in std::fs::read_to_string(pids).unwrap().split_whitespace() {
-            let state = Command::new("sh")
-                .args(["-c", &format!("sleep 0.2; cut -d' ' -f3 /proc/{pid}/stat")])
-                .output()
-                .unwrap();
-            assert!(matches!(&state.stdout[..], b"" | b"Z\n"), "{script}: {state:?}");
-        }
+        solver.assert_gone();
     }
+}
+
+#[cfg(unix)]
+#[test]
+fn the_solver_does_not_outlive_a_signal() {
+    use rustix::process::{Pid, Signal, kill_process};
+    for signal in [Signal::INT, Signal::TERM, Signal::KILL] {
+        let solver = Impostor::new("wait");
+        let mut command = Command::new(BINARY);
+        command.args(["refine", "examples/gcd.ccr", "examples/gcd_atomic.ccr", "--timeout", "20"]);
+        let mut child = command.current_dir(ROOT).env("BIABDUCE_Z3", &solver.path).spawn().unwrap();
+        assert!(eventually(|| solver.pids().len() == 2));
+        kill_process(Pid::from_child(&child), signal).unwrap();
+        child.wait().unwrap();
+        solver.assert_gone();
+    }
+}
+
+/// A script in the place of Z3. It starts a second process, and records the ids of both.
+#[cfg(unix)]
+struct Impostor {
+    folder: tempfile::TempDir,
+    path: String,
+}
+
+#[cfg(unix)]
+impl Impostor {
+    fn new(script: &str) -> Impostor {
+        let folder = tempfile::tempdir().unwrap();
+        let [path, pids] = ["z3", "pids"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
+        let text = format!("#!/bin/sh\nsleep 100 >/dev/null &\necho $$ $! > '{pids}'\n{script}");
+        // Another process writes it, since a file that this one has open for writing cannot be run.
+        let write = ["-c", "echo \"$1\" > \"$0\"; chmod +x \"$0\"", &path, &text];
+        assert!(Command::new("sh").args(write).status().unwrap().success());
+        Impostor { folder, path }
+    }
+
+    fn pids(&self) -> Vec<String> {
+        let text = std::fs::read_to_string(self.folder.path().join("pids")).unwrap_or_default();
+        text.split_whitespace().map(str::to_owned).collect()
+    }
+
+    #[track_caller]
+    fn assert_gone(&self) {
+        let is_gone = |pid: &String| {
+            let state = std::fs::read_to_string(format!("/proc/{pid}/stat"));
+            state.map_or(true, |state| state.split(' ').nth(2) == Some("Z"))
+        };
+        assert_eq!(self.pids().len(), 2);
+        assert!(eventually(|| self.pids().iter().all(is_gone)));
+    }
+}
+
+#[cfg(unix)]
+fn eventually(holds: impl Fn() -> bool) -> bool {
+    (0..1000).any(|_| {
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        holds()
+    })
 }

@@ -3,6 +3,7 @@
 //! `DIFFERENTIAL_PROGRAMS` sets the number of programs and `DIFFERENTIAL_SEED` the first seed.
 //! `DIFFERENTIAL_SHOW_OPEN=1` prints the programs that are neither.
 
+mod contracts;
 mod generate;
 #[path = "../support/mutate.rs"]
 mod mutate;
@@ -16,7 +17,7 @@ mod shapes;
 
 use std::panic::AssertUnwindSafe;
 
-use biabduce::{Options, Report, Source, Verdict};
+use biabduce::{Options, Report, Verdict};
 use itertools::Itertools;
 use rayon::prelude::*;
 use samples::{seeds, setting, texts_in};
@@ -32,7 +33,11 @@ enum Outcome {
     Wrong,
 }
 
-type Command = fn(&Source, &Options) -> Report;
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Command {
+    Synth,
+    Check,
+}
 
 /// An error says how a proof and a run disagree.
 type Judged = Result<Outcome, String>;

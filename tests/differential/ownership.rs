@@ -1,9 +1,9 @@
-//! `synth` and `check` against `explore`.
+//! `synth` and `check` against `explore`, and against each other.
 
-use biabduce::{Source, Verdict};
+use biabduce::{Options, Report, Source, Verdict};
 use itertools::Itertools;
 
-use crate::{Command, Judged, Outcome, compare, generate, mutate, options, programs_in, run};
+use crate::{Command, Judged, Outcome, compare, contracts, generate, mutate, options, programs_in, run};
 
 /// The safe programs to start from.
 fn originals() -> Vec<String> {
@@ -17,32 +17,62 @@ fn originals() -> Vec<String> {
         .collect()
 }
 
-fn judge(text: &str, command: Command) -> Judged {
+/// What `command` makes of a program without `--deny-leaks`, and with it.
+fn judge(text: &str, command: Command) -> Result<[Outcome; 2], String> {
     let source = Source::new("program.ccr", text);
-    let explored = biabduce::explore(&source, &options());
-    if explored.verdict() == Verdict::Error {
-        return Ok(Outcome::Rejected);
-    }
-    let mut annotating = options();
-    annotating.annotate = true;
-    let proved = command(&source, &annotating);
-    if proved.reason().is_some_and(|reason| reason.contains("cannot be written")) {
-        return Err("`check` refuses its annotations".to_owned());
-    }
-    match compare(&proved, &explored)? {
-        Outcome::Proved => leaks_agree(&source, command).map(|()| Outcome::Proved),
-        other => Ok(other),
-    }
+    let judge_with = |deny_leaks: bool| -> Judged {
+        let mut options = options();
+        options.deny_leaks = deny_leaks;
+        let explored = biabduce::explore(&source, &options);
+        if explored.verdict() == Verdict::Error {
+            return Ok(Outcome::Rejected);
+        }
+        let [inferred, checked] =
+            [biabduce::synth, biabduce::check].map(|command| command(&source, &options));
+        let outcomes = [compare(&inferred, &explored)?, compare(&checked, &explored)?];
+        if checked.verdict() == Verdict::Verified && inferred.verdict() != Verdict::Verified {
+            return Err(format!("`check` verifies it, and `synth` says {}", inferred.reason().unwrap()));
+        }
+        let (plain, outcome) = match command {
+            Command::Synth => (inferred, outcomes[0]),
+            Command::Check => (checked, outcomes[1]),
+        };
+        // A faulty program has no verdict to lose, so half of those attempts are saved.
+        if outcome != Outcome::Faulty || deny_leaks == text.len().is_multiple_of(2) {
+            printing_changes_nothing(&source, command, options, &plain)?;
+        }
+        Ok(outcome)
+    };
+    Ok([judge_with(false)?, judge_with(true).map_err(|why| format!("with `--deny-leaks`: {why}"))?])
 }
 
-fn leaks_agree(source: &Source, command: Command) -> Result<(), String> {
-    let mut denying = options();
-    denying.deny_leaks = true;
-    let explored = biabduce::explore(source, &denying);
-    match explored.verdict() == Verdict::Bug && command(source, &denying).verdict() == Verdict::Verified {
-        true => Err(format!("proved free of leaks, but {}", explored.reason().unwrap())),
-        false => Ok(()),
+/// The verdict is the same with every output option, and `check` accepts the annotated text.
+fn printing_changes_nothing(
+    source: &Source,
+    command: Command,
+    options: Options,
+    plain: &Report,
+) -> Result<(), String> {
+    let mut printing = options.clone();
+    (printing.outline, printing.explain, printing.page, printing.annotate) = (true, true, true, true);
+    let printed = match command {
+        Command::Synth => biabduce::synth(source, &printing),
+        Command::Check => biabduce::check(source, &printing),
+    };
+    if printed.verdict() != plain.verdict() {
+        return Err(format!("output options turn {} into {}", plain.verdict(), printed.verdict()));
     }
+    if command == Command::Synth && printed.verdict() == Verdict::Verified {
+        let text = printed.annotated().ok_or("the proof cannot be written")?;
+        if biabduce::check(&Source::new("annotated.ccr", text), &options).verdict() != Verdict::Verified {
+            return Err(format!("`check` refuses\n{text}"));
+        }
+    }
+    Ok(())
+}
+
+fn safety(text: &str, command: Command) -> Judged {
+    judge(text, command).map(|[outcome, _]| outcome)
 }
 
 #[test]
@@ -50,8 +80,8 @@ fn mutants_of_safe_programs() {
     let originals = originals();
     run(
         "mutants",
-        45,
-        |text| judge(text, biabduce::synth),
+        35,
+        |text| safety(text, Command::Synth),
         |random| mutate::mutant(&originals[random.usize(..originals.len())], random),
     );
 }
@@ -68,12 +98,23 @@ fn mutants_of_annotated_programs() {
     run(
         "annotated mutants",
         15,
-        |text| judge(text, biabduce::check),
+        |text| safety(text, Command::Check),
         |random| mutate::mutant(&originals[random.usize(..originals.len())], random),
     );
 }
 
 #[test]
 fn random_programs() {
-    run("random programs", 40, |text| judge(text, biabduce::synth), generate::program);
+    run("random programs", 25, |text| safety(text, Command::Synth), generate::program);
+}
+
+/// Programs that are proved safe, and may still leak.
+#[test]
+fn leaks_around_calls() {
+    let procedures = contracts::procedures();
+    let leaks = |text: &str| match biabduce::synth(&Source::new("program.ccr", text), &options()).verdict() {
+        Verdict::Verified => judge(text, Command::Synth).map(|[_, outcome]| outcome),
+        _ => Ok(Outcome::Rejected),
+    };
+    run("programs that may leak", 25, leaks, |random| contracts::program(&procedures, random));
 }
