@@ -75,3 +75,20 @@ fn thousands_of_levels() {
     let levels: String = (0..20_000).map(|i| format!("(push 1) (declare-const c{i} Loc)")).collect();
     answers(&format!("{levels} (assert false) (check-sat) (pop 20000) (check-sat)"), "unsat sat");
 }
+
+#[test]
+fn only_locations_never_run_out() {
+    let lonely = |sort| {
+        format!("(declare-const c {sort}) (assert (not (exists ((d {sort})) (distinct c d)))) (check-sat)")
+    };
+    answers(&lonely("Loc"), "unsat");
+    answers(&format!("(declare-sort Colour 0) {}", lonely("Colour")), "unknown");
+}
+
+#[test]
+fn a_named_heap_can_be_assumed() {
+    answers(
+        "(assert (! (pto a b) :named cell)) (check-sat-assuming (cell)) (check-sat-assuming ((not cell)))",
+        "sat unsat",
+    );
+}

@@ -1,5 +1,7 @@
 //! The assertions of one `check-sat`, as an entailment.
 
+use rustc_hash::FxHashSet;
+
 use super::Query;
 use super::refusal::Refusal;
 use super::sexpr::Sexpr;
@@ -18,6 +20,7 @@ pub(super) fn query<'a>(
     let mut translation = Translation::new(signature);
     let (mut positive, mut negated) = (vec![truth()], Vec::new());
     let (mut unsupported, mut unfoldings) = (None, 0);
+    let mut conjoined = FxHashSet::default();
     // Each with whether it is to hold.
     let mut waiting: Vec<(&Sexpr, bool)> =
         assertions.iter().rev().map(|&assertion| (assertion, true)).collect();
@@ -48,8 +51,10 @@ pub(super) fn query<'a>(
                 waiting.push((conclusion, false));
                 waiting.extend(premises.iter().rev().map(|premise| (premise, true)));
             }
+            // A named assertion may be assumed again.
+            (_, true) if !conjoined.insert(assertion.span) => {}
             (_, true) => added = translation.conjoin(&mut positive, assertion),
-            (_, false) => added = translation.formula(assertion).map(|disjuncts| negated.extend(disjuncts)),
+            (_, false) => added = translation.goal(assertion).map(|disjuncts| negated.extend(disjuncts)),
         }
         match added {
             Ok(()) => {}

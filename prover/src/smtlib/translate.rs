@@ -1,6 +1,7 @@
 //! SMT-LIB terms to symbolic heaps.
 
 use itertools::Itertools;
+use rustc_hash::FxHashSet;
 
 use super::refusal::{Outcome, Refusal, unsupported};
 use super::sexpr::{RESERVED, Sexpr};
@@ -37,13 +38,22 @@ pub(super) struct Translation<'s, 'a> {
     signature: &'s Signature<'a>,
     pub bound: Vec<(&'a str, Term, Type<'a>)>,
     existentials: u32,
+    /// The existentials of sorts that may have few elements.
+    scarce: FxHashSet<Term>,
     work: usize,
     depth: usize,
 }
 
 impl<'s, 'a> Translation<'s, 'a> {
     pub fn new(signature: &'s Signature<'a>) -> Self {
-        Translation { signature, bound: Vec::new(), existentials: 0, work: 0, depth: 0 }
+        Translation {
+            signature,
+            bound: Vec::new(),
+            existentials: 0,
+            scarce: FxHashSet::default(),
+            work: 0,
+            depth: 0,
+        }
     }
 
     fn spend(&mut self, work: usize, span: Span) -> Outcome<()> {
@@ -245,6 +255,23 @@ impl<'s, 'a> Translation<'s, 'a> {
         Ok(())
     }
 
+    /// A formula that is to be refuted. The prover can always find one more value, and a declared
+    /// sort need not have one.
+    pub fn goal(&mut self, sexpr: &Sexpr<'a>) -> Outcome<Disjuncts> {
+        let disjuncts = self.formula(sexpr)?;
+        let needs_a_value = |parts: &Parts| {
+            let stored: FxHashSet<Term> = parts.spatial_terms().collect();
+            let unequal = parts.pure.iter().filter(|atom| matches!(atom, Atom::Ne(..)));
+            unequal
+                .flat_map(|atom| atom.terms())
+                .any(|term| self.scarce.contains(&term) && !stored.contains(&term))
+        };
+        match !self.scarce.is_empty() && disjuncts.iter().any(needs_a_value) {
+            true => unsupported(sexpr.span, "a claim about the size of a declared sort"),
+            false => Ok(disjuncts),
+        }
+    }
+
     /// The product of two disjunctions, joined by `sep` or by `and`.
     fn join(
         &mut self,
@@ -346,11 +373,11 @@ impl<'s, 'a> Translation<'s, 'a> {
                 let mut names = Vec::new();
                 for (name, of) in self.signature.parameters(variables)? {
                     self.signature.require_plain(of, variables.span)?;
-                    names.push((
-                        name,
-                        Var::existential(self.existentials, self.signature.sort(of)).into(),
-                        of,
-                    ));
+                    let var = Var::existential(self.existentials, self.signature.sort(of)).into();
+                    if matches!(of, Type::Declared(_)) && !self.signature.is_location(of) {
+                        self.scarce.insert(var);
+                    }
+                    names.push((name, var, of));
                     self.existentials += 1;
                 }
                 self.under(names, body)
