@@ -186,8 +186,10 @@ impl Attempt<'_> {
             Source::new(self.job.source.name(), lang::annotated(&self.job.source, self.program, annotations));
         // A limit says nothing against annotations that the checker has just accepted.
         let is_accepted = |program: Program| {
-            let is_proof =
-                |world| !matches!(self.judge(&world, &program.annotations, false), Err(Halt::Failed(_)));
+            let is_proof = |world| match self.judge(&world, &program.annotations, false) {
+                Ok((lost, _)) => lost.is_empty() || !self.job.options.deny_leaks,
+                Err(halt) => !matches!(halt, Halt::Failed(_)),
+            };
             World::new(&program).is_ok_and(is_proof)
         };
         report.with_annotated(lang::read(&text).is_ok_and(is_accepted).then(|| text.text()))

@@ -65,10 +65,12 @@ impl Custody {
     /// points to a cell.
     pub fn of(case: &Case, is_root: impl Fn(Var) -> bool) -> Custody {
         let is_address = |var: &Var| ghost_number(*var).is_some() && var.sort() == Sort::Word;
-        let ghosts = case.pre.free_vars().filter(is_address).sorted().dedup().collect_vec();
+        // One that only the precondition has is written like an existential, so it must count as one.
+        let is_shared = |var: &Var| case.post.iter().any(|heap| heap.mentions(*var));
+        let ghosts = case.pre.free_vars().filter(is_address).filter(is_shared).sorted().dedup().collect_vec();
         let heaps = case.pre.iter().chain(case.post.iter()).filter(|_| !ghosts.is_empty());
         let reaches = heaps.map(|heap| Reach::new(heap, &is_root)).collect_vec();
-        let is_kept = |ghost: &Var| !case.post.is_empty() && reaches.iter().all(|it| it.covers(*ghost));
+        let is_kept = |ghost: &Var| reaches.iter().all(|it| it.covers(*ghost));
         let (by_callee, mut by_caller): (Vec<_>, Vec<_>) = ghosts.into_iter().partition(is_kept);
         by_caller.retain(|&ghost| reaches.iter().any(|it| it.loses(ghost)));
         Custody { by_caller, by_callee }

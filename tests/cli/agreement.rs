@@ -63,3 +63,10 @@ fn a_drawing_leaves_the_verdict_of_rg_alone() {
         assert_eq!(on("rg --format dot", &program).status, 0, "{program}");
     }
 }
+
+#[test]
+fn a_proof_without_leaks_reads_back_as_one() {
+    let program = "proc wait(p) { assume false; }
+        thread t { x := new(); y := new(); x.next := y; wait(x); dispose(x); dispose(y); }";
+    assert_verdict("check --deny-leaks", "verified", &on("synth --deny-leaks --annotate", program).stdout);
+}
