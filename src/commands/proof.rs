@@ -46,7 +46,7 @@ pub fn synth(source: &Source, options: &Options) -> Report {
             denies_leaks: options.deny_leaks,
             records_events: options.explain || options.page || options.outline,
         };
-        Attempt { job, program: &program }.run(|world| Some(synthesize(world, search)))
+        Attempt { job, program: &program, search: Some(search) }.run()
     })
 }
 
@@ -54,7 +54,7 @@ pub fn synth(source: &Source, options: &Options) -> Report {
 ///
 /// Without a proof it searches for a bug, for about a second.
 pub fn check(source: &Source, options: &Options) -> Report {
-    Job::on_program(source, options, |job, program| Attempt { job, program: &program }.run(|_| None))
+    Job::on_program(source, options, |job, program| Attempt { job, program: &program, search: None }.run())
 }
 
 /// Running calls in place can take for ever. This many steps are several seconds.
@@ -67,6 +67,8 @@ fn checker_steps(source: &Source) -> u64 {
 struct Attempt<'a> {
     job: &'a Job,
     program: &'a Program,
+    /// Without it, the written annotations are the proof.
+    search: Option<crate::synth::Options>,
 }
 
 impl Attempt<'_> {
@@ -74,12 +76,12 @@ impl Attempt<'_> {
         Subject { source: &self.job.source, program: self.program }
     }
 
-    fn run(&self, search: impl FnOnce(&World) -> Option<Synthesis>) -> Report {
+    fn run(&self) -> Report {
         let world = match World::new(self.program) {
             Ok(world) => world,
             Err(violation) => return self.without_proof(NoProof::Unprotected(violation)),
         };
-        let synthesis = search(&world);
+        let synthesis = self.search.map(|options| synthesize(&world, options));
         let annotations = synthesis.as_ref().map_or(&self.program.annotations, |found| &found.annotations);
         let failure = synthesis.as_ref().and_then(|found| found.failure.clone());
         let mut report = match failure.map_or_else(
@@ -180,8 +182,19 @@ impl Attempt<'_> {
         );
     }
 
-    /// Adds the annotated text, after seeing that `check` accepts it.
     fn with_annotations(&self, report: Report, annotations: &Annotations) -> Report {
+        // Once annotations are written, the checker remembers the locals that they mention, and may
+        // then take another case of a contract. A search that remembers as much allows for that.
+        let again = || {
+            let world = World::as_if_written(self.program, annotations).ok()?;
+            let found = synthesize(&world, self.search?);
+            found.failure.is_none().then(|| self.accepted_text(&found.annotations))?
+        };
+        report.with_annotated(self.accepted_text(annotations).or_else(again).as_ref().map(Source::text))
+    }
+
+    /// The annotated program, if `check` accepts it.
+    fn accepted_text(&self, annotations: &Annotations) -> Option<Source> {
         let text =
             Source::new(self.job.source.name(), lang::annotated(&self.job.source, self.program, annotations));
         // A limit says nothing against annotations that the checker has just accepted.
@@ -192,7 +205,7 @@ impl Attempt<'_> {
             };
             World::new(&program).is_ok_and(is_proof)
         };
-        report.with_annotated(lang::read(&text).is_ok_and(is_accepted).then(|| text.text()))
+        lang::read(&text).is_ok_and(is_accepted).then_some(text)
     }
 
     fn without_proof(&self, why: NoProof) -> Report {

@@ -5,12 +5,13 @@
 use biabduce_prover::Var;
 
 use super::code::{Block, Body, CallSite, Code, Command, Condition, Vars};
-use crate::lang::{Program, Unit};
+use crate::lang::{Annotations, Program, Unit};
 use crate::limits::checkpoint;
 
-pub fn annotate(program: &Program, code: &Code, unit: Unit, body: &mut Body) {
+pub fn annotate(program: &Program, annotations: &Annotations, code: &Code, unit: Unit, body: &mut Body) {
     let mut pass = Pass {
         program,
+        annotations,
         code,
         at_return: body.formals.iter().copied().collect(),
         loops: Vec::new(),
@@ -25,6 +26,8 @@ pub fn annotate(program: &Program, code: &Code, unit: Unit, body: &mut Body) {
 
 struct Pass<'a> {
     program: &'a Program,
+    /// What they mention counts as read.
+    annotations: &'a Annotations,
     code: &'a Code,
     at_return: Vars,
     /// For each open loop, what is live at its head and after it.
@@ -78,7 +81,7 @@ impl Pass<'_> {
                 let mut head = Vars::new();
                 self.read(
                     &mut head,
-                    self.program.annotations.loops.get(id).iter().flat_map(|invariant| invariant.free_vars()),
+                    self.annotations.loops.get(id).iter().flat_map(|invariant| invariant.free_vars()),
                 );
                 // One pass finds what is live at the head; a second is only needed to record it.
                 let records = std::mem::replace(&mut self.records, false);
@@ -103,7 +106,7 @@ impl Pass<'_> {
             let parameters = self.program.procs[site.callee].body.parameters.len();
             // A recursive callee has no summary yet, and may read every argument.
             let callee = self.code.bodies.get(&Unit::Proc(site.callee));
-            let contract = self.program.annotations.contracts.get(&site.callee);
+            let contract = self.annotations.contracts.get(&site.callee);
             for (index, actual) in site.actuals.iter().enumerate() {
                 let formal = callee.map(|callee| (callee, callee.formals[index]));
                 if index >= parameters

@@ -5,12 +5,12 @@ use biabduce_prover::{Sort, Term, Var};
 use super::code::{Block, Body, CallSite, Code, Command, Condition, Primitive, Step, Vars};
 use super::liveness;
 use crate::lang::{
-    self, Argument, Call, Expr, ExprKind, Operator, Place, Program, Relation, Span, StatementKind, Unit,
-    Value,
+    self, Annotations, Argument, Call, Expr, ExprKind, Operator, Place, Program, Relation, Span,
+    StatementKind, Unit, Value,
 };
 use crate::limits::checkpoint;
 
-pub fn lower(program: &Program) -> Code {
+pub fn lower(program: &Program, annotations: &Annotations) -> Code {
     let mut code = Code::default();
     for unit in program.units() {
         let source = program.body(unit);
@@ -18,7 +18,7 @@ pub fn lower(program: &Program) -> Code {
         let formals =
             source.parameters.iter().chain(&source.result).map(|&variable| program.var(variable)).collect();
         let mut body = Body { steps, formals, reads: Vars::new(), keeps: Vars::new() };
-        liveness::annotate(program, &code, unit, &mut body);
+        liveness::annotate(program, annotations, &code, unit, &mut body);
         code.bodies.insert(unit, body);
     }
     code

@@ -33,7 +33,7 @@ pub use protection::{Owner, Protection, Violation};
 pub use rules::{Demand, Move, Rules};
 pub use start::Heir;
 
-use crate::lang::Program;
+use crate::lang::{Annotations, Program};
 
 /// A program, with what is known of it before any annotation is read.
 pub struct World<'p> {
@@ -47,9 +47,13 @@ pub struct World<'p> {
 
 impl<'p> World<'p> {
     pub fn new(program: &'p Program) -> Result<World<'p>, Violation> {
-        let code = lower::lower(program);
-        let keeps_garbage = program
-            .annotations
+        World::as_if_written(program, &program.annotations)
+    }
+
+    /// The world in which states keep the locals and cells that `annotations` speak of.
+    pub fn as_if_written(program: &'p Program, annotations: &Annotations) -> Result<World<'p>, Violation> {
+        let code = lower::lower(program, annotations);
+        let keeps_garbage = annotations
             .formulas()
             .chain(program.init_contract.iter().flat_map(|case| [&case.pre, &case.post]))
             .flat_map(|formula| formula.iter())

@@ -70,3 +70,12 @@ fn a_proof_without_leaks_reads_back_as_one() {
         thread t { x := new(); y := new(); x.next := y; wait(x); dispose(x); dispose(y); }";
     assert_verdict("check --deny-leaks", "verified", &on("synth --deny-leaks --annotate", program).stdout);
 }
+
+#[test]
+fn a_contract_that_mentions_a_parameter_that_is_never_read() {
+    is_verified_however_it_is_printed(
+        "resource r(c); init { c := nil; }
+        proc idle(p) { n := 0; if n != 0 { with r when c != nil { p := c; c := nil; } } }
+        thread t { x := new(); y := x; idle(y) || idle(x); dispose(x); }",
+    );
+}
