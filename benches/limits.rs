@@ -1,6 +1,7 @@
 //! Inputs that are as large as the stated limits allow: when each command ends, and its peak memory.
 //!
-//! `cargo bench --bench limits -- [SECONDS]` runs them with that timeout, or else with 3. It needs GNU time.
+//! `cargo bench --bench limits -- [SECONDS]` runs them with that timeout, or else with 3. It needs
+//! GNU time, and Z3 for `refine`.
 
 #[path = "../tests/support/large.rs"]
 #[allow(dead_code, reason = "this uses a part")]
