@@ -54,7 +54,8 @@ impl Solver {
         let mut keeper = keeper(&mut command);
         let mut child = command.spawn().inspect_err(|_| dismiss(&mut keeper))?;
         let pipes = child.stdin.take().zip(child.stdout.take());
-        let ((questions, asked), (answered, answers)) = (mpsc::channel::<String>(), mpsc::channel());
+        // A solver that never stops talking must wait, or its words would fill the memory.
+        let ((questions, asked), (answered, answers)) = (mpsc::channel::<String>(), mpsc::sync_channel(64));
         let solver = Solver { child, keeper, questions, answers, deadline };
         let (mut input, output) = pipes.ok_or(io::ErrorKind::BrokenPipe)?;
         std::thread::Builder::new()
