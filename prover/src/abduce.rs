@@ -5,10 +5,10 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::entail::{Mode, Question, Refutation};
+use crate::entail::{Mode, Question, Refutation, has_calls};
 use crate::solver::{Context, EdgeId, Literal, Node, Split};
 use crate::subtract::Obstacle;
-use crate::{Atom, Cell, Field, Formula, GaveUp, Heap, Parts, Prover, Segment, Sort, Term, Var};
+use crate::{Atom, Cell, Conjuncts, Field, Formula, GaveUp, Heap, Parts, Prover, Segment, Sort, Term, Var};
 
 /// A solution of `H ∗ antiframe ⊢ G ∗ frame`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,7 +68,7 @@ impl Prover {
         right: &Formula,
         frame: Formula,
     ) -> Result<Option<Formula>, GaveUp> {
-        let spatial = frame.edit(|parts| {
+        let spatial = frame.revise(|parts| {
             parts.retain_facts(|atom| atom.terms().iter().any(|term| term.existential().is_some()));
         });
         let frame = self.simplify(&spatial)?;
@@ -105,13 +105,19 @@ impl Prover {
             match self.examine(left, &candidate, right, flexible)? {
                 Verdict::Contradiction => {}
                 Verdict::Solves => found.extend(self.weakest(left, candidate, right, flexible)?.hide(is_own)),
-                Verdict::Fails(refutation) => {
-                    certain &= refutation.model.is_some();
-                    let extended = repairs(&refutation, &candidate, flexible).into_iter().rev();
+                failure => {
+                    certain &= matches!(&failure, Verdict::Fails(refutation) if refutation.model.is_some());
+                    let extended = match failure {
+                        Verdict::Fails(refutation) => repairs(&refutation, &candidate, flexible),
+                        Verdict::Lacks(repairs) => repairs,
+                        _ => Vec::new(),
+                    };
+                    let extended = extended.into_iter().rev();
                     let aliases = |atom: &Atom| matches!(atom, Atom::Eq(Term::Var(_), Term::Var(_)));
                     let extended = extended
                         .filter(|repair| aliasing == Aliasing::Assumed || !repair.pure.iter().any(aliases));
-                    let extended = extended.filter_map(|repair| candidate.edit(|parts| parts.append(repair)));
+                    let extended =
+                        extended.filter_map(|repair| candidate.revise(|parts| parts.append(repair)));
                     open.extend(extended.filter(|next| next.size() <= largest && seen.insert(next.clone())));
                 }
             }
@@ -131,15 +137,16 @@ impl Prover {
     ) -> Result<Verdict, GaveUp> {
         let mut verdict = Verdict::Contradiction;
         for hypothesis in left.iter().filter_map(|heap| heap.star(candidate)) {
-            match self.frames_or_refutation(&Question {
-                hypothesis: &hypothesis,
-                goals,
-                flexible,
-                mode: Mode::Repair,
-            })? {
+            let question = Question { hypothesis: &hypothesis, goals, flexible, mode: Mode::Repair };
+            let frames = match has_calls(&hypothesis, goals) {
+                true => (self.frames_by_folding(&hypothesis, goals, flexible, Some(next_own(candidate)))?)
+                    .map_err(Verdict::Lacks),
+                false => self.frames_or_refutation(&question)?.map_err(|it| Verdict::Fails(Box::new(it))),
+            };
+            match frames {
                 Ok(cases) if cases.is_empty() => {}
                 Ok(_) => verdict = Verdict::Solves,
-                Err(refutation) => return Ok(Verdict::Fails(Box::new(refutation))),
+                Err(failure) => return Ok(failure),
             }
         }
         Ok(verdict)
@@ -161,7 +168,7 @@ impl Prover {
         for index in
             (0..pure.len() + segments.len()).filter(|_| pure.len() + solution.size() > 1).collect::<Vec<_>>()
         {
-            let weaker = solution.edit(|parts| match pure.get(index) {
+            let weaker = solution.revise(|parts| match pure.get(index) {
                 Some(&atom) => parts.pure.retain(|&other| other != atom),
                 None => parts.segments.retain(|&other| other != segments[index - pure.len()]),
             });
@@ -205,21 +212,26 @@ enum Verdict {
     Contradiction,
     Solves,
     Fails(Box<Refutation>),
+    /// A question with calls has no proof, and these repairs may give one.
+    Lacks(Vec<Conjuncts>),
 }
 
 fn is_own(var: Var) -> bool {
     var.index() >= FIRST_OWN
 }
 
+fn next_own(candidate: &Heap) -> u32 {
+    candidate.free_vars().filter(|&var| is_own(var)).map(|var| var.index() + 1).max().unwrap_or(FIRST_OWN)
+}
+
 /// Conjuncts that would each remove the refuted case or one of its obstacles, most promising first.
-fn repairs(refutation: &Refutation, candidate: &Heap, flexible: &[Var]) -> Vec<Parts> {
-    let next_own = candidate.free_vars().filter(|&var| is_own(var)).map(|var| var.index() + 1).max();
+fn repairs(refutation: &Refutation, candidate: &Heap, flexible: &[Var]) -> Vec<Conjuncts> {
     let context = &refutation.case.context;
     let mut repairs = Repairs {
         context,
         candidate,
         flexible,
-        next_own: next_own.unwrap_or(FIRST_OWN),
+        next_own: next_own(candidate),
         spatial: Vec::new(),
         pure: Vec::new(),
     };
@@ -236,7 +248,7 @@ fn repairs(refutation: &Refutation, candidate: &Heap, flexible: &[Var]) -> Vec<P
     }
     refutation.case.splits.iter().rev().for_each(|&split| repairs.settle(split));
     let pure = repairs.pure.into_iter().map(|atom| Parts { pure: vec![atom], ..Parts::default() });
-    repairs.spatial.into_iter().chain(pure).collect()
+    repairs.spatial.into_iter().chain(pure).map(Conjuncts::from).collect()
 }
 
 struct Repairs<'a> {

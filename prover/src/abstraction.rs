@@ -1,12 +1,6 @@
 //! The abstraction α of Distefano, O'Hearn and Yang: forgets unnamed cells inside lists, and garbage.
 
-use itertools::Itertools;
-use rustc_hash::FxHashSet;
-
-use crate::{Atom, Cell, Field, Heap, Parts, Segment, Term};
-
-/// Beyond this many cells, it is no longer recorded which of them differ from one that is taken away.
-pub(crate) const MOST_PAIRS: usize = 16;
+use crate::{Atom, Cell, Field, Heap, Segment, Term};
 
 /// How boldly α folds chains of cells into segments.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,55 +15,6 @@ pub enum Folding {
     Guess,
 }
 
-impl Parts {
-    /// States that the addresses of the cells, and of the segments known not to be empty, differ
-    /// from `nil` and from each other. That much stays true when some of them are taken away.
-    pub fn spell_out_addresses(&mut self) {
-        let nonempty =
-            self.segments.iter().filter(|s| self.pure.contains(&Atom::Ne(s.from, s.to).oriented()));
-        let starts: Vec<Term> =
-            self.cells.iter().map(|cell| cell.address).chain(nonempty.map(|s| s.from)).collect();
-        self.pure.extend(starts.iter().map(|&start| Atom::Ne(start, Term::NIL)));
-        if starts.len() <= MOST_PAIRS {
-            self.pure.extend(starts.iter().array_combinations().map(|[&a, &b]| Atom::Ne(a, b)));
-        }
-    }
-
-    /// Removes the cells and segments that cannot be reached from a term that `is_root` selects,
-    /// and returns them. Existentials keep their numbers in both.
-    pub fn split_off_unreachable(&mut self, is_root: impl Fn(Term) -> bool) -> Parts {
-        let mut reached: FxHashSet<Term> = FxHashSet::default();
-        let mut rest = Parts {
-            cells: std::mem::take(&mut self.cells),
-            segments: std::mem::take(&mut self.segments),
-            ..Parts::default()
-        };
-        loop {
-            let before = self.size();
-            let found = |term: Term, reached: &FxHashSet<Term>| is_root(term) || reached.contains(&term);
-            for cell in std::mem::take(&mut rest.cells) {
-                if found(cell.address, &reached) {
-                    reached.extend(cell.terms());
-                    self.cells.push(cell);
-                } else {
-                    rest.cells.push(cell);
-                }
-            }
-            rest.segments.retain(|&segment| {
-                let stays = !found(segment.from, &reached);
-                if !stays {
-                    reached.insert(segment.to);
-                    self.segments.push(segment);
-                }
-                stays
-            });
-            if self.size() == before || rest.size() == 0 {
-                return rest;
-            }
-        }
-    }
-}
-
 /// A cell or segment seen as a link of a list.
 #[derive(Clone, Copy)]
 struct Link {
@@ -79,19 +24,15 @@ struct Link {
 }
 
 impl Heap {
-    /// Whether a cell or segment starts at an existential. Only then can there be garbage.
+    /// Whether a cell, segment or call starts at an existential. Only then can there be garbage.
     pub fn has_unnamed_start(&self) -> bool {
-        self.cells
-            .iter()
-            .map(|cell| cell.address)
-            .chain(self.segments.iter().map(|s| s.from))
-            .any(|start| start.existential().is_some())
+        self.conjuncts().starts().any(|start| start.existential().is_some())
     }
 
     /// This heap without the cells that no free variable reaches, and whether there were any.
     pub fn without_garbage(&self) -> Option<(Heap, bool)> {
         let named = |term: Term| term.existential().is_none();
-        let mut parts = Parts::clone(self);
+        let mut parts = self.conjuncts().clone();
         match parts.split_off_unreachable(named).size() {
             0 => Some((self.clone(), false)),
             _ => Some((parts.close()?, true)),
@@ -168,7 +109,7 @@ impl Heap {
         let from = chain.first()?.from;
         let to = chain.last()?.to.unwrap_or_else(|| self.fresh(crate::Sort::Word));
         let has = |from: Term, to: Option<Term>| chain.iter().any(|link| link.from == from && link.to == to);
-        self.edit(|parts| {
+        self.revise(|parts| {
             parts.cells.retain(|cell: &Cell| !has(cell.address, cell.get(Field::NEXT)));
             parts.segments.retain(|segment| !has(segment.from, Some(segment.to)));
             parts.segments.push(Segment { from, to });

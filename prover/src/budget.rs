@@ -1,7 +1,9 @@
 //! Limits on the work that questions may take.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::time::Instant;
+
+use crate::lemma::Ledger;
 
 /// Why a question was left open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -14,7 +16,9 @@ pub enum GaveUp {
     #[error("the limit on proof steps was reached")]
     OutOfSteps,
     /// The question lies outside the fragment for which the prover is complete.
-    #[error("no proof and no countermodel was found; with existentials or `true` the prover is not complete")]
+    #[error(
+        "no proof and no countermodel was found; with existentials, `true` or predicates the prover is not complete"
+    )]
     Undecided,
 }
 
@@ -27,6 +31,7 @@ pub struct Prover {
     limit: Cell<Option<u64>>,
     spent: Cell<u64>,
     next_look: Cell<u64>,
+    pub(crate) ledger: RefCell<Ledger>,
 }
 
 /// Reading the clock costs about as much as ten steps.

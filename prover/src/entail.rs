@@ -74,8 +74,11 @@ pub(crate) struct Refutation {
 const SHRINK_UP_TO: usize = 16;
 
 impl Prover {
-    /// Whether `heap` has a model.
+    /// Whether `heap` has a model. If it has calls, only `false` is certain.
     pub fn satisfiable(&self, heap: &Heap) -> Result<bool, GaveUp> {
+        if !heap.calls().is_empty() {
+            return self.may_be_satisfiable(heap);
+        }
         // Without segments and orderings, the normal form has shown every contradiction.
         let plain = |atom: &Atom| match atom {
             Atom::Eq(..) => true,
@@ -90,7 +93,8 @@ impl Prover {
 
     /// Decides `left ⊢ right`.
     ///
-    /// Complete unless `right` has an existential that no cell of it determines, or `left` has `true`.
+    /// Complete unless `right` has an existential that no cell of it determines, `left` has `true`,
+    /// or either has a call.
     pub fn entails(&self, left: &Formula, right: &Formula) -> Entailment {
         let mut answer = Entailment::Valid;
         for hypothesis in left.iter() {
@@ -109,6 +113,9 @@ impl Prover {
         if right.contains(left) {
             return Ok(true);
         }
+        if has_calls(left, right) {
+            return self.proves_by_folding(left, right);
+        }
         let question = Question { hypothesis: left, goals: right, flexible: &[], mode: Mode::Prove };
         Ok(self.refute(&question, |_, _, _| ())?.is_none())
     }
@@ -125,6 +132,9 @@ impl Prover {
     ) -> Result<Option<Vec<Framed>>, GaveUp> {
         if matches!(right, [goal] if *goal == Heap::emp()) {
             return Ok(Some(vec![Framed { disjunct: 0, frame: left.clone() }]));
+        }
+        if has_calls(left, right) {
+            return Ok(self.frames_by_folding(left, right, flexible, None)?.ok());
         }
         let question = Question { hypothesis: left, goals: right, flexible, mode: Mode::Frame };
         Ok(self.frames_or_refutation(&question)?.ok())
@@ -147,6 +157,9 @@ impl Prover {
     }
 
     fn countermodel(&self, hypothesis: &Heap, goals: &[Heap]) -> Result<Option<Model>, GaveUp> {
+        if has_calls(hypothesis, goals) {
+            return self.countermodel_of_calls(hypothesis, goals);
+        }
         let question = Question { hypothesis, goals, flexible: &[], mode: Mode::Decide };
         let Some(refutation) = self.refute(&question, |_, _, _| ())? else { return Ok(None) };
         let mut model = refutation.model.ok_or(GaveUp::Undecided)?;
@@ -265,6 +278,11 @@ impl Prover {
         }
         Ok(best.ok_or(obstacles))
     }
+}
+
+/// Whether a question lies beyond the solver for lists.
+pub(crate) fn has_calls(left: &Heap, right: &[Heap]) -> bool {
+    !left.calls().is_empty() || right.iter().any(|goal| !goal.calls().is_empty())
 }
 
 /// The goal that fits, or the obstacle of each.

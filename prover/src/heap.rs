@@ -2,18 +2,19 @@
 
 use std::ops::Deref;
 
-use crate::{Atom, Cell, Parts, Term, Var, normal};
+use crate::{Atom, Call, Cell, Conjuncts, Parts, Sort, Term, Var, normal};
 
 /// A symbolic heap `∃x′. Π ∧ Σ` in normal form.
 ///
 /// Of each set of equal terms only the least occurs outside the equalities, existentials are
 /// numbered in the order they are reached, and the conjuncts are sorted. So heaps that differ
-/// only in spelling nearly always compare equal. Read the conjuncts through [`Parts`].
+/// only in spelling nearly always compare equal. Read the cells, segments and facts through
+/// [`Parts`], and all of it through [`Heap::conjuncts`].
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Heap(Parts);
+pub struct Heap(Conjuncts);
 
-impl Parts {
-    /// The equivalent heap in normal form, or `None` if the parts plainly contradict each other.
+impl Conjuncts {
+    /// The equivalent heap in normal form, or `None` if the conjuncts plainly contradict each other.
     pub fn close(self) -> Option<Heap> {
         normal::normalize(self).map(Heap)
     }
@@ -23,18 +24,72 @@ impl Deref for Heap {
     type Target = Parts;
 
     fn deref(&self) -> &Parts {
-        &self.0
+        &self.0.plain
+    }
+}
+
+/// These hide the methods of [`Parts`], which know of no call.
+impl Heap {
+    /// See [`Conjuncts::spatial_terms`].
+    #[inline]
+    pub fn spatial_terms(&self) -> impl Iterator<Item = Term> + '_ {
+        self.0.spatial_terms()
+    }
+
+    /// See [`Conjuncts::vars`].
+    #[inline]
+    pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
+        self.0.vars()
+    }
+
+    /// See [`Conjuncts::free_vars`].
+    #[inline]
+    pub fn free_vars(&self) -> impl Iterator<Item = Var> + '_ {
+        self.0.free_vars()
+    }
+
+    /// See [`Conjuncts::mentions`].
+    pub fn mentions(&self, var: Var) -> bool {
+        self.0.mentions(var)
+    }
+
+    /// See [`Conjuncts::existential_bound`].
+    pub fn existential_bound(&self) -> u32 {
+        self.0.existential_bound()
+    }
+
+    /// See [`Conjuncts::fresh`].
+    pub fn fresh(&self, sort: Sort) -> Term {
+        self.0.fresh(sort)
+    }
+
+    /// See [`Conjuncts::size`].
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.0.size()
     }
 }
 
 impl Heap {
+    /// All that it says.
+    #[inline]
+    pub fn conjuncts(&self) -> &Conjuncts {
+        &self.0
+    }
+
+    /// Its predicates other than list segments.
+    #[inline]
+    pub fn calls(&self) -> &[Call] {
+        &self.0.calls
+    }
+
     /// `emp`.
     pub fn emp() -> Heap {
         Heap::default()
     }
 
     /// The normal form of an edited copy.
-    pub fn edit(&self, change: impl FnOnce(&mut Parts)) -> Option<Heap> {
+    pub fn revise(&self, change: impl FnOnce(&mut Conjuncts)) -> Option<Heap> {
         let mut parts = self.0.clone();
         change(&mut parts);
         parts.close()
@@ -44,7 +99,7 @@ impl Heap {
     pub fn and(&self, atom: Atom) -> Option<Heap> {
         match atom.map(|term| self.resolve(term)).truth() {
             Some(truth) => truth.then(|| self.clone()),
-            None => self.edit(|parts| parts.pure.push(atom)),
+            None => self.revise(|parts| parts.pure.push(atom)),
         }
     }
 
@@ -59,7 +114,7 @@ impl Heap {
             true => Var::existential(base + var.index(), var.sort()).into(),
             false => var.into(),
         });
-        self.edit(|parts| parts.append(other))
+        self.revise(|parts| parts.append(other))
     }
 
     /// This heap with the free variables that `hidden` selects quantified.
@@ -67,7 +122,7 @@ impl Heap {
         if !self.free_vars().any(&hidden) {
             return Some(self.clone());
         }
-        self.edit(|parts| parts.hide(hidden))
+        self.revise(|parts| parts.hide(hidden))
     }
 
     /// The term that stands for `term` in cells, segments and disequalities.
@@ -107,8 +162,8 @@ impl Formula {
     }
 
     /// Edits each disjunct.
-    pub fn edit(&self, mut change: impl FnMut(&mut Parts)) -> Formula {
-        self.0.iter().filter_map(|heap| heap.edit(&mut change)).collect()
+    pub fn revise(&self, mut change: impl FnMut(&mut Conjuncts)) -> Formula {
+        self.0.iter().filter_map(|heap| heap.revise(&mut change)).collect()
     }
 
     /// The separating conjunction, multiplied out.
@@ -136,7 +191,8 @@ impl FromIterator<Heap> for Formula {
     fn from_iter<I: IntoIterator<Item = Heap>>(disjuncts: I) -> Formula {
         let mut heaps: Vec<Heap> = disjuncts.into_iter().collect();
         heaps.sort_by(|a, b| {
-            (a.size(), a.segments.len(), &a.pure, a).cmp(&(b.size(), b.segments.len(), &b.pure, b))
+            let open = |heap: &Heap| heap.size() - heap.cells.len();
+            (a.size(), open(a), &a.pure, a).cmp(&(b.size(), open(b), &b.pure, b))
         });
         heaps.dedup();
         Formula(heaps)

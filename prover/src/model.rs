@@ -3,7 +3,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::{Atom, Field, GaveUp, Heap, Prover, Sort, Term, Var};
+use crate::predicate::existentials_from;
+use crate::{Atom, Conjuncts, Field, GaveUp, Heap, Prover, Sort, Term, Var};
 
 /// The address of a cell, allocated or not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -41,7 +42,7 @@ impl Prover {
 
     /// The cells of a part of `model` in which `heap` holds, if there is such a part.
     pub fn footprint(&self, model: &Model, heap: &Heap) -> Result<Option<BTreeSet<Address>>, GaveUp> {
-        Evaluation { prover: self, model, heap, junk: true, flexible: &[] }.run()
+        Evaluation { prover: self, model, heap: heap.conjuncts(), junk: true, flexible: &[] }.run()
     }
 
     /// `junk` allows further cells, and the `flexible` variables count as existential.
@@ -52,14 +53,14 @@ impl Prover {
         junk: bool,
         flexible: &[Var],
     ) -> Result<bool, GaveUp> {
-        Ok(Evaluation { prover: self, model, heap, junk, flexible }.run()?.is_some())
+        Ok(Evaluation { prover: self, model, heap: heap.conjuncts(), junk, flexible }.run()?.is_some())
     }
 }
 
 struct Evaluation<'a> {
     prover: &'a Prover,
     model: &'a Model,
-    heap: &'a Heap,
+    heap: &'a Conjuncts,
     junk: bool,
     flexible: &'a [Var],
 }
@@ -71,13 +72,25 @@ struct Attempt {
     /// The conjuncts still to be laid over the heap.
     cells: Vec<usize>,
     segments: Vec<usize>,
+    /// How many calls have been unfolded.
+    unfoldings: usize,
 }
+
+/// How many calls may be unfolded beside a few for each cell. Rules without cells could go on for ever.
+const SPARE_UNFOLDINGS: usize = 64;
+const MOST_UNFOLDINGS: usize = 2048;
 
 impl Evaluation<'_> {
     fn run(&self) -> Result<Option<BTreeSet<Address>>, GaveUp> {
         let (cells, segments) =
             ((0..self.heap.cells.len()).collect(), (0..self.heap.segments.len()).collect());
-        self.complete(Attempt { witnesses: BTreeMap::new(), taken: BTreeSet::new(), cells, segments })
+        self.complete(Attempt {
+            witnesses: BTreeMap::new(),
+            taken: BTreeSet::new(),
+            cells,
+            segments,
+            unfoldings: 0,
+        })
     }
 
     fn value(&self, attempt: &Attempt, term: Term) -> Option<Value> {
@@ -148,11 +161,19 @@ impl Evaluation<'_> {
         if self.advance(&mut attempt).is_none() {
             return Ok(None);
         }
+        if attempt.cells.is_empty() && !self.heap.calls.is_empty() {
+            return self.unfold(&attempt);
+        }
         let placed = attempt.cells.is_empty() && attempt.segments.is_empty();
         if placed && !self.junk && attempt.taken.len() != self.model.heap.len() {
             return Ok(None);
         }
-        let Some(open) = self.heap.vars().find(|&var| self.value(&attempt, var.into()).is_none()) else {
+        // Each guess for an address takes a cell, and so brings a recursion nearer to its end.
+        let address = attempt.cells.first().filter(|_| attempt.unfoldings + self.heap.calls.len() > 0);
+        let address = address.and_then(|&index| self.heap.cells[index].address.var());
+        let Some(open) =
+            address.or_else(|| self.heap.vars().find(|&var| self.value(&attempt, var.into()).is_none()))
+        else {
             return Ok(Some(attempt.taken));
         };
         for value in self.candidates(&attempt, open) {
@@ -163,6 +184,54 @@ impl Evaluation<'_> {
             }
         }
         Ok(None)
+    }
+
+    /// Tries each rule for the call of which most is known.
+    fn unfold(&self, attempt: &Attempt) -> Result<Option<BTreeSet<Address>>, GaveUp> {
+        let most = SPARE_UNFOLDINGS + 8 * (attempt.taken.len() + self.heap.calls.len().min(SPARE_UNFOLDINGS));
+        if attempt.unfoldings > most.min(MOST_UNFOLDINGS) {
+            return Err(GaveUp::Undecided);
+        }
+        let is_known = |term: Term| self.value(attempt, term).is_some();
+        let calls = self.heap.calls.iter().enumerate();
+        let Some((index, call)) = calls.max_by_key(|(_, call)| call.entries().any(is_known)) else {
+            return Ok(None);
+        };
+        let witnessed =
+            attempt.witnesses.keys().filter(|var| var.is_existential()).map(|var| var.index() + 1);
+        let unused = witnessed.fold(self.heap.existential_bound(), u32::max);
+        let mut failure = Ok(None);
+        for rule in call.predicate.raw_rules() {
+            let body = call.predicate.instance(rule, &call.arguments, existentials_from(unused));
+            let (mut heap, mut next) = (self.heap.clone(), attempt.clone());
+            heap.calls.remove(index);
+            next.cells.extend((heap.cells.len()..).take(body.cells.len()));
+            next.unfoldings += 1;
+            heap.cells.extend(body.cells);
+            heap.calls.extend(body.calls);
+            heap.pure.extend(body.pure);
+            let unfolded = Evaluation { heap: &heap, ..*self };
+            unfolded.propagate(&mut next);
+            match unfolded.complete(next) {
+                Ok(None) => {}
+                Err(GaveUp::Undecided) => failure = Err(GaveUp::Undecided),
+                done => return done,
+            }
+        }
+        failure
+    }
+
+    /// Gives a witness to each variable that must equal a known value.
+    fn propagate(&self, attempt: &mut Attempt) {
+        let forced =
+            |attempt: &Attempt, atom: &Atom| match (atom, atom.terms().map(|it| self.value(attempt, it))) {
+                (Atom::Eq(Term::Var(var), _), [None, Some(value)])
+                | (Atom::Eq(_, Term::Var(var)), [Some(value), None]) => Some((*var, value)),
+                _ => None,
+            };
+        while let Some((var, value)) = self.heap.pure.iter().find_map(|atom| forced(attempt, atom)) {
+            attempt.witnesses.insert(var, value);
+        }
     }
 
     /// Enough values for `var` that if any witness exists, one of these is one.

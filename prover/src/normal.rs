@@ -4,16 +4,24 @@
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use crate::{Atom, Parts, Segment, Sort, Term, Var};
+use crate::{Atom, Conjuncts, Parts, Segment, Sort, Term, Var};
 
 /// The solver finds what further rounds would, so the cut-off costs only canonicity.
 const ROUNDS: usize = 8;
 
-pub(crate) fn normalize(mut parts: Parts) -> Option<Parts> {
+pub(crate) fn normalize(mut parts: Conjuncts) -> Option<Conjuncts> {
+    for call in parts.calls.extract_if(.., |call| call.predicate.is_lseg()) {
+        parts.plain.segments.push(Segment { from: call.arguments[0], to: call.arguments[1] });
+    }
     for round in 1..=ROUNDS {
         substitute_equalities(&mut parts)?;
         tidy_atoms(&mut parts)?;
-        if round == ROUNDS || !(derive_equalities(&mut parts) || eliminate_existentials(&mut parts)) {
+        parts.calls.sort_unstable();
+        if round == ROUNDS
+            || !(derive_equalities(&mut parts)
+                || drop_empty_calls(&mut parts)?
+                || eliminate_existentials(&mut parts))
+        {
             break;
         }
     }
@@ -44,7 +52,7 @@ impl Parents {
 }
 
 /// Replaces each term by the least one equal to it, and keeps the equalities of free variables.
-fn substitute_equalities(parts: &mut Parts) -> Option<()> {
+fn substitute_equalities(parts: &mut Conjuncts) -> Option<()> {
     let mut parents = Parents(SmallVec::new());
     for atom in &mut parts.pure {
         *atom = atom.oriented();
@@ -76,8 +84,8 @@ fn substitute_equalities(parts: &mut Parts) -> Option<()> {
 }
 
 /// Sorts the conjuncts, and drops those that are trivial or that the cells imply.
-fn tidy_atoms(parts: &mut Parts) -> Option<()> {
-    let Parts { cells, segments, pure, .. } = parts;
+fn tidy_atoms(parts: &mut Conjuncts) -> Option<()> {
+    let Parts { cells, segments, pure, .. } = &mut parts.plain;
     cells.sort_unstable();
     let clash = cells.windows(2).any(|pair| pair[0].address == pair[1].address);
     if clash || cells.iter().any(|cell| cell.address.sort() != Sort::Word) {
@@ -159,8 +167,8 @@ fn drop_weaker_bounds(pure: &mut Vec<Atom>) {
 }
 
 /// Adds the equalities that follow at a glance, and says whether there were any.
-fn derive_equalities(parts: &mut Parts) -> bool {
-    let Parts { cells, segments, pure, .. } = parts;
+fn derive_equalities(parts: &mut Conjuncts) -> bool {
+    let Parts { cells, segments, pure, .. } = &mut parts.plain;
     let mut found = Vec::new();
     for segment in segments.iter() {
         let taken = cells.binary_search_by_key(&segment.from, |cell| cell.address).is_ok();
@@ -183,6 +191,27 @@ fn derive_equalities(parts: &mut Parts) -> bool {
     !found.is_empty()
 }
 
+/// Replaces each call to which only a rule without cells can apply, and says whether there were any.
+fn drop_empty_calls(parts: &mut Conjuncts) -> Option<bool> {
+    let before = parts.calls.len();
+    for at in (0..before).rev() {
+        let call = &parts.calls[at];
+        if call.predicate.summary().is_none() {
+            continue;
+        }
+        let is_cell = |term| parts.cells.iter().any(|cell| cell.address == term);
+        let mut viable = call.viable(|atom| parts.denies(atom), is_cell);
+        let (rule, is_alone) = (&call.predicate.raw_rules()[viable.next()?.0], viable.next().is_none());
+        drop(viable);
+        if is_alone && rule.is_empty() && rule.existentials.is_empty() {
+            let facts = call.predicate.instance(rule, &call.arguments, |_| Term::NIL).pure;
+            parts.pure.extend(facts);
+            parts.calls.remove(at);
+        }
+    }
+    Some(parts.calls.len() < before)
+}
+
 #[derive(Clone, Copy, Default)]
 struct Uses {
     spatial: u32,
@@ -192,7 +221,7 @@ struct Uses {
 }
 
 /// Drops the existentials that say nothing, and says whether there were any.
-fn eliminate_existentials(parts: &mut Parts) -> bool {
+fn eliminate_existentials(parts: &mut Conjuncts) -> bool {
     let bound = parts.existential_bound() as usize;
     if bound == 0 {
         return false;
@@ -266,7 +295,7 @@ fn fourier_motzkin(pure: &mut Vec<Atom>, middle: Term) -> bool {
 }
 
 /// Numbers the existentials in the order that a walk from the free variables reaches them.
-fn renumber(parts: &mut Parts) {
+fn renumber(parts: &mut Conjuncts) {
     let bound = parts.existential_bound() as usize;
     if bound == 0 {
         return;
@@ -285,6 +314,9 @@ fn renumber(parts: &mut Parts) {
         .flat_map(|cell| cell.terms())
         .chain(named_segments.map(|s| s.to))
         .for_each(|t| reach(t, &mut order));
+    for call in parts.calls.iter().filter(|call| call.entries().any(|term| term.existential().is_none())) {
+        call.arguments.iter().for_each(|&term| reach(term, &mut order));
+    }
     let mut done = 0;
     while let Some(&term) = order.get(done) {
         done += 1;
@@ -293,6 +325,9 @@ fn renumber(parts: &mut Parts) {
         }
         let first = parts.segments.partition_point(|segment| segment.from < term);
         parts.segments[first..].iter().take_while(|s| s.from == term).for_each(|s| reach(s.to, &mut order));
+        for call in parts.calls.iter().filter(|call| call.start() == Some(term)) {
+            call.arguments.iter().for_each(|&next| reach(next, &mut order));
+        }
     }
     parts.vars().for_each(|var| reach(var.into(), &mut order));
     if number.iter().enumerate().all(|(index, n)| n.is_none_or(|n| n as usize == index)) {
@@ -304,6 +339,7 @@ fn renumber(parts: &mut Parts) {
     });
     parts.cells.sort_unstable();
     parts.segments.sort_unstable();
+    parts.calls.sort_unstable();
     for atom in &mut parts.pure {
         if let Atom::Ne(a, b) = *atom {
             *atom = Atom::Ne(a.max(b), a.min(b));

@@ -1,10 +1,10 @@
-//! The conjuncts of a symbolic heap.
+//! The conjuncts of the list fragment.
 
 use std::slice::Iter;
 
-use crate::{Atom, Cell, Field, Segment, Sort, Term, Var};
+use crate::{Atom, Call, Cell, Field, Segment, Term, Var};
 
-/// The conjuncts of a symbolic heap, free to edit. [`Parts::close`] makes a [`Heap`](crate::Heap) of them.
+/// The conjuncts of a symbolic heap that has no predicate but list segments.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Parts {
     /// The points-to facts.
@@ -21,34 +21,13 @@ impl Parts {
     /// Every occurrence of a term in a cell or segment.
     #[inline]
     pub fn spatial_terms(&self) -> impl Iterator<Item = Term> + '_ {
-        Terms::new(self, &[])
+        Terms::new(self, &[], &[])
     }
 
     /// Every occurrence of a variable.
     #[inline]
     pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
-        Terms::new(self, &self.pure).filter_map(Term::var)
-    }
-
-    /// Every occurrence of a free variable.
-    #[inline]
-    pub fn free_vars(&self) -> impl Iterator<Item = Var> + '_ {
-        self.vars().filter(|var| !var.is_existential())
-    }
-
-    /// Whether `var` occurs.
-    pub fn mentions(&self, var: Var) -> bool {
-        self.vars().any(|other| other == var)
-    }
-
-    /// The least index above that of every existential.
-    pub fn existential_bound(&self) -> u32 {
-        self.vars().filter(|var| var.is_existential()).map(|var| var.index() + 1).max().unwrap_or(0)
-    }
-
-    /// An existential that does not occur yet.
-    pub fn fresh(&self, sort: Sort) -> Term {
-        Var::existential(self.existential_bound(), sort).into()
+        Terms::new(self, &[], &self.pure).filter_map(Term::var)
     }
 
     /// The number of cells and segments.
@@ -71,43 +50,36 @@ impl Parts {
         self.pure.extend(other.pure);
         self.junk |= other.junk;
     }
-
-    /// Drops the pure facts that `keep` rejects, except those that say a segment is not empty.
-    pub fn retain_facts(&mut self, keep: impl Fn(Atom) -> bool) {
-        let Parts { segments, pure, .. } = self;
-        pure.retain(|&atom| {
-            keep(atom) || segments.iter().any(|s| Atom::Ne(s.from, s.to).oriented() == atom.oriented())
-        });
-    }
-
-    /// Quantifies the free variables that `hidden` selects.
-    pub fn hide(&mut self, mut hidden: impl FnMut(Var) -> bool) {
-        let mut vars: Vec<Var> = self.free_vars().filter(|&var| hidden(var)).collect();
-        vars.sort_unstable();
-        vars.dedup();
-        let base = self.existential_bound();
-        self.substitute(|var| match vars.binary_search(&var) {
-            Ok(at) => Var::existential(base + at as u32, var.sort()).into(),
-            Err(_) => var.into(),
-        });
-    }
 }
 
 /// The terms of some conjuncts, in order. Nearly every step of a proof walks them, and a chain of
 /// adapters is slower both to run and to compile.
-struct Terms<'p> {
+pub(crate) struct Terms<'p> {
     cells: Iter<'p, Cell>,
     fields: Iter<'p, (Field, Term)>,
     segments: Iter<'p, Segment>,
+    calls: &'p [Call],
+    argument: usize,
     pure: Iter<'p, Atom>,
     second: Option<Term>,
 }
 
 impl<'p> Terms<'p> {
     #[inline]
-    fn new(parts: &'p Parts, pure: &'p [Atom]) -> Self {
+    pub fn new(parts: &'p Parts, calls: &'p [Call], pure: &'p [Atom]) -> Self {
         let (cells, segments) = (parts.cells.iter(), parts.segments.iter());
-        Terms { cells, fields: [].iter(), segments, pure: pure.iter(), second: None }
+        Terms { cells, fields: [].iter(), segments, calls, argument: 0, pure: pure.iter(), second: None }
+    }
+
+    fn next_argument(&mut self) -> Option<Term> {
+        loop {
+            let (call, later) = self.calls.split_first()?;
+            if let Some(&term) = call.arguments.get(self.argument) {
+                self.argument += 1;
+                return Some(term);
+            }
+            (self.calls, self.argument) = (later, 0);
+        }
     }
 }
 
@@ -125,7 +97,8 @@ impl Iterator for Terms<'_> {
         }
         let [first, second] = match self.segments.next() {
             Some(segment) => [segment.from, segment.to],
-            None => self.pure.next()?.terms(),
+            None if self.calls.is_empty() => self.pure.next()?.terms(),
+            None => return self.next_argument().or_else(|| self.next()),
         };
         self.second = Some(second);
         Some(first)

@@ -4,7 +4,7 @@ use itertools::Itertools;
 use pretty::RcDoc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{Atom, Cell, Field, Heap, Model, Parts, Segment, Sort, Term, Value, Var};
+use crate::{Atom, Call, Cell, Conjuncts, Field, Heap, Model, Predicate, Segment, Sort, Term, Value, Var};
 
 /// The names of free variables and fields.
 pub trait Names {
@@ -17,6 +17,22 @@ pub trait Names {
     /// Whether an existential must not be called `name`.
     fn is_taken(&self, _name: &str) -> bool {
         false
+    }
+}
+
+/// The names inside a definition.
+struct Formals<'a> {
+    predicate: &'a Predicate,
+    outer: &'a dyn Names,
+}
+
+impl Names for Formals<'_> {
+    fn var(&self, var: Var) -> String {
+        self.predicate.parameters()[var.index() as usize].0.clone()
+    }
+
+    fn field(&self, field: Field) -> String {
+        self.outer.field(field)
     }
 }
 
@@ -59,8 +75,20 @@ impl Printer<'_> {
 
     /// Like [`Printer::line`], but broken before `∨`, and if need be before `∧` and `∗`, to fit `width`.
     pub fn wrapped(&self, disjuncts: &[Heap], width: usize) -> String {
+        self.disjunction(disjuncts, width, false)
+    }
+
+    /// The two sides of the definition of `predicate`. Its rules are broken to fit `width`.
+    pub fn definition(&self, predicate: &Predicate, width: usize) -> [String; 2] {
+        let names = &Formals { predicate, outer: self.names };
+        let parameters = predicate.parameters().iter().map(|(name, _)| name).join(", ");
+        let rules = Printer { names, ..*self }.disjunction(&predicate.rules(), width, true);
+        [format!("{}({parameters})", predicate.name()), rules]
+    }
+
+    fn disjunction(&self, disjuncts: &[Heap], width: usize, names_by_field: bool) -> String {
         let or = RcDoc::line().append(self.notation.pick("∨ ", "|| "));
-        let parts = disjuncts.iter().map(|heap| match self.disjunct(heap) {
+        let parts = disjuncts.iter().map(|heap| match self.disjunct(heap, names_by_field) {
             (doc, 2..) if disjuncts.len() > 1 && self.notation == Notation::Unicode => {
                 RcDoc::text("(").append(doc).append(")")
             }
@@ -72,9 +100,13 @@ impl Printer<'_> {
     }
 
     /// One disjunct, and the number of its conjuncts.
-    fn disjunct(&self, heap: &Heap) -> (Doc, usize) {
-        let heap = &Parts { pure: in_single_steps(heap), ..Parts::clone(heap) };
-        let scope = Scope::new(*self, heap);
+    fn disjunct(&self, heap: &Heap, names_by_field: bool) -> (Doc, usize) {
+        let mut spelled = heap.conjuncts().clone();
+        spelled.pure = in_single_steps(heap);
+        let (heap, mut scope) = (&spelled, Scope::new(*self, &spelled));
+        if names_by_field {
+            scope.name_by_field();
+        }
         let in_segment =
             |atom: &Atom| heap.segments.iter().any(|s| Atom::Ne(s.from, s.to).oriented() == *atom);
         let by_variable = |atom: &&Atom| {
@@ -163,13 +195,13 @@ fn in_single_steps(heap: &Heap) -> Vec<Atom> {
 /// One disjunct with names for its existentials.
 struct Scope<'a> {
     printer: Printer<'a>,
-    heap: &'a Parts,
+    heap: &'a Conjuncts,
     nonempty: FxHashSet<Segment>,
     existentials: FxHashMap<Var, String>,
 }
 
 impl<'a> Scope<'a> {
-    fn new(printer: Printer<'a>, heap: &'a Parts) -> Self {
+    fn new(printer: Printer<'a>, heap: &'a Conjuncts) -> Self {
         let rounds = (0..).flat_map(|round| {
             ["n", "m", "k"]
                 .map(|letter| if round == 0 { format!("{letter}'") } else { format!("{letter}{round}'") })
@@ -184,6 +216,22 @@ impl<'a> Scope<'a> {
             .filter(|s| stated.contains(&Atom::Ne(s.from, s.to).oriented()))
             .collect();
         Scope { printer, heap, nonempty, existentials: repeated.sorted().zip(fresh).collect() }
+    }
+
+    /// Calls each existential after the field that holds it, as in `left: l'`.
+    fn name_by_field(&mut self) {
+        let contents = self.heap.cells.iter().flat_map(|cell| cell.fields());
+        let mut names: FxHashMap<Var, String> = FxHashMap::default();
+        for var in self.existentials.keys().copied().sorted() {
+            let field = contents.clone().find(|&&(_, content)| content == var.into());
+            let whole = field.map_or("m".to_owned(), |&(field, _)| self.printer.names.field(field));
+            let initial = whole.chars().find(|c| c.is_alphabetic()).unwrap_or('m');
+            let numbered = (2..).map(|number| format!("{initial}{number}'"));
+            let mut choices = [format!("{initial}'"), format!("{whole}'")].into_iter().chain(numbered);
+            let name = choices.find(|name| !names.values().contains(name)).unwrap_or_default();
+            names.insert(var, name);
+        }
+        self.existentials = names;
     }
 
     /// `beside` is the sort of the place, which decides between `nil` and `0`.
@@ -236,11 +284,23 @@ impl<'a> Scope<'a> {
         }
     }
 
-    /// The cells and segments, each before those that it points to.
+    /// The terms of `call` from its start on, and its text.
+    fn call(&self, call: &Call) -> (Vec<Term>, String) {
+        let arguments = call.arguments.iter().zip(call.predicate.parameters());
+        let text = arguments.map(|(&term, &(_, sort))| self.term(term, sort)).join(", ");
+        let terms = [call.start().unwrap_or(Term::NIL)].into_iter().chain(call.arguments.iter().copied());
+        (terms.collect(), format!("{}({text})", call.predicate.name()))
+    }
+
+    /// The cells, segments and calls, each before those that it points to.
     fn spatial(&self) -> Vec<String> {
         let cells = self.heap.cells.iter().map(|cell| (cell.terms().collect_vec(), self.cell(cell)));
         let segments = self.heap.segments.iter().map(|&s| (vec![s.from, s.to], self.segment(s)));
-        let mut left = cells.chain(segments).sorted_by_key(|(terms, _)| terms[0]).collect_vec();
+        let mut left = cells
+            .chain(segments)
+            .chain(self.heap.calls.iter().map(|call| self.call(call)))
+            .sorted_by_key(|(terms, _)| terms[0])
+            .collect_vec();
         let mut ordered = Vec::new();
         let mut targets: Vec<Term> = Vec::new();
         while !left.is_empty() {

@@ -61,7 +61,7 @@ fn weakenings(heap: &Heap, whole: &[Heap]) -> Vec<Heap> {
             Atom::Le(Term::Int(n), var, 0) => (var, Some(n), None),
             Atom::Le(var, Term::Int(n), 0) => (var, None, Some(n)),
             Atom::Le(a, b, 1) => {
-                found.extend(heap.edit(|parts| parts.pure[index] = Atom::Le(a, b, 0)));
+                found.extend(heap.revise(|parts| parts.pure[index] = Atom::Le(a, b, 0)));
                 continue;
             }
             _ => continue,
@@ -76,7 +76,7 @@ fn weakenings(heap: &Heap, whole: &[Heap]) -> Vec<Heap> {
                 (_, Some(n)) if bound > n => (low, Some(bound)),
                 _ => continue,
             };
-            found.extend(heap.edit(|parts| {
+            found.extend(heap.revise(|parts| {
                 parts.pure.remove(index);
                 parts.pure.extend(low.map(|n| Atom::Le(Term::Int(n), var, 0)));
                 parts.pure.extend(high.map(|n| Atom::Le(var, Term::Int(n), 0)));
@@ -87,11 +87,12 @@ fn weakenings(heap: &Heap, whole: &[Heap]) -> Vec<Heap> {
 }
 
 impl Heap {
-    /// This heap without one pure fact, one of several equal variables, or the content of one field, in every way.
+    /// This heap without one pure fact, one of several equal variables, the content of one field, or one
+    /// argument that is no entry, in every way.
     pub fn weakenings(&self) -> Vec<Heap> {
         let mut found: Vec<Heap> = (0..self.pure.len())
             .rev()
-            .filter_map(|index| self.edit(|parts| _ = parts.pure.remove(index)))
+            .filter_map(|index| self.revise(|parts| _ = parts.pure.remove(index)))
             .collect();
         // A variable that stands for others can only go as a whole.
         let leaders = self
@@ -106,16 +107,22 @@ impl Heap {
                 .filter(|&&(_, value)| value.existential().is_none() || !self.starts_at(value));
             found.extend(
                 droppable.filter_map(|&(field, _)| {
-                    self.edit(|parts| parts.cells[index].retain(|f, _| f != field))
+                    self.revise(|parts| parts.cells[index].retain(|f, _| f != field))
                 }),
             );
+        }
+        for (index, call) in self.calls().iter().enumerate() {
+            let droppable = call.arguments.iter().enumerate().filter(|&(_, &term)| !self.starts_at(term));
+            found.extend(droppable.filter_map(|(at, _)| {
+                let unknown = self.fresh(call.predicate.parameters()[at].1);
+                self.revise(|parts| parts.calls[index].arguments[at] = unknown)
+            }));
         }
         found
     }
 
-    /// Whether a cell or a segment starts at the resolved `term`.
+    /// Whether a cell, a segment or a call starts at the resolved `term`.
     pub fn starts_at(&self, term: Term) -> bool {
-        self.cells.iter().any(|cell| cell.address == term)
-            || self.segments.iter().any(|segment| segment.from == term)
+        self.conjuncts().starts().any(|start| start == term)
     }
 }

@@ -7,7 +7,7 @@ use super::job::Job;
 use super::{Forget, Options};
 use crate::csl::{Checker, Halt, Leak, Obligations, Outcome, Outline, World};
 use crate::explore::{self, ONE_SECOND, Quarry};
-use crate::lang::{self, Annotations, Program, Source};
+use crate::lang::{self, Annotations, Case, Program, Source, Unit};
 use crate::report::{Claims, NoProof, Report, Subject, Verdict};
 use crate::synth::{Synthesis, synthesize};
 
@@ -54,7 +54,10 @@ pub fn synth(source: &Source, options: &Options) -> Report {
 ///
 /// Without a proof it searches for a bug, for about a second.
 pub fn check(source: &Source, options: &Options) -> Report {
-    Job::on_program(source, options, |job, program| Attempt { job, program: &program, search: None }.run())
+    Job::on_program(source, options, |job, program| match lang::require_contracts(&program) {
+        Ok(()) => Attempt { job, program: &program, search: None }.run(),
+        Err(error) => Report::of_error(&job.source, error),
+    })
 }
 
 /// Running calls in place can take for ever. This many steps are several seconds.
@@ -152,7 +155,7 @@ impl Attempt<'_> {
             subject.warn_of_leaks(&mut report, &leaks(self.program, self.job.bounds(ONE_SECOND / 32)), lost);
         }
         if self.job.options.annotate && synthesis.is_some() {
-            return self.with_annotations(report, annotations);
+            return self.with_annotations(report, world, annotations);
         }
         report
     }
@@ -182,21 +185,31 @@ impl Attempt<'_> {
         );
     }
 
-    fn with_annotations(&self, report: Report, annotations: &Annotations) -> Report {
+    fn with_annotations(&self, report: Report, world: &World, annotations: &Annotations) -> Report {
         // Once annotations are written, the checker remembers the locals that they mention, and may
         // then take another case of a contract. A search that remembers as much allows for that.
         let again = || {
             let world = World::as_if_written(self.program, annotations).ok()?;
             let found = synthesize(&world, self.search?);
-            found.failure.is_none().then(|| self.accepted_text(&found.annotations))?
+            found.failure.is_none().then(|| self.accepted_text(&world, &found.annotations))?
         };
-        report.with_annotated(self.accepted_text(annotations).or_else(again).as_ref().map(Source::text))
+        report
+            .with_annotated(self.accepted_text(world, annotations).or_else(again).as_ref().map(Source::text))
     }
 
     /// The annotated program, if `check` accepts it.
-    fn accepted_text(&self, annotations: &Annotations) -> Option<Source> {
-        let text =
-            Source::new(self.job.source.name(), lang::annotated(&self.job.source, self.program, annotations));
+    fn accepted_text(&self, world: &World, annotations: &Annotations) -> Option<Source> {
+        // `check` wants a contract for all recursion. Without one it had `emp`, or else nothing calls it.
+        let mut annotations = annotations.clone();
+        let proved = world.units_to_prove(&Obligations::of_program(world), &annotations);
+        for (proc, _) in self.program.procs.iter().filter(|(_, proc)| proc.deep_call.is_some()) {
+            let pre = if proved.contains(&Unit::Proc(proc)) { Formula::emp() } else { Formula::default() };
+            annotations.contracts.entry(proc).or_insert_with(|| vec![Case { pre, ..Case::emp() }].into());
+        }
+        let text = Source::new(
+            self.job.source.name(),
+            lang::annotated(&self.job.source, self.program, &annotations),
+        );
         // A limit says nothing against annotations that the checker has just accepted.
         let is_accepted = |program: Program| {
             let is_proof = |world| match self.judge(&world, &program.annotations, false) {

@@ -209,7 +209,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         };
         let instance = |heap: &Heap| match heap.free_vars().all(|var| image(var) == var) {
             true => Some(heap.clone()),
-            false => heap.edit(|parts| parts.substitute(|var| image(var).into())),
+            false => heap.revise(|parts| parts.substitute(|var| image(var).into())),
         };
         let cases = application.cases.iter().enumerate();
         let (positions, goals): (Vec<usize>, Vec<Heap>) = cases

@@ -192,7 +192,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     pub fn in_own_terms(&self, heap: &Heap) -> Option<Heap> {
         let (world, scope) = (self.world, &self.scope);
         let is_foreign = |var| world.code.unit_of(world.program, var).is_some_and(|unit| unit != scope.unit);
-        let named = heap.edit(|parts| {
+        let named = heap.revise(|parts| {
             parts
                 .pure
                 .extend(scope.renaming.iter().map(|&(formal, actual)| Atom::Eq(formal.into(), actual.into())))

@@ -3,7 +3,7 @@
 //! A callee's cells and its caller's frame may each hang on a pointer that only the other has. The
 //! contract names that pointer by a logical variable, and both sides read their duties off it.
 
-use biabduce_prover::{Heap, Parts, Sort, Term, Var};
+use biabduce_prover::{Conjuncts, Heap, Sort, Term, Var};
 use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
@@ -14,16 +14,15 @@ pub struct Reach<'h> {
     heap: &'h Heap,
     values: FxHashSet<Term>,
     /// The cells that they do not lead to.
-    pub lost: Parts,
+    pub lost: Conjuncts,
 }
 
 impl<'h> Reach<'h> {
     pub fn new(heap: &'h Heap, is_root: impl Fn(Var) -> bool) -> Self {
         let roots = heap.free_vars().filter(|&var| is_root(var));
         let mut values: FxHashSet<Term> = roots.map(|var| heap.resolve(var.into())).collect();
-        let mut reached = Parts::clone(heap);
-        let lost = reached.split_off_unreachable(|term| values.contains(&term));
-        values.extend(reached.spatial_terms());
+        let (reached, lost) = heap.conjuncts().surely_reached(|term| values.contains(&term));
+        values.extend(reached);
         Reach { heap, values, lost }
     }
 
@@ -37,17 +36,6 @@ impl<'h> Reach<'h> {
     pub fn loses(&self, var: Var) -> bool {
         let value = self.heap.resolve(var.into());
         self.lost.starts().contains(&value)
-    }
-}
-
-pub trait Starts {
-    /// Where each cell and segment starts.
-    fn starts(&self) -> impl Iterator<Item = Term>;
-}
-
-impl Starts for Parts {
-    fn starts(&self) -> impl Iterator<Item = Term> {
-        self.cells.iter().map(|cell| cell.address).chain(self.segments.iter().map(|segment| segment.from))
     }
 }
 

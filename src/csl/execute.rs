@@ -376,7 +376,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         invariant: &Formula,
         states: States<'a, R>,
     ) -> Outcome<Flow<R::Tag>> {
-        let invariant = invariant.edit(|parts| parts.substitute(|var| self.scope.var(var).into()));
+        let invariant = invariant.revise(|parts| parts.substitute(|var| self.scope.var(var).into()));
         let written: Vars = self
             .world
             .code

@@ -7,7 +7,7 @@
 
 use biabduce_prover::{Formula, Heap, Var};
 
-use super::custody::{Custody, Reach, Starts};
+use super::custody::{Custody, Reach};
 use super::{Executor, Leak, Rules};
 use crate::lang::{Span, ghost_number};
 
@@ -47,7 +47,11 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         };
         let has_duties = !own.by_callee.is_empty() || !other.by_caller.is_empty();
         if !has_duties
-            && heap.starts().all(|start| start.var().is_some_and(|var| !var.is_existential() && is_held(var)))
+            && heap.calls().is_empty()
+            && heap
+                .conjuncts()
+                .starts()
+                .all(|start| start.var().is_some_and(|var| !var.is_existential() && is_held(var)))
         {
             return;
         }

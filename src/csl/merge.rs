@@ -1,20 +1,20 @@
 //! Merges paths at a join. The merged states describe exactly what the separate ones did.
 
-use biabduce_prover::{Atom, Heap, Parts, Sort};
+use biabduce_prover::{Atom, Heap, Sort};
 
 use super::{Executor, Outcome, Rules, State};
 
 /// What `heap` says of its free variables, with no cells.
 pub fn pure_part(heap: &Heap) -> Option<Heap> {
-    heap.edit(|parts| {
+    heap.revise(|parts| {
         parts.spell_out_addresses();
-        *parts = Parts { pure: std::mem::take(&mut parts.pure), ..Parts::default() };
+        *parts = std::mem::take(&mut parts.pure).into();
         parts.pure.retain(|atom| atom.terms().iter().all(|term| term.existential().is_none()));
     })
 }
 
 fn same_cells(a: &Heap, b: &Heap) -> bool {
-    a.cells == b.cells && a.segments == b.segments && a.junk == b.junk
+    a.cells == b.cells && a.segments == b.segments && a.calls() == b.calls() && a.junk == b.junk
 }
 
 fn are_opposite(a: Atom, b: Atom) -> bool {
@@ -32,7 +32,7 @@ fn union(a: &Heap, b: &Heap) -> Option<Heap> {
         ((None, _), _) => Some(a.clone()),
         (_, (None, _)) => Some(b.clone()),
         ((Some(x), false), (Some(y), false)) if are_opposite(x, y) => {
-            a.edit(|parts| parts.pure.retain(|&atom| atom != x))
+            a.revise(|parts| parts.pure.retain(|&atom| atom != x))
         }
         _ => None,
     }

@@ -1,6 +1,6 @@
 //! The small axioms: what one assignment or heap access does to a state.
 
-use biabduce_prover::{Atom, Cell, Field, Heap, Parts, Segment, Sort, Term, Var};
+use biabduce_prover::{Atom, Cell, Conjuncts, Field, Heap, Segment, Sort, Term, Var};
 
 use super::code::Primitive;
 use super::{Demand, Executor, Move, Obligation, Outcome, Rules, State, Touch};
@@ -40,22 +40,23 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         span: Span,
         state: State<R::Tag>,
     ) -> Outcome<Vec<State<R::Tag>>> {
-        let (mut open, mut ready) = (vec![state], Vec::new());
-        while let Some(state) = open.pop() {
+        // A call may have the cell ever deeper inside.
+        let patience = 8 + 2 * state.heap.size();
+        let (mut open, mut ready) = (vec![(state, 0)], Vec::new());
+        while let Some((state, tries)) = open.pop() {
             if state.heap.cell_at(address).is_some() {
                 ready.push(state);
-            } else if let Some(cases) = self.rearrange(&state.heap, address)? {
-                open.extend(cases.into_iter().map(|heap| State { heap, tag: state.tag.clone() }));
+            } else if (tries < patience || state.heap.calls().is_empty())
+                && let Some(cases) = self.rearrange(&state.heap, address)?
+            {
+                open.extend(
+                    cases.into_iter().map(|heap| (State { heap, tag: state.tag.clone() }, tries + 1)),
+                );
             } else {
-                let goals: Vec<Heap> = Parts { cells: vec![Cell::new(address)], ..Parts::default() }
-                    .close()
-                    .into_iter()
-                    .collect();
-                open.extend(R::lacks(
-                    self,
-                    state,
-                    &Demand { span, obligation: Obligation::Access(touch), goals: &goals, flexible: &[] },
-                )?);
+                let goals = Vec::from_iter(Conjuncts::from(Cell::new(address)).close());
+                let demand =
+                    Demand { span, obligation: Obligation::Access(touch), goals: &goals, flexible: &[] };
+                open.extend(R::lacks(self, state, &demand)?.into_iter().map(|repaired| (repaired, tries)));
             }
         }
         Ok(ready)
@@ -68,13 +69,11 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             if !self.prover.satisfiable(heap)? {
                 return Ok(Some(Vec::new()));
             }
-            // Segments can imply an equality that the normal form does not show.
-            let starts = heap
-                .cells
-                .iter()
-                .map(|cell| cell.address)
-                .chain(heap.segments.iter().map(|segment| segment.from));
-            for start in starts.filter(|_| !heap.segments.is_empty()) {
+            if let Some(cases) = self.prover.unfold_at(heap, address)? {
+                return Ok(Some(cases));
+            }
+            // Segments and calls can imply an equality that the normal form does not show.
+            for start in heap.conjuncts().starts().filter(|_| heap.size() > heap.cells.len()) {
                 if !heap
                     .and(Atom::Ne(address, start))
                     .map_or(Ok(false), |apart| self.prover.satisfiable(&apart))?
@@ -85,7 +84,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             return Ok(None);
         };
         let (to, next) = (heap.segments[index].to, heap.fresh(Sort::Word));
-        let unfolded = heap.edit(|parts| {
+        let unfolded = heap.revise(|parts| {
             parts.segments[index] = Segment { from: next, to };
             parts.cells.push(Cell::new(address).with(Field::NEXT, next));
             parts.pure.push(Atom::Ne(address, to));
@@ -131,11 +130,11 @@ fn effect(primitive: Primitive, heap: &Heap) -> Option<Heap> {
             })
         }
         Primitive::Store(address, field, value) => {
-            cell(address).and_then(|index| heap.edit(|parts| parts.cells[index].set(field, value)))
+            cell(address).and_then(|index| heap.revise(|parts| parts.cells[index].set(field, value)))
         }
         Primitive::Dispose(address) => {
             let index = cell(address)?;
-            heap.edit(|parts| {
+            heap.revise(|parts| {
                 parts.spell_out_addresses();
                 parts.cells.remove(index);
             })
@@ -144,9 +143,9 @@ fn effect(primitive: Primitive, heap: &Heap) -> Option<Heap> {
 }
 
 /// Assigns a new value to `target`. `describe` says what it is, while `target` still means the old one.
-fn assign(heap: &Heap, target: Var, describe: impl FnOnce(&mut Parts, Term)) -> Option<Heap> {
+fn assign(heap: &Heap, target: Var, describe: impl FnOnce(&mut Conjuncts, Term)) -> Option<Heap> {
     let [new, old] = [0, 1].map(|offset| Var::existential(heap.existential_bound() + offset, target.sort()));
-    heap.edit(|parts| {
+    heap.revise(|parts| {
         describe(parts, new.into());
         parts.substitute(|var| {
             if var == target {

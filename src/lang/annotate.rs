@@ -1,10 +1,10 @@
 //! Writes annotations into the text of a program, and leaves the rest as it is.
 
 use biabduce_prover::syntax::lex;
-use biabduce_prover::{Formula, Names, Notation, Printer};
+use biabduce_prover::{Formula, Names, Notation, Predicate, Printer};
 use itertools::Itertools;
 
-use super::{Annotated, Annotations, Program, ResourceId, Source, Span};
+use super::{Annotated, Annotations, Program, ResourceId, Source, Span, predicates_in};
 
 const WIDTH: usize = 100;
 
@@ -28,6 +28,12 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
     };
     let says_something = |formula: &Formula| *formula != Formula::emp();
     let mut edits: Vec<(Span, String)> = Vec::new();
+    let inferred = predicates_in(proof.formulas()).into_iter().filter(|it| !program.predicates.contains(it));
+    let definitions = inferred.map(|predicate| definition(program, &predicate)).join("");
+    if !definitions.is_empty() {
+        let first = lex(text).unwrap_or_default().first().map_or(0, |token| token.span.start);
+        edits.push((Span { start: first, end: first }, definitions + "\n"));
+    }
     for (&id, invariant) in proof.invariants.iter().filter(|&(id, _)| !written.invariants.contains_key(id)) {
         match program.resources[id].head {
             Some(head) => edits.push(clauses(head, vec![("invariant", layouts(program, invariant))])),
@@ -74,6 +80,14 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
         done = span.end as usize;
     }
     result + &text[done..]
+}
+
+fn definition(program: &Program, predicate: &Predicate) -> String {
+    let printer = Printer { names: program, notation: Notation::Ascii };
+    match printer.definition(predicate, WIDTH - 5) {
+        [head, rules] if head.len() + rules.len() + 9 <= WIDTH => format!("pred {head} = {rules};\n"),
+        [head, rules] => format!("pred {head} =\n     {};\n", rules.replace('\n', "\n  ")),
+    }
 }
 
 /// `formula` on one line, and on as many as it needs.

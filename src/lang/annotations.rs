@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Formula, Sort, Var};
+use biabduce_prover::{Formula, Predicate, Sort, Var};
+use indexmap::IndexSet;
 
 use super::{LoopId, ProcId, ResourceId, ThreadId};
 
@@ -72,4 +73,19 @@ impl Annotations {
 /// What a missing invariant or precondition means.
 pub fn or_emp(written: Option<&Arc<Formula>>) -> Arc<Formula> {
     written.cloned().unwrap_or_else(|| Arc::new(Formula::emp()))
+}
+
+/// The predicates that `formulas` depend on, each after those that it calls, as far as recursion allows.
+pub fn predicates_in<'f>(formulas: impl IntoIterator<Item = &'f Formula>) -> Vec<Predicate> {
+    fn visit(formula: &Formula, seen: &mut IndexSet<Predicate>, ordered: &mut Vec<Predicate>) {
+        for call in formula.iter().flat_map(|heap| heap.calls()) {
+            if seen.insert(call.predicate().clone()) {
+                visit(&call.predicate().rules(), seen, ordered);
+                ordered.push(call.predicate().clone());
+            }
+        }
+    }
+    let (mut seen, mut ordered) = (IndexSet::new(), Vec::new());
+    formulas.into_iter().for_each(|formula| visit(formula, &mut seen, &mut ordered));
+    ordered
 }

@@ -6,8 +6,8 @@ use super::{
     Block, Body, Call, Dialect, ExprKind, Id, Place, ProcId, Program, Span, StatementKind, SyntaxError, Unit,
 };
 
-/// Fills in `bottom_up`, `is_called` and `is_recursive`.
-pub fn order_procedures(program: &mut Program) -> Result<(), SyntaxError> {
+/// Fills in `bottom_up`, `is_called`, `is_recursive` and `deep_call`.
+pub fn order_procedures(program: &mut Program) {
     let mut graph = DiGraph::<(), Span>::new();
     program.procs.ids().for_each(|_| _ = graph.add_node(()));
     let node = |proc: ProcId| NodeIndex::new(proc.index());
@@ -36,30 +36,24 @@ pub fn order_procedures(program: &mut Program) -> Result<(), SyntaxError> {
                     continue;
                 }
                 program.procs[proc].is_recursive = true;
-                let is_loop = callee == caller && tails.contains(edge.weight());
-                if !is_loop
-                    && program.dialect == Dialect::Ccr
-                    && !program.annotations.contracts.contains_key(&proc)
-                {
-                    let culprit = &program.procs[proc];
-                    let error = SyntaxError::new(
-                        *edge.weight(),
-                        format!("`{}` is recursive, so it needs a contract", culprit.name),
-                    );
-                    let hint = match culprit.body.result {
-                        Some(_) => {
-                            "add `requires … ensures …`, or `return` the result of the call to itself at once, which is a loop"
-                        }
-                        None => {
-                            "add `requires … ensures …`, or make the call to itself its last step, which is a loop"
-                        }
-                    };
-                    return Err(error.related(culprit.head, "the contract goes after this").hint(hint));
+                if callee != caller || !tails.contains(edge.weight()) {
+                    program.procs[proc].deep_call.get_or_insert(*edge.weight());
                 }
             }
         }
     }
-    Ok(())
+}
+
+/// The checker infers nothing, so for it recursion other than a loop must have a contract.
+pub fn require_contracts(program: &Program) -> Result<(), SyntaxError> {
+    let bare = program.bottom_up.iter().filter(|&proc| !program.annotations.contracts.contains_key(proc));
+    let mut culprits = bare.filter_map(|&proc| Some((&program.procs[proc], program.procs[proc].deep_call?)));
+    let Some((culprit, call)) = culprits.next().filter(|_| program.dialect == Dialect::Ccr) else {
+        return Ok(());
+    };
+    let error = SyntaxError::new(call, format!("`{}` is recursive, so it needs a contract", culprit.name));
+    let hint = "add `requires … ensures …`; `biabduce synth --annotate` writes it for you";
+    Err(error.related(culprit.head, "the contract goes after this").hint(hint))
 }
 
 /// The places of the calls after which `body` only returns, with their result if it has one.

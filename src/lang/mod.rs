@@ -20,9 +20,10 @@ mod summarize;
 mod surface;
 
 pub use annotate::annotated;
-pub use annotations::{Annotations, Case, Contract, ghost, ghost_number, or_emp};
+pub use annotations::{Annotations, Case, Contract, ghost, ghost_number, or_emp, predicates_in};
 pub use biabduce_prover::Sort;
 pub use biabduce_prover::syntax::{Relation, Slot, Span, SyntaxError};
+pub use calls::require_contracts;
 pub use container::{Container, Spec};
 pub use coupling::{Coupling, Iota, Side, share_sorts};
 pub use effects::{Effects, Locks, Use};
@@ -37,7 +38,7 @@ pub fn read(source: &Source) -> Result<Program, SyntaxError> {
     let (dialect, tokens) = source.tokens()?;
     let mut program = resolve::resolve(&parse::items(source, &tokens, dialect)?, dialect)?;
     drop(tokens);
-    calls::order_procedures(&mut program)?;
+    calls::order_procedures(&mut program);
     summarize::summarize(&mut program)?;
     if dialect == Dialect::Ccr {
         assigned::reject_unassigned_reads(&program)?;

@@ -1,7 +1,7 @@
 //! A resolved program.
 
 use biabduce_prover::syntax::Sorts;
-use biabduce_prover::{Field, Formula, Sort, Var};
+use biabduce_prover::{Field, Formula, Predicate, Sort, Var};
 use rustc_hash::FxHashMap;
 
 use super::{
@@ -25,6 +25,8 @@ pub struct Program {
     pub init_contract: Option<Case>,
     pub loops: Table<LoopId, Site>,
     pub regions: Table<RegionId, Region>,
+    /// Those that the user defined, or that Smallfoot has built in and the program calls.
+    pub predicates: Vec<Predicate>,
     /// What the user wrote of the proof.
     pub annotations: Annotations,
     /// Where they wrote it, keywords included.
@@ -95,6 +97,8 @@ pub struct Proc {
     pub head: Span,
     pub body: Body,
     pub is_recursive: bool,
+    /// Its first recursive call that is no mere loop.
+    pub deep_call: Option<Span>,
     /// Whether any other code calls it.
     pub is_called: bool,
 }

@@ -1,6 +1,6 @@
 //! A program as it was written, in either dialect, before names are resolved.
 
-use biabduce_prover::syntax::{AtomSyntax, FormulaSyntax, Name, TermSyntax};
+use biabduce_prover::syntax::{AssertionSyntax, DefinitionSyntax, Name};
 
 use super::{Copies, Operator, Span};
 
@@ -10,14 +10,15 @@ pub enum Item<'a> {
     Resource {
         name: Name<'a>,
         variables: Vec<Name<'a>>,
-        invariant: Option<FormulaSyntax<'a>>,
+        invariant: Option<AssertionSyntax<'a>>,
         head: Span,
     },
     Shared(Vec<Name<'a>>),
+    Predicate(DefinitionSyntax<'a>),
     Init {
         keyword: Span,
         locals: Vec<Name<'a>>,
-        contract: Option<(FormulaSyntax<'a>, FormulaSyntax<'a>)>,
+        contract: Option<(AssertionSyntax<'a>, AssertionSyntax<'a>)>,
         body: Block<'a>,
     },
     Proc(Routine<'a>),
@@ -26,7 +27,7 @@ pub enum Item<'a> {
         routine: Routine<'a>,
         is_op: bool,
         copies: Copies,
-        requires: Option<FormulaSyntax<'a>>,
+        requires: Option<AssertionSyntax<'a>>,
     },
 }
 
@@ -36,7 +37,7 @@ pub struct Routine<'a> {
     pub parameters: Vec<Parameter<'a>>,
     /// Smallfoot declares its locals. In `.ccr` every name that is no global is one.
     pub locals: Vec<Name<'a>>,
-    pub cases: Vec<(FormulaSyntax<'a>, FormulaSyntax<'a>)>,
+    pub cases: Vec<(AssertionSyntax<'a>, AssertionSyntax<'a>)>,
     /// It ends where a contract or precondition would be written.
     pub head: Span,
     pub body: Block<'a>,
@@ -74,7 +75,7 @@ pub enum StatementKind<'a> {
     Assert(Expr<'a>),
     Assume(Expr<'a>),
     If(Expr<'a>, Block<'a>, Option<Block<'a>>),
-    While(Expr<'a>, Option<FormulaSyntax<'a>>, Block<'a>),
+    While(Expr<'a>, Option<AssertionSyntax<'a>>, Block<'a>),
     /// Without a name it is `atomic`.
     With(Option<Name<'a>>, Option<Expr<'a>>, Block<'a>),
     Break,
@@ -125,17 +126,6 @@ pub enum ExprKind<'a> {
     Not(Box<Expr<'a>>),
     Negate(Box<Expr<'a>>),
     Binary(Operator, Box<[Expr<'a>; 2]>),
-}
-
-pub fn terms<'a>(formula: &FormulaSyntax<'a>) -> Vec<TermSyntax<'a>> {
-    let of = |atom: &AtomSyntax<'a>| match atom {
-        AtomSyntax::Compare(_, a, b) | AtomSyntax::Segment(a, b, _) => vec![*a, *b],
-        AtomSyntax::PointsTo(address, fields) => {
-            fields.iter().map(|&(_, value)| value).chain([*address]).collect()
-        }
-        AtomSyntax::Emp | AtomSyntax::True | AtomSyntax::Any => Vec::new(),
-    };
-    formula.disjuncts.iter().flatten().flat_map(of).collect()
 }
 
 pub fn any_statement(block: &Block, test: &impl Fn(&StatementKind) -> bool) -> bool {

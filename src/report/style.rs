@@ -77,8 +77,12 @@ pub struct Printed {
 
 impl Printed {
     pub fn new(names: &dyn biabduce_prover::Names, disjuncts: &[Heap]) -> Printed {
+        Printed::by(names, |printer| printer.line(disjuncts))
+    }
+
+    pub fn by(names: &dyn biabduce_prover::Names, print: impl Fn(Printer) -> String) -> Printed {
         let [ascii, unicode] =
-            [Notation::Ascii, Notation::Unicode].map(|notation| Printer { names, notation }.line(disjuncts));
+            [Notation::Ascii, Notation::Unicode].map(|notation| print(Printer { names, notation }));
         Printed { ascii, unicode }
     }
 

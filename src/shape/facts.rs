@@ -1,6 +1,6 @@
 //! List graphs as formulas of the prover, for reading. A formula may say less than its graphs.
 
-use biabduce_prover::{Atom, Cell, Field, Formula, Heap, Parts, Segment, Term, Var};
+use biabduce_prover::{Atom, Cell, Conjuncts, Field, Formula, Heap, Segment, Term, Var};
 use indexmap::IndexSet;
 use itertools::Itertools;
 use rustc_hash::FxBuildHasher;
@@ -99,7 +99,8 @@ impl<'d> Describer<'d> {
     }
 
     fn heap(&self, graph: &ListGraph) -> Option<Heap> {
-        let (vocabulary, mut parts) = (self.vocabulary, Parts::default());
+        let (vocabulary, mut all) = (self.vocabulary, Conjuncts::default());
+        let parts = &mut all.plain;
         let address = |node: NodeId| Term::from(Var::existential(node.0.into(), Sort::Word));
         let mut unused = (graph.nodes.len() + graph.names as usize) as u32;
         let mut term = |value: Value, sort: Sort, pure: &mut Vec<Atom>| {
@@ -151,7 +152,7 @@ impl<'d> Describer<'d> {
                 }
             }
         }
-        parts.close()
+        all.close()
     }
 
     /// What all of `graphs` say of these locals, and of the globals beyond what always holds.
@@ -180,7 +181,7 @@ impl<'d> Describer<'d> {
                     .find(|term| term.sort() == sort)
             })
         };
-        let (mut parts, mut cells, mut owned) = (Parts::default(), Vec::new(), Vec::new());
+        let (mut parts, mut cells, mut owned) = (Conjuncts::default(), Vec::new(), Vec::new());
         for (index, &symbol) in all.iter().enumerate().filter(|_| !graphs.is_empty()) {
             let (var, range) = (self.var(symbol), union(graphs.iter().map(|graph| value(graph, symbol))));
             let is_described = index < described.len();

@@ -1,6 +1,6 @@
 //! Claims: which of the cells that a resource can reach it keeps, and when.
 
-use biabduce_prover::{Field, Heap, Parts, Sort, Term, Var};
+use biabduce_prover::{Conjuncts, Field, Heap, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::precision::Abstraction;
@@ -13,6 +13,10 @@ pub enum Hop {
     Field(Field),
     /// Any number of links.
     Chain,
+    /// Any number of links and of pointers to payloads.
+    Structure,
+    /// Any number of pointers, those that lead back too.
+    Anywhere,
 }
 
 /// One fact about the state in which a claim applies.
@@ -107,12 +111,20 @@ impl Modes<'_> {
         settings
     }
 
-    /// The claim to the cell at `path` in states like `heap`. With `whole_list`, a link stands for any number.
+    /// The claim to the cell at `path` in states like `heap`. With `whole_list`, a link stands for any
+    /// number, or where there are predicates for the whole structure.
     pub fn claim(&self, heap: &Heap, path: &Path, whole_list: bool) -> Claim {
         let hop =
             |&field: &Field| if whole_list && field == Field::NEXT { Hop::Chain } else { Hop::Field(field) };
-        let hops =
-            path.fields.iter().map(hop).dedup_by(|a, b| *a == Hop::Chain && *b == Hop::Chain).collect_vec();
+        let hops = match self.abstraction.structures.filter(|_| whole_list) {
+            Some(structures) if path.fields.iter().any(|&it| structures.is_back_pointer(it)) => {
+                vec![Hop::Anywhere]
+            }
+            Some(_) => vec![Hop::Structure],
+            None => {
+                path.fields.iter().map(hop).dedup_by(|a, b| *a == Hop::Chain && *b == Hop::Chain).collect()
+            }
+        };
         Claim { heir: self.heir, root: path.root, settings: self.settings(heap, path.root, &hops), hops }
     }
 
@@ -139,6 +151,16 @@ impl Modes<'_> {
                                 .take(heap.size() + 1)
                         })
                         .collect(),
+                    Hop::Structure => self
+                        .abstraction
+                        .structures
+                        .map(|it| it.hanging_on(heap, &reached))
+                        .unwrap_or_default(),
+                    Hop::Anywhere => {
+                        let mut connected = heap.conjuncts().clone();
+                        connected.split_off_unreachable(|term| reached.contains(&term));
+                        connected.starts().collect()
+                    }
                 };
             }
             starts.extend(reached);
@@ -187,12 +209,10 @@ fn content(heap: &Heap, at: Term, field: Field) -> Option<Term> {
 }
 
 /// `heap` in two: the cells and segments with these starts, and the others. Both keep all facts.
-pub fn cut(heap: &Heap, starts: &[Term]) -> (Parts, Parts) {
-    let mut rest = Parts::clone(heap);
+pub fn cut(heap: &Heap, starts: &[Term]) -> (Conjuncts, Conjuncts) {
+    let mut rest = heap.conjuncts().clone();
     rest.spell_out_addresses();
-    let mut share = Parts { junk: false, ..rest.clone() };
-    (share.cells, rest.cells) = rest.cells.into_iter().partition(|cell| starts.contains(&cell.address));
-    (share.segments, rest.segments) =
-        rest.segments.into_iter().partition(|segment| starts.contains(&segment.from));
+    let mut share = rest.split_off(|start| starts.contains(&start));
+    share.pure = rest.pure.clone();
     (share, rest)
 }

@@ -4,7 +4,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use biabduce_prover::{Atom, Folding, Formula, GaveUp, Heap, Parts, Term, Var};
+use biabduce_prover::{Atom, Conjuncts, Folding, Formula, GaveUp, Heap, Term, Var};
 use itertools::Itertools;
 
 use super::components::Region;
@@ -219,9 +219,9 @@ pub fn extended(invariant: &Formula, needs: &[Needs]) -> Formula {
 
 /// What one path has required, sorted by who can name it.
 struct Sorted {
-    local: Parts,
+    local: Conjuncts,
     local_conditions: Vec<Atom>,
-    shared: Parts,
+    shared: Conjuncts,
     shared_conditions: Vec<Atom>,
 }
 
@@ -240,7 +240,8 @@ impl Opened<'_> {
             .filter(|&&(input, _)| !self.is_protected(input))
             .map(|&(_, value)| Term::from(value))
             .collect_vec();
-        let mut local = Parts { pure: Vec::new(), ..path.abduced.clone() };
+        let mut local = path.abduced.clone();
+        local.pure.clear();
         let mut shared = local
             .split_off_unreachable(|term| own.contains(&term) || is_read_only(term) && !claims_read_only);
         let reached = local
@@ -268,12 +269,12 @@ impl Opened<'_> {
             return Some(alone);
         }
         // Only the cells that the resource has already lead to it.
-        shared.append(Parts { pure: Vec::new(), ..self.entry.given.clone() });
+        shared.append(self.entry.given.clone().split_off(|_| true));
         self.entry.in_program_terms(shared, |var| self.is_protected(var))
     }
 
     /// The disjunct at hand with more conjuncts, folded by α.
-    fn disjunct_with(&self, search: Search, mut extra: Parts, conditions: &[Atom]) -> Option<Heap> {
+    fn disjunct_with(&self, search: Search, mut extra: Conjuncts, conditions: &[Atom]) -> Option<Heap> {
         extra.append(self.entry.given.clone());
         extra.pure.extend(conditions);
         let heap = self.entry.in_program_terms(extra, |var| self.is_protected(var))?;
@@ -287,7 +288,7 @@ impl Opened<'_> {
         let (content, lacking): (Vec<Sorted>, Vec<Sorted>) = paths
             .iter()
             .map(|path| self.sort(path, claims_read_only))
-            .partition(|path| path.shared == Parts::default());
+            .partition(|path| path.shared == Conjuncts::default());
         let shared = lacking.first().map(|first| {
             let conditions = &first.shared_conditions;
             let supplied = lacking
@@ -299,7 +300,7 @@ impl Opened<'_> {
             supplied
                 .chain(
                     (0..conditions.len())
-                        .map(|at| self.disjunct_with(search, Parts::default(), &failing(at))),
+                        .map(|at| self.disjunct_with(search, Conjuncts::default(), &failing(at))),
                 )
                 .flatten()
                 .collect()

@@ -110,6 +110,9 @@ fn footprints(search: Search, given: &Annotations) -> Outcome<Annotations> {
             optional(search.prover.within(400_000, || search.spec(Subject::Proc(proc), known, None)))
         };
         let contract = match search.world.program.procs[proc].is_recursive {
+            // A footprint shows only as much of a structure as a few steps touch.
+            _ if search.structures.is_some() && search.world.program.procs[proc].is_called => None,
+            _ if search.structures.is_some() => super::recursion::contract(search, proc, &known)?,
             true if search.world.program.procs[proc].is_called => None,
             true => super::recursion::contract(search, proc, &known)?,
             false => abduce(&known)?,

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Formula, Heap};
+use biabduce_prover::{Formula, Heap, Predicate};
 
 use super::Claim;
+use super::structures::Style;
 use crate::csl::Failure;
 use crate::lang::{Annotations, Contract, RegionId, ResourceId};
 
@@ -34,6 +35,12 @@ pub enum Event {
     Kept(Vec<Claim>),
     /// There were too many cases to claim cells one by one, so each resource keeps the lists at its variables.
     KeptAllLists,
+    /// The forward search starts over, and folds cells into predicates.
+    Structures(Style),
+    /// A cell had to be folded and fitted no predicate. It fits this one.
+    Learnt(Predicate),
+    /// The predicates of the proof, after tidying.
+    Defined(Vec<Predicate>),
     /// No claim helps. These annotations describe the states up to there.
     DeadEnd(Box<Annotations>),
     /// The last choice led nowhere.

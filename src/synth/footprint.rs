@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use biabduce_prover::{Aliasing, Atom, Field, GaveUp, Heap, Parts, Sort, Term, Var};
+use biabduce_prover::{Aliasing, Atom, Conjuncts, Field, GaveUp, Heap, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::Search;
@@ -28,7 +28,7 @@ pub struct Abducing {
 /// What one path has required of the state on entry, in terms of ghosts.
 #[derive(Clone, Default, PartialEq)]
 pub struct Footprint {
-    pub abduced: Parts,
+    pub abduced: Conjuncts,
     /// The tests that led down this path.
     pub conditions: Vec<Atom>,
     ghosts: u32,
@@ -37,7 +37,7 @@ pub struct Footprint {
 /// A state on entry, with a ghost for each value.
 pub struct Entry {
     /// The part that was given, in terms of ghosts.
-    pub given: Parts,
+    pub given: Conjuncts,
     /// Each input and the ghost of its value.
     pub inputs: Vec<(Var, Var)>,
     pub state: State<Rc<Footprint>>,
@@ -67,7 +67,7 @@ impl Footprint {
     }
 
     /// Gives a ghost to each existential of `parts`, and to each field that may be read.
-    fn ground(&mut self, parts: &mut Parts, fields: &[Field]) {
+    fn ground(&mut self, parts: &mut Conjuncts, fields: &[Field]) {
         let base = self.ghosts;
         self.ghosts += parts.existential_bound();
         parts.substitute(|var| {
@@ -85,7 +85,7 @@ impl Footprint {
 
 impl Entry {
     /// `parts`, which speak of ghosts, as a formula about the inputs that `keep` selects.
-    pub fn in_program_terms(&self, mut parts: Parts, keep: impl Fn(Var) -> bool) -> Option<Heap> {
+    pub fn in_program_terms(&self, mut parts: Conjuncts, keep: impl Fn(Var) -> bool) -> Option<Heap> {
         parts.pure.extend(
             self.inputs
                 .iter()
@@ -107,7 +107,7 @@ impl<'a> Abduction<'a> {
             .unique()
             .filter(|&var| self.owner(var) != Owner::ReadOnly);
         let inputs = changing.map(|var| (var, footprint.fresh(var.sort()))).collect_vec();
-        let mut given = Parts::clone(given);
+        let mut given = given.conjuncts().clone();
         given.substitute(|var| {
             inputs.iter().find(|&&(input, _)| input == var).map_or(var, |&(_, value)| value).into()
         });
@@ -137,7 +137,7 @@ impl<'a> Abduction<'a> {
 
     /// `state` with `antiframe` added to its heap and to its precondition, if that can name it.
     fn supply(&self, state: &State<Rc<Footprint>>, antiframe: &Heap) -> Option<State<Rc<Footprint>>> {
-        let mut added = Parts::clone(antiframe);
+        let mut added = antiframe.conjuncts().clone();
         let names: Vec<(Var, Term)> = antiframe
             .free_vars()
             .map(|var| Some((var, self.on_entry(&state.heap, var.into())?)))
@@ -150,7 +150,7 @@ impl<'a> Abduction<'a> {
         footprint.abduced.append(added.clone());
         // The cell may have been there on entry and be gone by now.
         footprint.abduced.clone().close()?;
-        Some(State { heap: state.heap.edit(|parts| parts.append(added))?, tag: Rc::new(footprint) })
+        Some(State { heap: state.heap.revise(|parts| parts.append(added))?, tag: Rc::new(footprint) })
     }
 }
 

@@ -5,6 +5,7 @@
 //! ([`reachability`]). Either gives resource invariants; [`complete`] adds contracts and loop
 //! invariants, and [`tidy`] drops what the proof does not need.
 
+mod attempts;
 mod claims;
 mod comp_specs;
 mod complete;
@@ -20,27 +21,28 @@ mod recursion;
 mod refine_ownership;
 mod region_specs;
 mod specs;
+mod structures;
 mod tidy;
 mod trail;
 
 use std::cell::RefCell;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
-use biabduce_prover::{GaveUp, Prover};
+use biabduce_prover::Prover;
 use rayon::prelude::*;
 
 pub use claims::{Claim, Hop, Setting};
 pub use events::{Event, Question};
 
-use crate::csl::{Halt, Outcome, World};
-use crate::lang::{Annotations, Contract, RegionId};
+use crate::csl::{Halt, World};
+use crate::lang::{Annotations, Contract, RegionId, predicates_in};
 use crate::limits::Signal;
 use crate::threads::Pool;
 use complete::Proof;
 use components::Component;
-use precision::{Level, Precision};
-use reachability::FirstClaims;
+use precision::Precision;
+use structures::{Kinds, Structures};
 
 #[derive(Clone, Copy, Default)]
 pub struct Options {
@@ -71,6 +73,8 @@ struct Search<'a> {
     prover: &'a Prover,
     precision: &'a Precision,
     component: &'a Component<'a>,
+    /// The predicates of this attempt, if it looks for any.
+    structures: Option<&'a Structures<'a>>,
     events: Option<&'a RefCell<Vec<Event>>>,
 }
 
@@ -80,6 +84,16 @@ impl Search<'_> {
             let event = event();
             events.borrow_mut().push(event);
         }
+    }
+
+    /// How many events there are.
+    fn mark(&self) -> usize {
+        self.events.map_or(0, |events| events.borrow().len())
+    }
+
+    /// Removes the events since `mark`, and returns them.
+    fn take_events(&self, mark: usize) -> Vec<Event> {
+        self.events.map(|events| events.borrow_mut().split_off(mark)).unwrap_or_default()
     }
 
     /// Runs `work` on an allowance of its own, so that telling the search does not change its course.
@@ -102,7 +116,8 @@ static POOL: Pool = Pool::new();
 pub fn synthesize(world: &World, options: Options) -> Synthesis {
     let precision = Precision::new(world);
     let components = components::split(world);
-    let solve = |component| solve(world, &precision, component, options);
+    let kinds = LazyLock::new(|| Arc::new(Kinds::new(world)));
+    let solve = |component| solve(world, &precision, &|| &*kinds, component, options);
     let parts: Vec<Synthesis> = match components.len() < PARALLEL_FROM {
         true => components.iter().map(solve).collect(),
         false => {
@@ -118,19 +133,42 @@ pub fn synthesize(world: &World, options: Options) -> Synthesis {
         whole.failure = whole.failure.or(part.failure);
     }
     whole.region_specs.sort_by_key(|&(region, _)| world.program.regions[region].site.span);
+    let shown = whole
+        .region_specs
+        .iter()
+        .flat_map(|(_, cases)| cases.iter())
+        .flat_map(|case| [&case.pre, &case.post]);
+    if let Some(renaming) =
+        structures::with_distinct_names(world.program, whole.annotations.formulas().chain(shown))
+    {
+        whole.annotations = renaming.annotations(&whole.annotations);
+        whole.region_specs.iter_mut().for_each(|(_, cases)| *cases = renaming.contract(cases));
+    }
+    if whole.failure.is_none() && whole.events.iter().any(|event| matches!(event, Event::Learnt(_))) {
+        whole.events.push(Event::Defined(predicates_in(whole.annotations.formulas())));
+    }
     whole
 }
 
-fn solve(world: &World, precision: &Precision, component: &Component, options: Options) -> Synthesis {
+fn solve<'a>(
+    world: &'a World,
+    precision: &Precision,
+    kinds: &dyn Fn() -> &'a Arc<Kinds>,
+    component: &Component,
+    options: Options,
+) -> Synthesis {
     let (prover, events) = (Prover::until(options.search_deadline), RefCell::default());
     let search = Search {
         world,
         prover: &prover,
         precision,
         component,
+        structures: None,
         events: options.records_events.then_some(&events),
     };
-    let mut found = best_proof(search).map(|proof| search.attempt(2_000, || tidy::tidy(search, proof)));
+    let (found, structures) = attempts::best_proof(search, &|| kinds(), options.denies_leaks);
+    let search = Search { structures: structures.as_ref(), ..search };
+    let mut found = found.map(|proof| search.attempt(2_000, || tidy::tidy(search, proof)));
     let late = Prover::until(options.deadline);
     let search = Search { prover: &late, ..search };
     // The search abstracts and the checker does not, so what is written may be the better proof.
@@ -160,40 +198,4 @@ fn solve(world: &World, precision: &Precision, component: &Component, options: O
             }
         }
     }
-}
-
-/// The first proof without leaks, or else the one with fewest.
-fn best_proof(search: Search) -> Outcome<Proof> {
-    let by_the_paper = match search.attempt(500, || invariant_synthesis::invariant_synthesis(search)) {
-        Ok(proof) if proof.leaks == 0 => return Ok(proof),
-        Err(Halt::GaveUp(GaveUp::Timeout)) => return Err(GaveUp::Timeout.into()),
-        other => other,
-    };
-    let mark = search.events.map(|events| events.borrow().len());
-    search.note(|| Event::SecondSource { leaks: by_the_paper.is_ok() });
-    let (mut failure, mut was_cut_short) = (Halt::GaveUp(GaveUp::OutOfSteps), false);
-    for level in search.precision.levels() {
-        search.note(|| Event::Precision {
-            counts: level >= Level::Counting,
-            keeps_short_lists: level == Level::Detailed,
-        });
-        match search.attempt(8_000, || reachability::search(search, level, FirstClaims::Nothing)) {
-            Ok(proof) if by_the_paper.as_ref().is_ok_and(|first| first.leaks <= proof.leaks) => break,
-            Ok(proof) => return Ok(proof),
-            Err(Halt::GaveUp(GaveUp::Timeout)) => return by_the_paper.or(Err(GaveUp::Timeout.into())),
-            Err(Halt::GaveUp(_)) => was_cut_short = true,
-            Err(failed) => failure = failed,
-        }
-    }
-    if was_cut_short && by_the_paper.is_err() {
-        search.note(|| Event::KeptAllLists);
-        let keeping_lists = || reachability::search(search, Level::Coarse, FirstClaims::AllLists);
-        if let Some(proof) = specs::optional(search.attempt(4_000, keeping_lists))? {
-            return Ok(proof);
-        }
-    }
-    if let (Some((events, mark)), Ok(_)) = (search.events.zip(mark), &by_the_paper) {
-        events.borrow_mut().truncate(mark);
-    }
-    by_the_paper.or(Err(failure))
 }

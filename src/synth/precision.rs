@@ -1,11 +1,12 @@
 //! The abstraction of a program's states: α for the lists, and for the data only what some test
 //! can tell apart. It leaves finitely many states, so every fixpoint ends.
 
-use biabduce_prover::{Atom, Field, Folding, GaveUp, Heap, Parts, Prover, Sort, Term, Var};
+use biabduce_prover::{Atom, Field, Folding, GaveUp, Heap, Predicate, Prover, Sort, Term, Var};
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Search;
+use super::structures::Structures;
 use crate::csl::World;
 use crate::lang::{ExprKind, FieldId, Id, Operator, Program, Slot, StatementKind, Value};
 
@@ -89,7 +90,15 @@ impl Precision {
                 expr.operands().iter().for_each(|operand| mark(operand.slot, how));
             });
         }
-        for heap in program.annotations.formulas().flat_map(|formula| formula.iter()) {
+        let rules = program.predicates.iter().flat_map(Predicate::rules).collect_vec();
+        // The variables of a rule are no variables of the program.
+        for heap in rules
+            .iter()
+            .filter_map(|rule| rule.hide(|_| true))
+            .collect_vec()
+            .iter()
+            .chain(program.annotations.formulas().flat_map(|formula| formula.iter()))
+        {
             let fields =
                 heap.cells.iter().flat_map(|cell| cell.fields()).map(|&(field, _)| field).collect_vec();
             let slots = heap
@@ -113,6 +122,12 @@ impl Precision {
             .flatten()
     }
 
+    /// Whether some test can tell the contents of `field` apart.
+    pub fn is_tested(&self, program: &Program, field: Field) -> bool {
+        let usage = self.classes.get(&program.sorts.class(field_slot(program, field)));
+        self.read_fields.contains(&field) && usage.is_some_and(|usage| usage.tested)
+    }
+
     /// The fields whose contents can matter.
     pub fn fields(&self, program: &Program) -> impl Iterator<Item = Field> {
         program.fields.ids().map(|id| program.field(id)).filter(|field| self.read_fields.contains(field))
@@ -125,6 +140,9 @@ pub struct Abstraction<'a> {
     pub program: &'a Program,
     pub precision: &'a Precision,
     pub level: Level,
+    /// With these, cells are folded into predicates, and not just into lists.
+    pub structures: Option<&'a Structures<'a>>,
+    prover: &'a Prover,
 }
 
 impl Abstraction<'_> {
@@ -173,6 +191,11 @@ impl Abstraction<'_> {
 
     /// A heap that `heap` entails, up to lost cells, from a finite set.
     pub fn apply(&self, heap: &Heap) -> Option<Heap> {
+        if let Some(structures) = self.structures {
+            let bare = self.data(heap)?.without_garbage()?.0;
+            let folded = structures.fold(self.prover, bare.clone())?;
+            return if folded == bare { Some(folded) } else { self.data(&folded) };
+        }
         let folded = self
             .data(heap)?
             .alpha(Folding::Sound { keep: if self.level == Level::Detailed { 3 } else { 1 } })?;
@@ -182,7 +205,7 @@ impl Abstraction<'_> {
     /// Forgets the facts that no test depends on, and rounds bounds outwards to thresholds.
     pub fn data(&self, heap: &Heap) -> Option<Heap> {
         let program = self.program;
-        let mut parts = Parts::clone(heap);
+        let mut parts = heap.conjuncts().clone();
         let named =
             heap.free_vars().unique().filter_map(|var| Some((var, var_slot(program, var)?))).collect_vec();
         let is_compared = |term: Term| {
@@ -213,7 +236,10 @@ impl Abstraction<'_> {
         }
         let mut unused = heap.existential_bound();
         for cell in &mut parts.cells {
-            cell.retain(|field, _| self.precision.read_fields.contains(&field));
+            cell.retain(|field, _| {
+                self.precision.read_fields.contains(&field)
+                    || self.structures.is_some_and(|it| it.knows(field))
+            });
             for (field, value) in cell.fields().to_vec() {
                 let (slot, mut holder) = (field_slot(program, field), value);
                 if !self.keeps(slot, value) {
@@ -226,8 +252,27 @@ impl Abstraction<'_> {
                 }
             }
         }
+        if self.structures.is_some_and(|it| it.style.keeps_cursors) {
+            bounds.extend(self.comparisons(heap, &named));
+        }
         parts.pure.extend(bounds);
-        if parts == **heap { Some(heap.clone()) } else { parts.close() }
+        if parts == *heap.conjuncts() { Some(heap.clone()) } else { parts.close() }
+    }
+
+    /// How the `named` variables compare with the contents of the cells that variables point to.
+    fn comparisons(&self, heap: &Heap, named: &[(Var, Slot)]) -> Vec<Atom> {
+        let cells = heap.cells.iter().filter(|cell| cell.address.existential().is_none());
+        let contents =
+            cells.flat_map(|cell| cell.fields()).filter(|(_, value)| value.existential().is_some());
+        let mut found = Vec::new();
+        for (&(field, value), &(var, slot)) in contents.cartesian_product(named) {
+            let [a, b] = [field_slot(self.program, field), slot].map(|slot| self.program.sorts.class(slot));
+            for (low, high) in [(value, var.into()), (var.into(), value)] {
+                let gap = heap.gap(low, high).filter(|&gap| gap >= 0 && a == b && self.usage(slot).compared);
+                found.extend(gap.map(|gap| Atom::Le(low, high, gap.min(1))));
+            }
+        }
+        found
     }
 
     /// The class of some variable or field that holds the resolved `term`.
@@ -260,11 +305,17 @@ impl Abstraction<'_> {
 
 impl<'a> Search<'a> {
     pub(super) fn abstraction(&self, level: Level) -> Abstraction<'a> {
-        Abstraction { program: self.world.program, precision: self.precision, level }
+        Abstraction {
+            program: self.world.program,
+            precision: self.precision,
+            level,
+            structures: self.structures,
+            prover: self.prover,
+        }
     }
 }
 
-/// The cases of `heap` in which each segment that starts at a `selected` variable is known to be
+/// The cases of `heap` in which each segment or call that starts at a `selected` variable is known to be
 /// empty, or known not to be.
 pub fn decide_emptiness(
     prover: &Prover,
@@ -274,18 +325,20 @@ pub fn decide_emptiness(
     let (mut open, mut decided) = (vec![heap], Vec::new());
     while let Some(heap) = open.pop() {
         let is_selected = |start| heap.vars().any(|var| selected(var) && heap.resolve(var.into()) == start);
-        let Some(segment) = heap
-            .segments
-            .iter()
-            .find(|segment| !heap.states_unequal(segment.from, segment.to) && is_selected(segment.from))
-        else {
+        let segments = heap.segments.iter().map(|segment| (segment.from, segment.from, segment.to));
+        let calls = heap.calls().iter().filter_map(|call| {
+            let [to, from] = call.emptiness().next()?.terms();
+            Some((call.start()?, from, to))
+        });
+        let is_open =
+            |&(start, from, to): &_| from != to && !heap.states_unequal(from, to) && is_selected(start);
+        let Some((_, from, to)) = segments.chain(calls).find(is_open).filter(|&(.., from, to)| {
+            heap.calls().is_empty() || heap.and(Atom::Ne(from, to)).as_ref() != Some(&heap)
+        }) else {
             decided.push(heap);
             continue;
         };
-        for case in [Atom::Ne(segment.from, segment.to), Atom::Eq(segment.from, segment.to)]
-            .into_iter()
-            .filter_map(|atom| heap.and(atom))
-        {
+        for case in [Atom::Ne(from, to), Atom::Eq(from, to)].into_iter().filter_map(|atom| heap.and(atom)) {
             if case != heap && prover.satisfiable(&case)? {
                 open.push(case);
             }

@@ -1,6 +1,6 @@
-//! A contract for a recursive procedure that nothing calls, so that no caller shows its inputs.
+//! A contract for a procedure that nothing calls and that has no footprint, so that no caller shows its inputs.
 
-use biabduce_prover::{Cell, Heap, Parts, Segment, Sort, Term};
+use biabduce_prover::{Cell, Conjuncts, Heap, Predicate, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::Search;
@@ -13,7 +13,7 @@ use crate::lang::{Annotations, Contract, ProcId, Unit};
 /// Each pointer parameter multiplies the guesses by three.
 const MOST_POINTERS: usize = 4;
 
-/// Tries nothing, one cell or a list for each pointer parameter, smallest first.
+/// Tries nothing, one cell, or a list or other structure for each pointer parameter, smallest first.
 pub(super) fn contract(search: Search, proc: ProcId, known: &Annotations) -> Outcome<Option<Contract>> {
     let body = search.world.code.body(Unit::Proc(proc));
     let pointers = body
@@ -21,17 +21,19 @@ pub(super) fn contract(search: Search, proc: ProcId, known: &Annotations) -> Out
         .iter()
         .filter(|&formal| formal.sort() == Sort::Word && body.reads.contains(formal))
         .take(MOST_POINTERS);
-    let shapes = |start: Term| {
-        let (cells, segments) = (vec![Cell::new(start)], vec![Segment { from: start, to: Term::NIL }]);
-        [Parts::default(), Parts { cells, ..Parts::default() }, Parts { segments, ..Parts::default() }]
+    let shapes = |&formal: &Var| {
+        let whole = match search.structures {
+            Some(structures) => structures.full_shape(search.prover, formal),
+            None => Conjuncts::from(Predicate::lseg().of([formal.into(), Term::NIL])).close(),
+        };
+        [Some(Heap::emp()), Conjuncts::from(Cell::new(formal.into())).close(), whole]
+            .into_iter()
+            .flatten()
+            .collect_vec()
     };
-    let guesses =
-        pointers.map(|&formal| shapes(formal.into())).multi_cartesian_product().filter_map(|shapes| {
-            let mut whole = Parts::default();
-            shapes.into_iter().for_each(|shape| whole.append(shape));
-            whole.close()
-        });
-    for pre in guesses.sorted_by_key(|pre: &Heap| (pre.size(), pre.segments.len())) {
+    let guesses = (pointers.map(shapes).multi_cartesian_product())
+        .filter_map(|shapes| shapes.iter().try_fold(Heap::emp(), |whole, shape| whole.star(shape)));
+    for pre in guesses.sorted_by_key(|pre: &Heap| (pre.size(), pre.size() - pre.cells.len())) {
         let mut run = search.forward(known.clone(), Level::Coarse);
         run.scope = Scope::of(Unit::Proc(proc));
         let ends = search

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use biabduce_prover::{Cell, Field, Formula, Heap, Parts, Segment, Sort, Term, Var};
+use biabduce_prover::{Cell, Conjuncts, Field, Formula, Heap, Segment, Sort, Term, Var};
 use rustc_hash::FxHashMap;
 
 use super::comp_specs::{Needs, Opened, extended};
@@ -116,7 +116,7 @@ impl<'a> Search<'a> {
 /// `P′`: the cells along `path`. Code that follows a link is taken to walk the whole list.
 fn footprint_of(path: &Path) -> Option<Heap> {
     let links = path.fields.iter().rev().take_while(|&&field| field == Field::NEXT).count();
-    let mut parts = Parts::default();
+    let mut parts = Conjuncts::default();
     let mut at = Term::from(path.root);
     for (&field, index) in path.fields[..path.fields.len() - links].iter().zip(0..) {
         let content = Var::existential(index, Sort::Word).into();

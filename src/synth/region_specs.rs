@@ -45,6 +45,8 @@ fn spec_in_use(search: Search, proof: &Proof, region: Region, entered_in: &[Heap
     let subject = Subject::Region(region);
     let footprint = match proof.specs.get(&region.id) {
         Some(spec) => Contract::clone(spec),
+        // Abduction guesses lists, and no other structure.
+        None if search.structures.is_some() => Contract::new(),
         None => search.spec(subject, &proof.annotations, None)?,
     };
     let goals = footprint.iter().flat_map(|case| case.pre.iter().cloned()).collect_vec();

@@ -1,7 +1,7 @@
 //! Specs for regions and procedures: abduction proposes preconditions, and a forward run confirms
 //! each and gives its postcondition.
 
-use biabduce_prover::{Atom, Field, Folding, Formula, GaveUp, Heap, Parts, Term, Var};
+use biabduce_prover::{Atom, Conjuncts, Field, Folding, Formula, GaveUp, Heap, Term, Var};
 use itertools::Itertools;
 
 use super::Search;
@@ -83,7 +83,7 @@ impl<'a> Subject<'a> {
 pub fn candidates(
     search: Search,
     entry: &Entry,
-    mut required: Parts,
+    mut required: Conjuncts,
     conditions: &[Atom],
     keep: impl Fn(Var) -> bool,
 ) -> Vec<Heap> {
@@ -170,7 +170,10 @@ impl<'a> Search<'a> {
                 seen.push(pre.clone());
                 match self.confirm(subject, known, &pre, &written)? {
                     Some(ends) => confirmed.push((pre, ends)),
-                    None if round < EXTENSIONS && pre.segments.is_empty() => {
+                    None if round < EXTENSIONS
+                        && pre.size() == pre.cells.len()
+                        && self.structures.is_none() =>
+                    {
                         waiting.extend(self.propose(subject, known, &inputs, &pre)?)
                     }
                     None => {}
@@ -195,10 +198,9 @@ impl<'a> Search<'a> {
         let mut kept: Vec<Heap> = Vec::new();
         for pre in self.simplified(preconditions)? {
             let mut extends = false;
-            for smaller in kept
-                .iter()
-                .filter(|other| other.size() < pre.size() && other.segments.len() == pre.segments.len())
-            {
+            for smaller in kept.iter().filter(|other| {
+                other.size() < pre.size() && other.size() - other.cells.len() == pre.size() - pre.cells.len()
+            }) {
                 extends |= self.prover.frames(&pre, std::slice::from_ref(smaller), &[])?.is_some();
             }
             kept.extend((!extends).then_some(pre));
@@ -208,7 +210,7 @@ impl<'a> Search<'a> {
 
     pub(super) fn simplified(&self, formula: Formula) -> Outcome<Formula> {
         match &formula[..] {
-            [only] if only.segments.is_empty() && only.pure.len() < 2 => Ok(formula),
+            [only] if only.size() == only.cells.len() && only.pure.len() < 2 => Ok(formula),
             _ => Ok(self.prover.simplify(&formula)?),
         }
     }
@@ -222,7 +224,7 @@ impl<'a> Search<'a> {
                 && atom.terms().iter().all(|term| term.var().is_none_or(|var| !written.contains(&var)))
         };
         let post =
-            ends.into_iter().collect::<Formula>().edit(|parts| parts.retain_facts(|atom| !is_known(&atom)));
+            ends.into_iter().collect::<Formula>().revise(|parts| parts.retain_facts(|atom| !is_known(&atom)));
         Ok(Case { pre: pre.into(), post: self.simplified(post)? })
     }
 

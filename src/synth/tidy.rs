@@ -3,13 +3,15 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Formula, Heap, Parts};
+use biabduce_prover::{Conjuncts, Formula, Heap, Predicate, Sort};
 use itertools::Itertools;
 
 use super::Search;
 use super::complete::Proof;
+use super::specs::Subject;
+use super::structures::Redefinition;
 use crate::csl::{Halt, Outcome, pure_part};
-use crate::lang::{Annotations, Contract, LoopId, ProcId, ResourceId, ThreadId};
+use crate::lang::{Annotations, Case, Contract, LoopId, ProcId, ResourceId, ThreadId, predicates_in};
 
 /// An inferred formula.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,12 +51,7 @@ impl Search<'_> {
     pub(super) fn ambiguities(&self, formula: &Formula) -> Outcome<usize> {
         let mut count = 0;
         let has_cells_of = |heap: &Heap, other: &Heap| {
-            let starts = other
-                .cells
-                .iter()
-                .map(|cell| cell.address)
-                .chain(other.segments.iter().map(|segment| segment.from));
-            starts
+            (other.conjuncts().starts())
                 .filter(|start| start.existential().is_none())
                 .all(|start| heap.starts_at(heap.resolve(start)))
         };
@@ -82,6 +79,10 @@ pub(super) fn tidy(search: Search, proof: Proof) -> Proof {
 
 impl Tidying<'_> {
     fn all(&mut self) -> Outcome {
+        if self.search.structures.is_some() {
+            self.join_cases()?;
+            self.shorten_predicates()?;
+        }
         self.shorten_contracts()?;
         // Facts that support each other around a cycle can only go together.
         let sites = self.sites();
@@ -100,12 +101,7 @@ impl Tidying<'_> {
             .collect_vec();
         for field in fields {
             self.try_everywhere(&sites, |parts| {
-                let starts = parts
-                    .cells
-                    .iter()
-                    .map(|cell| cell.address)
-                    .chain(parts.segments.iter().map(|segment| segment.from))
-                    .collect_vec();
+                let starts = parts.starts().collect_vec();
                 parts.cells.iter_mut().for_each(|cell| {
                     cell.retain(|other, content| other != field || starts.contains(&content))
                 });
@@ -115,6 +111,9 @@ impl Tidying<'_> {
             self.try_everywhere(&sites, |parts| parts.retain_facts(|atom| !atom.mentions(var)))?;
         }
         sites.iter().try_for_each(|&site| self.weaken(site))?;
+        if self.search.structures.is_some() {
+            self.drop_cases()?;
+        }
         self.shorten_contracts()
     }
 
@@ -184,9 +183,9 @@ impl Tidying<'_> {
         Ok(changed && self.try_proof(candidate)?)
     }
 
-    fn try_everywhere(&mut self, sites: &[Site], edit: impl Fn(&mut Parts)) -> Outcome<bool> {
+    fn try_everywhere(&mut self, sites: &[Site], edit: impl Fn(&mut Conjuncts)) -> Outcome<bool> {
         self.try_formulas(
-            sites.iter().map(|&site| (site, site.get(&self.proof.annotations).edit(&edit))).collect(),
+            sites.iter().map(|&site| (site, site.get(&self.proof.annotations).revise(&edit))).collect(),
         )
     }
 
@@ -213,6 +212,83 @@ impl Tidying<'_> {
             }
             return Ok(());
         }
+    }
+
+    /// The inferred contracts with several cases.
+    fn long_contracts(&self) -> Vec<ProcId> {
+        let all = self.proof.annotations.contracts.iter().filter(|(_, cases)| cases.len() > 1);
+        all.map(|(&proc, _)| proc)
+            .filter(|proc| !self.search.component.written.contracts.contains_key(proc))
+            .collect()
+    }
+
+    /// Gives a procedure one case for all the states that it is called in.
+    fn join_cases(&mut self) -> Outcome {
+        let mut joined = Vec::new();
+        for proc in self.long_contracts() {
+            let (cases, written) =
+                (&self.proof.annotations.contracts[&proc], Subject::Proc(proc).interface(self.search).1);
+            let mut posts = Vec::new();
+            for case in cases.iter() {
+                // A postcondition leaves out what the caller still knows, but now it must tell the cases apart.
+                let facts =
+                    case.pre.iter().filter_map(|pre| pure_part(pre)?.hide(|var| written.contains(&var)));
+                posts.extend(case.post.star(&facts.collect()));
+            }
+            let pre = self.search.simplified(cases.iter().flat_map(|case| case.pre.clone()).collect())?;
+            let post = self.search.simplified(posts.into_iter().collect())?;
+            joined.push((proc, Arc::new(vec![Case { pre, post }])));
+        }
+        let alone = joined.iter().map(std::slice::from_ref).filter(|_| joined.len() > 1);
+        for (at, changes) in
+            [&joined[..]].into_iter().chain(alone).enumerate().filter(|(_, it)| !it.is_empty())
+        {
+            let mut candidate = self.proof.annotations.clone();
+            candidate.contracts.extend(changes.iter().cloned());
+            if self.try_proof(candidate)? && at == 0 {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Drops each case that the others can stand in for.
+    fn drop_cases(&mut self) -> Outcome {
+        for proc in self.long_contracts() {
+            for at in 0..self.proof.annotations.contracts[&proc].len() {
+                let mut candidate = self.proof.annotations.clone();
+                let cases = Arc::make_mut(&mut candidate.contracts[&proc]);
+                if cases.len() > 1 {
+                    cases.remove(at.min(cases.len() - 1));
+                    self.try_proof(candidate)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Drops from the inferred predicates each field that owns nothing and that the proof does not need.
+    fn shorten_predicates(&mut self) -> Outcome {
+        let program = self.search.world.program;
+        let inferred = |annotations: &Annotations| {
+            predicates_in(annotations.formulas())
+                .into_iter()
+                .filter(|it| !program.predicates.contains(it))
+                .collect_vec()
+        };
+        let rules = inferred(&self.proof.annotations).iter().flat_map(Predicate::rules).collect_vec();
+        let contents = rules.iter().flat_map(|rule| &rule.cells).flat_map(|cell| cell.fields());
+        for field in contents.map(|&(field, _)| field).filter(|field| field.sort() != Sort::Word).unique() {
+            let without = |predicate: &Predicate| {
+                let rules = predicate
+                    .rules()
+                    .revise(|all| all.cells.iter_mut().for_each(|cell| cell.retain(|it, _| it != field)));
+                (predicate.name().to_owned(), rules)
+            };
+            let shorter = Redefinition::new(inferred(&self.proof.annotations), without);
+            self.try_proof(shorter.annotations(&self.proof.annotations))?;
+        }
+        Ok(())
     }
 
     /// Drops the cases that no call uses, and joins those that end alike.

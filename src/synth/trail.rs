@@ -30,7 +30,7 @@ const LONGEST_PATH: usize = 8;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Target {
     Term(Term),
-    /// Into a segment, or past it.
+    /// Into a segment or a call, or past it.
     Segment,
     Unknown,
 }
@@ -51,6 +51,9 @@ impl Path {
             match heap.cell_at(at).and_then(|cell| cell.get(field)) {
                 Some(next) => at = next,
                 None if field == Field::NEXT && heap.segments.iter().any(|segment| segment.from == at) => {
+                    return Target::Segment;
+                }
+                None if heap.calls().iter().any(|call| call.entries().any(|entry| entry == at)) => {
                     return Target::Segment;
                 }
                 None => return Target::Unknown,

@@ -1,13 +1,17 @@
 //! The commands that declare and define names.
 
+use super::refusal::{Outcome, Refusal, unsupported};
 use super::sexpr::Sexpr;
 use super::signature::{Parameters, Signature, Symbol, Type};
 use super::translate::{Translation, close};
 use crate::syntax::SyntaxError;
-use crate::{Atom, Cell, Field, Parts, Segment, Sort, Term, Var};
+use crate::{Atom, Cell, Definition, Field, Parts, Predicate, Segment, Sort, Term, Var};
+
+/// The name, the parameters, the result and the body of a recursive function.
+type Defined<'s, 'a> = (&'s Sexpr<'a>, &'s Sexpr<'a>, &'s Sexpr<'a>, &'s Sexpr<'a>);
 
 fn refused(name: &Sexpr, why: String) -> Symbol<'static> {
-    let hint = "the one inductive predicate that the prover has is the acyclic list segment";
+    let hint = "the prover has constants, records with one constructor, and inductive predicates";
     Symbol::Unsupported(SyntaxError::new(name.span, why).hint(hint))
 }
 
@@ -50,12 +54,12 @@ impl<'a> Signature<'a> {
             ("define-fun", [name, parameters, _, body]) if occurrences(body, name.name()?) == 0 => {
                 self.declare(name, Symbol::Macro(self.parameters(parameters)?, body))?;
             }
-            ("define-fun" | "define-fun-rec", [name, parameters, _, body]) => {
-                self.inductive(&[(name, parameters, body)])?
+            ("define-fun" | "define-fun-rec", [name, parameters, result, body]) => {
+                self.inductive(&[(name, parameters, result, body)])?
             }
             ("define-funs-rec", [heads, bodies]) if heads.items()?.len() == bodies.items()?.len() => {
                 let definition = |(head, body): (&'a Sexpr<'a>, _)| match head.items()? {
-                    [name, parameters, _] => Ok((name, parameters, body)),
+                    [name, parameters, result] => Ok((name, parameters, result, body)),
                     _ => Err(head.malformed("the head of a definition", "(name ((x Sort)) Bool)")),
                 };
                 let definitions = heads.items()?.iter().zip(bodies.items()?).map(definition);
@@ -116,27 +120,86 @@ impl<'a> Signature<'a> {
         Ok(())
     }
 
-    /// Declares recursive predicates: each as a segment if its body says so, whatever its names.
-    fn inductive(&mut self, definitions: &[(&Sexpr<'a>, &Sexpr<'a>, &Sexpr<'a>)]) -> Result<(), SyntaxError> {
-        for (name, ..) in definitions {
-            let why = format!("the inductive predicate `{}` is no acyclic list segment", name.name()?);
-            self.declare(name, refused(name, why))?;
+    /// Declares recursive predicates. One whose body says so is a segment, whatever its names.
+    fn inductive(&mut self, definitions: &[Defined<'_, 'a>]) -> Result<(), SyntaxError> {
+        let mut others = Vec::new();
+        for &(name, ..) in definitions {
+            self.declare(name, refused(name, format!("`{}` is not supported", name.name()?)))?;
         }
-        for &(name, parameters, body) in definitions {
-            let (parameters, before) = (self.parameters(parameters)?, self.mark());
-            let links = self.link.map_or(0..self.widest.max(1), |link| link..link + 1);
-            let is_linear = occurrences(body, name.name()?) == 1;
-            for (link, reversed) in links.flat_map(|link| [(link, false), (link, true)]).filter(|_| is_linear)
-            {
-                self.link = Some(link);
-                self.redeclare(name, Symbol::Segment(reversed))?;
-                if self.defines_segment(&parameters, reversed, body) {
-                    break;
-                }
-                self.undo(before);
+        for &defined in definitions {
+            if !self.declare_segment(defined)? {
+                others.push(defined);
             }
         }
-        Ok(())
+        let types = |parameters| {
+            Ok::<_, SyntaxError>(self.parameters(parameters)?.into_iter().map(|(_, of)| of).collect())
+        };
+        let types: Vec<Vec<Type>> =
+            others.iter().map(|&(_, parameters, ..)| types(parameters)).collect::<Result<_, _>>()?;
+        for (index, (&(name, ..), types)) in others.iter().zip(&types).enumerate() {
+            // Its rules fix the numbers of the fields.
+            self.link.get_or_insert(0);
+            self.redeclare(name, Symbol::Predicate(Predicate::being_defined(index), types.clone()))?;
+        }
+        let symbols = match others.iter().map(|&defined| self.definition(defined)).collect() {
+            Ok(all) => Predicate::define(all)
+                .into_iter()
+                .zip(types)
+                .map(|(it, types)| Symbol::Predicate(it, types))
+                .collect(),
+            // Even a faulty one leaves the queries that do not use it their answers.
+            Err(Refusal::Unsupported(why) | Refusal::Invalid(why)) => {
+                vec![Symbol::Unsupported(why); others.len()]
+            }
+        };
+        others.iter().zip(symbols).try_for_each(|(&(name, ..), symbol)| self.redeclare(name, symbol))
+    }
+
+    fn definition(&self, (name, parameters, result, body): Defined<'_, 'a>) -> Outcome<Definition> {
+        let formals = self.parameters(parameters)?;
+        if self.type_of(result)? != Type::Bool {
+            return unsupported(name.span, "a recursive function that is no predicate");
+        }
+        if formals.len() > Predicate::MOST_PARAMETERS {
+            return unsupported(parameters.span, "a predicate with this many parameters");
+        }
+        formals.iter().try_for_each(|&(_, of)| self.require_plain(of, parameters.span))?;
+        let mut translation = Translation::new(self);
+        // Above the constants, so that those can be told from them.
+        let first = self.constants + 1;
+        let var = |index, of| Term::from(Var::free(first + index, self.sort(of)));
+        translation.bound =
+            formals.iter().zip(0..).map(|(&(name, of), index)| (name, var(index, of), of)).collect();
+        let mut rules = translation.goal(body)?;
+        for rule in &mut rules {
+            if rule.junk {
+                return unsupported(body.span, "a rule that allows any heap, for want of `emp`,");
+            }
+            if rule.free_vars().any(|var| var.index() < first) {
+                return unsupported(body.span, "a declared constant inside a predicate");
+            }
+            rule.substitute(|var| {
+                if var.is_existential() { var } else { Var::free(var.index() - first, var.sort()) }.into()
+            });
+        }
+        let parameters = formals.iter().map(|&(name, of)| (name.to_owned(), self.sort(of))).collect();
+        Ok(Definition::new(name.name()?, parameters, close(rules)))
+    }
+
+    /// Declares a predicate as a segment, and says whether it is one.
+    fn declare_segment(&mut self, (name, parameters, _, body): Defined<'_, 'a>) -> Result<bool, SyntaxError> {
+        let (parameters, before) = (self.parameters(parameters)?, self.mark());
+        let links = self.link.map_or(0..self.widest.max(1), |link| link..link + 1);
+        let is_linear = occurrences(body, name.name()?) == 1;
+        for (link, reversed) in links.flat_map(|link| [(link, false), (link, true)]).filter(|_| is_linear) {
+            self.link = Some(link);
+            self.redeclare(name, Symbol::Segment(reversed))?;
+            if self.defines_segment(&parameters, reversed, body) {
+                return Ok(true);
+            }
+            self.undo(before);
+        }
+        Ok(false)
     }
 
     /// Whether `body`, with its one recursive call read as a segment, is the definition of a segment.
@@ -156,7 +219,9 @@ impl<'a> Signature<'a> {
         translation.bound =
             parameters.iter().zip(values).map(|(&(name, of), value)| (name, value, of)).collect();
         parameters.len() == 2
-            && translation.formula(body).is_ok_and(|found| close(found) == close(vec![empty, longer]))
+            && translation
+                .formula(body)
+                .is_ok_and(|found| close(found) == close(vec![empty.into(), longer.into()]))
     }
 }
 

@@ -20,6 +20,6 @@ impl From<SyntaxError> for Refusal {
 pub(super) type Outcome<T> = Result<T, Refusal>;
 
 pub(super) fn unsupported<T>(span: Span, what: &str) -> Outcome<T> {
-    let hint = "the prover decides symbolic heaps: equalities, `pto`, `emp` and acyclic list segments";
+    let hint = "the prover decides symbolic heaps: equalities, `pto`, `emp` and inductive predicates";
     Err(Refusal::Unsupported(SyntaxError::new(span, format!("{what} is not supported")).hint(hint)))
 }

@@ -5,10 +5,10 @@ use rustc_hash::FxHashMap;
 use super::refusal::{Refusal, unsupported};
 use super::sexpr::Sexpr;
 use crate::syntax::{Span, SyntaxError};
-use crate::{Field, Sort};
+use crate::{Field, Predicate, Sort};
 
 /// A sort of the script.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Type<'a> {
     Bool,
     Int,
@@ -27,6 +27,8 @@ pub(super) enum Symbol<'a> {
     Macro(Parameters<'a>, &'a Sexpr<'a>),
     /// An acyclic list segment; `true` if its parameters are end first.
     Segment(bool),
+    /// Any other inductive predicate, and the types of its parameters.
+    Predicate(Predicate, Vec<Type<'a>>),
     /// Declared, but outside the fragment; this says why.
     Unsupported(SyntaxError),
 }
@@ -104,10 +106,12 @@ impl<'a> Signature<'a> {
         self.link = mark.link;
     }
 
-    /// Makes way for a new heap, in which the old segments mean nothing.
+    /// Makes way for a new heap, in which the old predicates mean nothing.
     pub fn forget_heap(&mut self) {
         (self.heap, self.link) = (Vec::new(), None);
-        self.symbols.entries.retain(|_, (symbol, _)| !matches!(symbol, Symbol::Segment(_)));
+        self.symbols
+            .entries
+            .retain(|_, (symbol, _)| !matches!(symbol, Symbol::Segment(_) | Symbol::Predicate(..)));
     }
 
     pub fn symbol(&self, name: &str) -> Option<&Symbol<'a>> {
@@ -180,10 +184,16 @@ impl<'a> Signature<'a> {
         }
     }
 
-    /// The field at `position` of a record. The link changes places with the first.
-    pub fn field(&self, position: usize, of: Type) -> Field {
+    /// Where a heap has several sorts of location, the field that says of which a cell is.
+    pub const KIND: Field = Field::new(0, Sort::Int);
+
+    /// The field at `position` of a record, in the heap's pair number `kind`. With one pair, the link
+    /// changes places with the first.
+    pub fn field(&self, kind: usize, position: usize, of: Type) -> Field {
         let link = self.link.unwrap_or(0);
-        let index = if position == link {
+        let index = if self.heap.len() > 1 {
+            1 + kind + position * self.heap.len()
+        } else if position == link {
             0
         } else if position == 0 {
             link

@@ -7,7 +7,7 @@ use super::refusal::{Outcome, Refusal, unsupported};
 use super::sexpr::{RESERVED, Sexpr};
 use super::signature::{Parameters, Signature, Symbol, Type};
 use crate::syntax::{Span, SyntaxError};
-use crate::{Atom, Cell, Formula, Parts, Segment, Sort, Term, Var};
+use crate::{Atom, Cell, Conjuncts, Formula, Parts, Predicate, Sort, Term, Var};
 
 /// How many terms one translation may visit or copy. Macros and `or` can multiply them.
 const MOST_WORK: usize = 1 << 22;
@@ -16,21 +16,21 @@ const MOST_WORK: usize = 1 << 22;
 const THEORY: [&str; 2] = ["emp", "sep.emp"];
 
 /// A disjunction. A pure formula holds of any heap, so it has `junk` and nothing else spatial.
-pub(super) type Disjuncts = Vec<Parts>;
+pub(super) type Disjuncts = Vec<Conjuncts>;
 
-pub(super) fn truth() -> Parts {
-    Parts { junk: true, ..Parts::default() }
+pub(super) fn truth() -> Conjuncts {
+    fact([])
 }
 
 pub(super) fn close(disjuncts: Disjuncts) -> Formula {
-    disjuncts.into_iter().filter_map(Parts::close).collect()
+    disjuncts.into_iter().filter_map(Conjuncts::close).collect()
 }
 
-fn fact(atoms: impl IntoIterator<Item = Atom>) -> Parts {
-    Parts { pure: atoms.into_iter().collect(), ..truth() }
+fn fact(atoms: impl IntoIterator<Item = Atom>) -> Conjuncts {
+    Parts { pure: atoms.into_iter().collect(), junk: true, ..Parts::default() }.into()
 }
 
-fn is_pure(parts: &Parts) -> bool {
+fn is_pure(parts: &Conjuncts) -> bool {
     parts.junk && parts.size() == 0
 }
 
@@ -218,14 +218,27 @@ impl<'s, 'a> Translation<'s, 'a> {
             [] => Err(SyntaxError::new(sexpr.span, "no heap is declared")
                 .hint("add `(declare-heap (Location Content))`")
                 .into()),
-            _ => unsupported(sexpr.span, "a heap with several sorts of location"),
+            _ => unsupported(sexpr.span, "this, in a heap with several sorts of location,"),
         }
     }
 
     fn points_to(&mut self, sexpr: &Sexpr<'a>, address: &Sexpr<'a>, content: &Sexpr<'a>) -> Outcome<Cell> {
-        let (location, stored) = self.heap(sexpr)?;
-        let mut cell = Cell::new(self.term_of(address, location)?);
         let signature = self.signature;
+        let (kind, (location, stored)) = match signature.heap.len() {
+            0 | 1 => (0, self.heap(sexpr)?),
+            _ if !signature.heap.iter().map(|pair| pair.0).all_unique() => {
+                return unsupported(sexpr.span, "a sort of location with several sorts of content");
+            }
+            _ => {
+                let of = self.term(address)?.1;
+                let kind = signature.heap.iter().position(|pair| pair.0 == of).unwrap_or(0);
+                (kind, signature.heap[kind])
+            }
+        };
+        let mut cell = Cell::new(self.term_of(address, location)?);
+        if signature.heap.len() > 1 {
+            cell.set(Signature::KIND, Term::Int(kind as i64));
+        }
         let constructor = (content.application())
             .filter(|(name, _)| self.bound.iter().all(|entry| entry.0 != *name))
             .and_then(|(name, values)| Some((signature.symbol(name)?, values)));
@@ -234,7 +247,7 @@ impl<'s, 'a> Translation<'s, 'a> {
                 if Type::Datatype(of) == stored && types.len() == values.len() =>
             {
                 for (position, (&of, value)) in types.iter().zip(values).enumerate() {
-                    cell.set(signature.field(position, of), self.term_of(value, of)?);
+                    cell.set(signature.field(kind, position, of), self.term_of(value, of)?);
                 }
             }
             Some((Symbol::Constructor(..), _)) => {
@@ -243,7 +256,7 @@ impl<'s, 'a> Translation<'s, 'a> {
                     .into());
             }
             Some((Symbol::Unsupported(why), _)) => return Err(Refusal::Unsupported(why.clone())),
-            _ => cell.set(signature.field(0, stored), self.term_of(content, stored)?),
+            _ => cell.set(signature.field(kind, 0, stored), self.term_of(content, stored)?),
         }
         Ok(cell)
     }
@@ -259,11 +272,12 @@ impl<'s, 'a> Translation<'s, 'a> {
     /// sort need not have one.
     pub fn goal(&mut self, sexpr: &Sexpr<'a>) -> Outcome<Disjuncts> {
         let disjuncts = self.formula(sexpr)?;
-        let needs_a_value = |parts: &Parts| {
-            let stored: FxHashSet<Term> = parts.spatial_terms().collect();
+        let needs_a_value = |parts: &Conjuncts| {
+            let stored: FxHashSet<Term> = parts.plain.spatial_terms().collect();
             let unequal = parts.pure.iter().filter(|atom| matches!(atom, Atom::Ne(..)));
             unequal
                 .flat_map(|atom| atom.terms())
+                .chain(parts.calls.iter().flat_map(|call| call.arguments.clone()))
                 .any(|term| self.scarce.contains(&term) && !stored.contains(&term))
         };
         match !self.scarce.is_empty() && disjuncts.iter().any(needs_a_value) {
@@ -280,7 +294,7 @@ impl<'s, 'a> Translation<'s, 'a> {
         separating: bool,
         span: Span,
     ) -> Outcome<Disjuncts> {
-        let combine = |a: &mut Parts, b: Parts| {
+        let combine = |a: &mut Conjuncts, b: Conjuncts| {
             if !separating && !is_pure(a) && !is_pure(&b) {
                 return unsupported(span, "a conjunction of two spatial formulas");
             }
@@ -308,7 +322,12 @@ impl<'s, 'a> Translation<'s, 'a> {
             if !is_pure(&parts) {
                 return unsupported(span, "a negated spatial formula below the top of an assertion");
             }
-            self.join(whole, parts.pure.into_iter().map(|atom| fact([atom.negated()])).collect(), false, span)
+            self.join(
+                whole,
+                parts.plain.pure.into_iter().map(|atom| fact([atom.negated()])).collect(),
+                false,
+                span,
+            )
         })
     }
 
@@ -342,19 +361,17 @@ impl<'s, 'a> Translation<'s, 'a> {
         match application {
             ("true", []) => Ok(vec![truth()]),
             ("false", []) => Ok(Vec::new()),
-            ("emp" | "sep.emp", []) => Ok(vec![Parts::default()]),
-            ("_", [name, ..]) if name.symbol() == Some("emp") => Ok(vec![Parts::default()]),
+            ("emp" | "sep.emp", []) => Ok(vec![Conjuncts::default()]),
+            ("_", [name, ..]) if name.symbol() == Some("emp") => Ok(vec![Conjuncts::default()]),
             ("as", [name, _]) => self.formula(name),
             ("!", [inner, ..]) => self.formula(inner),
-            ("pto", [address, content]) => {
-                Ok(vec![Parts { cells: vec![self.points_to(sexpr, address, content)?], ..Parts::default() }])
-            }
+            ("pto", [address, content]) => Ok(vec![self.points_to(sexpr, address, content)?.into()]),
             (operator @ ("=" | "distinct" | "<" | "<=" | ">" | ">="), operands) => {
                 Ok(vec![fact(self.comparison(sexpr, operator, operands)?)])
             }
             ("or", operands) => operands.iter().map(|operand| self.formula(operand)).flatten_ok().collect(),
             (operator @ ("and" | "sep"), operands) => {
-                let unit = if operator == "sep" { Parts::default() } else { truth() };
+                let unit = if operator == "sep" { Conjuncts::default() } else { truth() };
                 operands.iter().try_fold(vec![unit], |whole, operand| {
                     let next = self.formula(operand)?;
                     self.join(whole, next, operator == "sep", sexpr.span)
@@ -400,8 +417,11 @@ impl<'s, 'a> Translation<'s, 'a> {
             (Some(&Symbol::Segment(reversed)), [a, b]) => {
                 let location = self.heap(sexpr)?.0;
                 let (a, b) = (self.term_of(a, location)?, self.term_of(b, location)?);
-                let segment = if reversed { Segment { from: b, to: a } } else { Segment { from: a, to: b } };
-                Ok(vec![Parts { segments: vec![segment], ..Parts::default() }])
+                Ok(vec![Predicate::lseg().of(if reversed { [b, a] } else { [a, b] }).into()])
+            }
+            (Some(Symbol::Predicate(predicate, types)), _) if types.len() == operands.len() => {
+                let arguments = operands.iter().zip(types).map(|(operand, &of)| self.term_of(operand, of));
+                Ok(vec![predicate.of(arguments.collect::<Outcome<Vec<_>>>()?).into()])
             }
             (Some(Symbol::Macro(parameters, body)), _) if parameters.len() == operands.len() => {
                 self.expand(parameters, operands, body, Self::formula)

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Context, EdgeId, Kind, Literal, NIL, Node, Shape, Store};
-use crate::abstraction::MOST_PAIRS;
+use crate::reach::MOST_PAIRS;
 use crate::{Address, Atom, Cell, Field, Model, Parts, Segment, Sort, Term, Value};
 
 impl Context {

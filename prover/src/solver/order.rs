@@ -4,7 +4,7 @@ use std::hash::Hash;
 
 use rustc_hash::FxHashMap;
 
-use crate::{Atom, Heap, Term};
+use crate::{Atom, Heap, Term, Var};
 
 /// A side of a constraint: an unknown, or none, plus a constant.
 pub(crate) type Side<K> = (Option<K>, i128);
@@ -68,16 +68,30 @@ impl<K: Copy + Eq + Hash> Differences<K> {
     }
 }
 
+fn side(term: Term) -> Side<Var> {
+    (term.var(), if let Term::Int(n) = term { n.into() } else { 0 })
+}
+
+impl Differences<Var> {
+    /// The orderings among `atoms`.
+    pub fn of_atoms(atoms: impl Iterator<Item = Atom>) -> Self {
+        Differences::new(atoms.filter_map(|atom| match atom {
+            Atom::Le(a, b, gap) => Some((side(a), side(b), gap)),
+            _ => None,
+        }))
+    }
+
+    pub fn gap_between(&self, a: Term, b: Term) -> Option<i128> {
+        self.gap(side(a), side(b))
+    }
+}
+
 impl Heap {
     /// The greatest `gap` for which the orderings of this heap say `a + gap ≤ b`.
     ///
     /// So `gap(0, x)` is a lower bound of `x`, and `gap(x, 0)` one of `-x`.
     pub fn gap(&self, a: Term, b: Term) -> Option<i64> {
-        let side = |term: Term| (term.var(), if let Term::Int(n) = term { n.into() } else { 0 });
-        let orders = self.pure.iter().filter_map(|&atom| match atom {
-            Atom::Le(a, b, gap) => Some((side(a), side(b), gap)),
-            _ => None,
-        });
-        Differences::new(orders).gap(side(self.resolve(a)), side(self.resolve(b)))?.try_into().ok()
+        let orders = Differences::of_atoms(self.pure.iter().copied());
+        orders.gap_between(self.resolve(a), self.resolve(b))?.try_into().ok()
     }
 }

@@ -2,7 +2,7 @@
 
 use nom::Parser;
 use nom::branch::alt;
-use nom::combinator::opt;
+use nom::combinator::{opt, verify};
 use nom::multi::separated_list0;
 use nom::sequence::{preceded, terminated};
 
@@ -114,12 +114,6 @@ pub enum AtomSyntax<'a> {
     Segment(TermSyntax<'a>, TermSyntax<'a>, bool),
 }
 
-impl AtomSyntax<'_> {
-    pub(super) fn is_spatial(&self) -> bool {
-        !matches!(self, AtomSyntax::Compare(..) | AtomSyntax::True)
-    }
-}
-
 /// What stands between two conjuncts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Joiner {
@@ -129,25 +123,84 @@ pub enum Joiner {
     Star,
 }
 
-/// A formula as it was written, as a disjunction of conjunctions.
+/// A call of a predicate as it was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct FormulaSyntax<'a> {
-    /// The disjuncts.
-    pub disjuncts: Vec<Vec<AtomSyntax<'a>>>,
+#[non_exhaustive]
+pub struct CallSyntax<'a> {
+    /// The predicate.
+    pub name: Name<'a>,
+    /// In a language that makes one predicate of a name for each choice of fields, that choice.
+    pub fields: Vec<Name<'a>>,
+    /// The arguments.
+    pub arguments: Vec<TermSyntax<'a>>,
     /// Where it is.
     pub span: Span,
 }
 
-impl<'a> FormulaSyntax<'a> {
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Conjunct<'a> {
+    Atom(AtomSyntax<'a>),
+    Call(CallSyntax<'a>),
+}
+
+impl Conjunct<'_> {
+    pub fn is_spatial(&self) -> bool {
+        !matches!(self, Conjunct::Atom(AtomSyntax::Compare(..) | AtomSyntax::True))
+    }
+}
+
+/// A formula as it was written, as a disjunction of conjunctions.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct AssertionSyntax<'a> {
+    pub(super) disjuncts: Vec<Vec<Conjunct<'a>>>,
+    /// Where it is.
+    pub span: Span,
+}
+
+impl<'a> AssertionSyntax<'a> {
+    /// `false`.
+    pub fn falsity(span: Span) -> Self {
+        AssertionSyntax { disjuncts: Vec::new(), span }
+    }
+
     /// The formula of one atom.
     pub fn atom(atom: AtomSyntax<'a>, span: Span) -> Self {
-        FormulaSyntax { disjuncts: vec![vec![atom]], span }
+        AssertionSyntax { disjuncts: vec![vec![Conjunct::Atom(atom)]], span }
+    }
+
+    /// The formula of one call.
+    pub fn call(name: Name<'a>, fields: Vec<Name<'a>>, arguments: Vec<TermSyntax<'a>>, span: Span) -> Self {
+        AssertionSyntax {
+            disjuncts: vec![vec![Conjunct::Call(CallSyntax { name, fields, arguments, span })]],
+            span,
+        }
+    }
+
+    /// Every occurrence of a call.
+    pub fn calls(&self) -> impl Iterator<Item = &CallSyntax<'a>> {
+        self.disjuncts
+            .iter()
+            .flatten()
+            .filter_map(|it| if let Conjunct::Call(call) = it { Some(call) } else { None })
+    }
+
+    /// Every occurrence of a term.
+    pub fn terms(&self) -> Vec<TermSyntax<'a>> {
+        let of = |conjunct: &Conjunct<'a>| match conjunct {
+            Conjunct::Call(call) => call.arguments.clone(),
+            Conjunct::Atom(AtomSyntax::Compare(_, a, b) | AtomSyntax::Segment(a, b, _)) => vec![*a, *b],
+            Conjunct::Atom(AtomSyntax::PointsTo(address, fields)) => {
+                fields.iter().map(|&(_, value)| value).chain([*address]).collect()
+            }
+            Conjunct::Atom(AtomSyntax::Emp | AtomSyntax::True | AtomSyntax::Any) => Vec::new(),
+        };
+        self.disjuncts.iter().flatten().flat_map(of).collect()
     }
 
     /// The disjunction.
     pub fn or(mut self, other: Self) -> Self {
         self.disjuncts.extend(other.disjuncts);
-        FormulaSyntax { span: self.span.to(other.span), ..self }
+        AssertionSyntax { span: self.span.to(other.span), ..self }
     }
 
     /// The conjunction, multiplied out.
@@ -156,13 +209,15 @@ impl<'a> FormulaSyntax<'a> {
         if joiner == Joiner::Star {
             let before = self.disjuncts.iter_mut().filter_map(|atoms| atoms.last_mut());
             let operands = before.chain(other.disjuncts.iter_mut().filter_map(|atoms| atoms.first_mut()));
-            operands.filter(|atom| **atom == AtomSyntax::True).for_each(|atom| *atom = AtomSyntax::Any);
+            operands
+                .filter(|atom| **atom == Conjunct::Atom(AtomSyntax::True))
+                .for_each(|atom| *atom = Conjunct::Atom(AtomSyntax::Any));
         }
         if let [only] = &other.disjuncts[..]
             && self.disjuncts.len() == 1
         {
             self.disjuncts[0].extend_from_slice(only);
-            return Ok(FormulaSyntax { span, ..self });
+            return Ok(AssertionSyntax { span, ..self });
         }
         let atoms = |formula: &Self| formula.disjuncts.iter().map(Vec::len).sum::<usize>();
         if atoms(&self) * other.disjuncts.len() + atoms(&other) * self.disjuncts.len() > MOST_ATOMS {
@@ -171,16 +226,16 @@ impl<'a> FormulaSyntax<'a> {
         }
         let products =
             self.disjuncts.iter().flat_map(|a| other.disjuncts.iter().map(move |b| [&a[..], b].concat()));
-        Ok(FormulaSyntax { disjuncts: products.collect(), span })
+        Ok(AssertionSyntax { disjuncts: products.collect(), span })
     }
 
     fn has_spatial(&self) -> bool {
-        self.disjuncts.iter().flatten().any(AtomSyntax::is_spatial)
+        self.disjuncts.iter().flatten().any(Conjunct::is_spatial)
     }
 }
 
 /// Reads a formula.
-pub fn formula(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
+pub fn assertion(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
     let (mut input, mut whole) = disjunct(input)?;
     while let (rest, Some(next)) = opt(preceded(symbol(Symbol::Or), disjunct)).parse(input)? {
         (input, whole) = (rest, whole.or(next));
@@ -188,7 +243,7 @@ pub fn formula(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
     Ok((input, whole))
 }
 
-fn disjunct(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
+fn disjunct(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
     let mut joiner =
         opt(alt((symbol(Symbol::And).map(|_| Joiner::And), symbol(Symbol::Star).map(|_| Joiner::Star))));
     let (mut input, mut whole) = atom(input)?;
@@ -206,20 +261,23 @@ fn disjunct(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
     Ok((input, whole))
 }
 
-fn atom(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
+fn atom(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
     if let (inside, Some(_)) = opt(symbol(Symbol::OpenParen)).parse(input)? {
         let (rest, inner) =
-            terminated(nested(formula), expect("`)`", symbol(Symbol::CloseParen))).parse(inside)?;
-        return Ok((rest, FormulaSyntax { span: input.span_to(&rest), ..inner }));
+            terminated(nested(assertion), expect("`)`", symbol(Symbol::CloseParen))).parse(inside)?;
+        return Ok((rest, AssertionSyntax { span: input.span_to(&rest), ..inner }));
+    }
+    if let (rest, Some(call)) = opt(call).parse(input)? {
+        return Ok((rest, call));
     }
     let emp = keyword("emp").map(|_| Some(AtomSyntax::Emp));
     let wanted = "a formula, such as `emp`, `x |-> _` or `x = nil`";
     let (rest, atom) =
-        expect(wanted, alt((emp, predicate.map(Some), negated.map(Some), starts_with_term))).parse(input)?;
+        expect(wanted, alt((emp, segment.map(Some), negated.map(Some), starts_with_term))).parse(input)?;
     Ok((
         rest,
-        FormulaSyntax {
-            disjuncts: atom.map(|atom| vec![atom]).into_iter().collect(),
+        AssertionSyntax {
+            disjuncts: atom.map(|atom| vec![Conjunct::Atom(atom)]).into_iter().collect(),
             span: input.span_to(&rest),
         },
     ))
@@ -238,12 +296,24 @@ fn negated(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
     term(rest).map(|(rest, term)| (rest, flag(term, false))).map_err(|_| failure(error()))
 }
 
-fn predicate(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
-    let (rest, head) = terminated(name, symbol(Symbol::OpenParen)).parse(input)?;
-    if !matches!(head.text, "ls" | "lseg" | "list") {
-        let error = SyntaxError::new(head.span, format!("there is no predicate `{}`", head.text));
-        return Err(failure(error.hint("the predicates are `ls(x, y)`, `lseg(x, y)` and `list(x)`")));
+fn call(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
+    let defined = verify(name, |head: &Name| !matches!(head.text, "ls" | "lseg" | "list" | "emp"));
+    let (rest, head) = terminated(defined, symbol(Symbol::OpenParen)).parse(input)?;
+    let (mut rest, first) = opt(term).parse(rest)?;
+    let mut arguments = Vec::from_iter(first);
+    while rest.at(Symbol::Comma) && !arguments.is_empty() {
+        let (after, next) = expect("a term", term)(rest.advance())?;
+        arguments.push(next);
+        rest = after;
     }
+    refuse_expression(rest)?;
+    let (rest, _) = expect("`)`", symbol(Symbol::CloseParen))(rest)?;
+    Ok((rest, AssertionSyntax::call(head, Vec::new(), arguments, input.span_to(&rest))))
+}
+
+/// Any other name before a bracket has been read as a call.
+fn segment(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
+    let (rest, head) = terminated(name, symbol(Symbol::OpenParen)).parse(input)?;
     let (rest, from) = expect("a term", term)(rest)?;
     let (rest, to) = match head.text {
         "list" => (rest, TermSyntax { kind: TermKind::Nil, span: head.span }),

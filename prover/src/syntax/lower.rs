@@ -2,8 +2,11 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{AtomSyntax, FormulaSyntax, Name, Slot, Sorts, Span, SyntaxError, TermKind, TermSyntax, Usage};
-use crate::{Atom, Cell, Field, Formula, Parts, Segment, Sort, Term, Var};
+use super::{
+    AssertionSyntax, AtomSyntax, CallSyntax, Conjunct, Name, Slot, Sorts, Span, SyntaxError, TermKind,
+    TermSyntax, Usage,
+};
+use crate::{Atom, Cell, Conjuncts, Field, Formula, Predicate, Segment, Sort, Term, Var};
 
 /// Gives the names in a formula their indices and slots.
 pub trait Scope<'a> {
@@ -26,25 +29,39 @@ pub trait Scope<'a> {
 #[derive(Debug, Default)]
 pub struct Draft {
     /// Every sort in here is a placeholder.
-    disjuncts: Vec<Parts>,
+    disjuncts: Vec<Conjuncts>,
     variables: FxHashMap<Var, Slot>,
     fields: FxHashMap<Field, Slot>,
     literals: Vec<(Slot, i64)>,
 }
 
+/// Gives the position of the predicate of a call, and the slots of its parameters.
+pub(super) type Callees<'c> = &'c dyn Fn(&CallSyntax) -> Result<(usize, Vec<Slot>), SyntaxError>;
+
 impl Draft {
-    /// Resolves the names of `syntax` and records their uses.
-    pub fn new<'a>(syntax: &FormulaSyntax<'a>, scope: &mut dyn Scope<'a>) -> Result<Draft, SyntaxError> {
+    pub(super) fn lowered<'a>(
+        syntax: &AssertionSyntax<'a>,
+        scope: &mut dyn Scope<'a>,
+        callees: Callees,
+    ) -> Result<Draft, SyntaxError> {
         let mut lowering =
             Lowering { scope, draft: Draft::default(), primed: FxHashMap::default(), existentials: 0 };
-        for atoms in &syntax.disjuncts {
-            let bare_true = atoms.contains(&AtomSyntax::True) && !atoms.iter().any(AtomSyntax::is_spatial);
-            let mut parts = Parts { junk: bare_true, ..Parts::default() };
+        for conjuncts in &syntax.disjuncts {
+            let mut parts = Conjuncts::default();
+            parts.junk = conjuncts.contains(&Conjunct::Atom(AtomSyntax::True))
+                && !conjuncts.iter().any(Conjunct::is_spatial);
             lowering.primed.clear();
-            atoms.iter().try_for_each(|atom| lowering.atom(atom, &mut parts))?;
+            conjuncts.iter().try_for_each(|conjunct| match conjunct {
+                Conjunct::Atom(atom) => lowering.atom(atom, &mut parts),
+                Conjunct::Call(call) => lowering.call(call, callees(call)?, &mut parts),
+            })?;
             lowering.draft.disjuncts.push(parts);
         }
         Ok(lowering.draft)
+    }
+
+    pub(super) fn has_junk(&self) -> bool {
+        self.disjuncts.iter().any(|parts| parts.junk)
     }
 
     /// Its integer literals, each with the slot of its place.
@@ -52,9 +69,13 @@ impl Draft {
         &self.literals
     }
 
-    /// The formula, with the sorts that all uses together imply.
-    pub fn finish(self, sorts: &Sorts) -> Formula {
-        let sorted = |mut parts: Parts| {
+    /// The formula, with the sorts that all uses together imply. The `predicates` are those of
+    /// its [`Definitions`](super::Definitions).
+    pub fn finish_with(self, sorts: &Sorts, predicates: &[Predicate]) -> Formula {
+        let sorted = |mut parts: Conjuncts| {
+            for call in &mut parts.calls {
+                call.predicate = predicates.get(call.predicate.index).unwrap_or(&call.predicate).clone();
+            }
             parts.substitute(|var| {
                 let make = if var.is_existential() { Var::existential } else { Var::free };
                 make(var.index(), sorts.sort(self.variables[&var])).into()
@@ -124,7 +145,23 @@ impl<'a> Lowering<'_, 'a> {
         Ok(Field::new(index, Sort::Word))
     }
 
-    fn atom(&mut self, atom: &AtomSyntax<'a>, parts: &mut Parts) -> Result<(), SyntaxError> {
+    fn call(
+        &mut self,
+        call: &CallSyntax<'a>,
+        (index, parameters): (usize, Vec<Slot>),
+        parts: &mut Conjuncts,
+    ) -> Result<(), SyntaxError> {
+        let mut arguments = Vec::new();
+        for (&syntax, parameter) in call.arguments.iter().zip(parameters) {
+            let (term, slot) = self.term(syntax)?;
+            self.scope.sorts().unify(parameter, slot, syntax.span)?;
+            arguments.push(term);
+        }
+        parts.calls.push(Predicate::being_defined(index).of(arguments));
+        Ok(())
+    }
+
+    fn atom(&mut self, atom: &AtomSyntax<'a>, parts: &mut Conjuncts) -> Result<(), SyntaxError> {
         match *atom {
             AtomSyntax::Emp | AtomSyntax::True => {}
             AtomSyntax::Any => parts.junk = true,

@@ -3,18 +3,24 @@
 //! [`Vocabulary`] reads formulas that stand alone. The rest of this module lets a larger language
 //! embed them, sharing its tokens, names and sorts.
 
+mod definitions;
 mod error;
 mod formula;
+mod front;
 mod lexer;
 mod lower;
 mod sorts;
 mod tokens;
 mod vocabulary;
 
+pub use definitions::{DefinitionSyntax, Definitions, definition};
 pub use error::{Name, Span, SyntaxError};
+use formula::Conjunct;
 pub use formula::{
-    AtomSyntax, FormulaSyntax, Joiner, Relation, TermKind, TermSyntax, formula, relation, term,
+    AssertionSyntax, AtomSyntax, CallSyntax, Joiner, Relation, TermKind, TermSyntax, assertion, relation,
+    term,
 };
+pub use front::{FormulaSyntax, formula};
 pub use lexer::{Symbol, Token, TokenKind, as_typed, lex, lex_nested};
 pub use lower::{Draft, Scope};
 pub use sorts::{Slot, Sorts, Usage};

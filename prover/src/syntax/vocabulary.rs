@@ -1,11 +1,13 @@
 //! Formulas that stand alone, outside any program.
 
 use nom::Parser;
+use nom::multi::many0;
 use nom::sequence::preceded;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
-    Draft, FormulaSyntax, Name, Scope, Slot, Sorts, Symbol, SyntaxError, Tokens, expect, formula, lex, symbol,
+    AssertionSyntax, DefinitionSyntax, Definitions, Name, Scope, Slot, Sorts, Symbol, SyntaxError, Tokens,
+    assertion, definition, expect, lex, symbol,
 };
 use crate::{Field, Formula, Names, Notation, Printer, Var};
 
@@ -18,24 +20,28 @@ pub struct Vocabulary {
 }
 
 impl Vocabulary {
-    /// Reads `A |- B`.
+    /// Reads `A |- B`, after any definitions of predicates.
     pub fn entailment(text: &str) -> Result<(Vocabulary, Formula, Formula), SyntaxError> {
         let tokens = lex(text)?;
         let turnstile = expect("`|-` and a second formula", symbol(Symbol::Turnstile));
-        let sides =
-            Tokens::parse_all(text, &tokens, (formula, preceded(turnstile, formula)).map(<[_; 2]>::from))?;
-        let (vocabulary, [left, right]) = resolve(sides)?;
+        let sides = (assertion, preceded(turnstile, assertion)).map(<[_; 2]>::from);
+        let (definitions, sides) = Tokens::parse_all(text, &tokens, (many0(definition), sides))?;
+        let (vocabulary, [left, right]) = resolve(&definitions, sides)?;
         Ok((vocabulary, left, right))
     }
 
-    /// Reads formulas that share their variables and fields.
+    /// Reads formulas that share their variables, their fields, and the definitions that they start with.
     pub fn formulas<const N: usize>(texts: [&str; N]) -> Result<(Vocabulary, [Formula; N]), SyntaxError> {
         let tokens = texts.iter().map(|text| lex(text)).collect::<Result<Vec<_>, _>>()?;
-        let mut parsed = texts.map(|_| FormulaSyntax { disjuncts: Vec::new(), span: Default::default() });
+        let (mut parsed, mut definitions) =
+            (texts.map(|_| AssertionSyntax::falsity(Default::default())), Vec::new());
         for (index, slot) in parsed.iter_mut().enumerate() {
-            *slot = Tokens::parse_all(texts[index], &tokens[index], formula)?;
+            let (defined, whole) =
+                Tokens::parse_all(texts[index], &tokens[index], (many0(definition), assertion))?;
+            definitions.extend(defined);
+            *slot = whole;
         }
-        resolve(parsed)
+        resolve(&definitions, parsed)
     }
 
     /// A printer that uses these names.
@@ -58,17 +64,17 @@ impl Names for Vocabulary {
     }
 }
 
-fn resolve<const N: usize>(
-    syntax: [FormulaSyntax<'_>; N],
+fn resolve<'a, const N: usize>(
+    defined: &[DefinitionSyntax<'a>],
+    syntax: [AssertionSyntax<'a>; N],
 ) -> Result<(Vocabulary, [Formula; N]), SyntaxError> {
-    let mut scope = Open::default();
+    let (mut scope, mut definitions) = (Open::default(), Definitions::default());
     scope.field(None)?;
-    let mut drafts = syntax
-        .iter()
-        .map(|formula| Draft::new(formula, &mut scope))
-        .collect::<Result<Vec<_>, _>>()?
-        .into_iter();
-    let formulas = syntax.map(|_| drafts.next().unwrap_or_default().finish(&scope.sorts));
+    definitions.extend(&Vec::from_iter(defined), &mut scope)?;
+    let drafts = syntax.iter().map(|formula| definitions.draft(formula, &mut scope));
+    let mut drafts = drafts.collect::<Result<Vec<_>, _>>()?.into_iter();
+    let predicates = definitions.finish(&scope.sorts)?;
+    let formulas = syntax.map(|_| drafts.next().unwrap_or_default().finish_with(&scope.sorts, &predicates));
     Ok((scope.vocabulary, formulas))
 }
 

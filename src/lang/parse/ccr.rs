@@ -1,7 +1,8 @@
 //! The items and statements of `.ccr`.
 
 use biabduce_prover::syntax::{
-    Name, Parsed, Symbol, TokenKind, Tokens, expect, failure, formula, integer, keyword, name, nested, symbol,
+    Name, Parsed, Symbol, TokenKind, Tokens, assertion, definition, expect, failure, integer, keyword, name,
+    nested, symbol,
 };
 use nom::Parser;
 use nom::branch::alt;
@@ -15,7 +16,7 @@ use crate::lang::surface::{Block, Call, Expr, Item, Parameter, Routine, Statemen
 use crate::lang::{Copies, Dialect, Span, SyntaxError};
 
 const CCR: Dialect = Dialect::Ccr;
-const ITEMS: [&str; 6] = ["resource", "shared", "init", "proc", "op", "thread"];
+const ITEMS: [&str; 7] = ["resource", "shared", "pred", "init", "proc", "op", "thread"];
 const STATEMENTS: [&str; 11] =
     ["dispose", "skip", "assert", "assume", "if", "while", "with", "atomic", "break", "continue", "return"];
 
@@ -36,7 +37,10 @@ pub fn program(input: Tokens<'_>) -> Parsed<'_, Vec<Item<'_>>> {
         None if rest.at(Symbol::CloseBrace) => "this `}` closes nothing".to_owned(),
         None => "statements belong inside a block, as in `thread main { … }`".to_owned(),
     };
-    Err(failure(rest.unexpected("`resource`, `shared`, `init`, `proc`, `op` or `thread`").hint(hint)))
+    if rest.peek_text() == "pred" {
+        return Err(failure(rest.advance().unexpected("the name of the predicate")));
+    }
+    Err(failure(rest.unexpected("`resource`, `shared`, `pred`, `init`, `proc`, `op` or `thread`").hint(hint)))
 }
 
 fn names(input: Tokens<'_>) -> Parsed<'_, Vec<Name<'_>>> {
@@ -60,6 +64,7 @@ fn item(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
             contract: None,
             body,
         }),
+        definition.map(Item::Predicate),
         procedure,
         operation,
         thread,
@@ -73,7 +78,7 @@ fn resource(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
             .parse(input)?;
     let head = input.span_to(&rest);
     let (rest, invariant) =
-        terminated(opt(preceded(keyword("invariant"), formula)), punctuation(Symbol::Semicolon))
+        terminated(opt(preceded(keyword("invariant"), assertion)), punctuation(Symbol::Semicolon))
             .parse(rest)?;
     Ok((rest, Item::Resource { name, variables: variables.unwrap_or_default(), invariant, head }))
 }
@@ -88,7 +93,7 @@ fn signature(input: Tokens<'_>) -> Parsed<'_, (Name<'_>, Vec<Parameter<'_>>, Spa
 
 fn operation(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
     let (rest, (_, (name, parameters, head), requires)) =
-        (keyword("op"), signature, opt(preceded(keyword("requires"), formula))).parse(input)?;
+        (keyword("op"), signature, opt(preceded(keyword("requires"), assertion))).parse(input)?;
     if rest.peek_text() == "ensures" {
         let error =
             SyntaxError::new(requires.map_or(rest.peek().span, |pre| pre.span), "an `op` has no contract");
@@ -102,8 +107,8 @@ fn operation(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
 fn procedure(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
     let (rest, (name, parameters, head)) = preceded(keyword("proc"), signature).parse(input)?;
     let case = (
-        preceded(keyword("requires"), formula),
-        preceded(expect("`ensures` and a formula", keyword("ensures")), formula),
+        preceded(keyword("requires"), assertion),
+        preceded(expect("`ensures` and a formula", keyword("ensures")), assertion),
     );
     let (rest, cases) = many0(case).parse(rest)?;
     if rest.peek_text() == "ensures" {
@@ -119,7 +124,7 @@ fn thread(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
     let (rest, copies) =
         opt(delimited(symbol(Symbol::OpenBracket), copies, punctuation(Symbol::CloseBracket))).parse(rest)?;
     let head = input.span_to(&rest);
-    let (rest, (requires, body)) = (opt(preceded(keyword("requires"), formula)), block).parse(rest)?;
+    let (rest, (requires, body)) = (opt(preceded(keyword("requires"), assertion)), block).parse(rest)?;
     let routine = Routine { name, parameters: Vec::new(), locals: Vec::new(), cases: Vec::new(), head, body };
     Ok((rest, Item::Thread { routine, is_op: false, copies: copies.unwrap_or(Copies::Exactly(1)), requires }))
 }
@@ -195,7 +200,7 @@ fn repetition(input: Tokens<'_>) -> Parsed<'_, Statement<'_>> {
     let (rest, condition) = preceded(keyword("while"), required(CCR)).parse(input)?;
     let span = input.span_to(&rest);
     let (rest, (invariant, body)) =
-        (opt(preceded(keyword("invariant"), formula)), |input| body(input, "endwhile")).parse(rest)?;
+        (opt(preceded(keyword("invariant"), assertion)), |input| body(input, "endwhile")).parse(rest)?;
     Ok((rest, Statement { kind: StatementKind::While(condition, invariant, body), span }))
 }
 

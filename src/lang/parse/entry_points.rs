@@ -1,10 +1,10 @@
 //! What Smallfoot's `init` and `main` mean.
 
-use biabduce_prover::syntax::{AtomSyntax, FormulaSyntax, Name, TermKind};
+use biabduce_prover::syntax::{AssertionSyntax, AtomSyntax, Name, TermKind};
 use itertools::Itertools;
 
 use crate::lang::surface::{
-    Block, Call, Expr, ExprKind, Item, Part, Place, Routine, Statement, StatementKind, any_statement, terms,
+    Block, Call, Expr, ExprKind, Item, Part, Place, Routine, Statement, StatementKind, any_statement,
 };
 use crate::lang::{Copies, Dialect};
 
@@ -46,8 +46,8 @@ fn calls_init(statement: &StatementKind) -> bool {
     }
 }
 
-fn is_emp(formula: &FormulaSyntax) -> bool {
-    formula.disjuncts == [[AtomSyntax::Emp]]
+fn is_emp(formula: &AssertionSyntax) -> bool {
+    *formula == AssertionSyntax::atom(AtomSyntax::Emp, formula.span)
 }
 
 /// What the thread takes over from `init`: what `main` requires or, if it does not say, what `init` ensures.
@@ -56,15 +56,15 @@ fn start<'a>(
     init: Option<&Routine<'a>>,
     main: &Routine<'a>,
     dialect: Dialect,
-) -> Option<FormulaSyntax<'a>> {
+) -> Option<AssertionSyntax<'a>> {
     let listed = items
         .iter()
         .flat_map(|item| if let Item::Resource { variables, .. } = item { &variables[..] } else { &[] });
-    let is_out_of_reach = |formula: &FormulaSyntax<'a>, routine: &Routine<'a>| {
+    let is_out_of_reach = |formula: &AssertionSyntax<'a>, routine: &Routine<'a>| {
         let own =
             routine.parameters.iter().map(|parameter| parameter.name).chain(routine.locals.iter().copied());
         let names = own.chain(listed.clone().copied()).map(|name| TermKind::Name(name.text)).collect_vec();
-        terms(formula).iter().any(|term| names.contains(&term.kind))
+        formula.terms().iter().any(|term| names.contains(&term.kind))
     };
     let required = main.cases.first().map(|(pre, _)| pre).filter(|pre| !is_out_of_reach(pre, main));
     let ensured = init.and_then(|init| {
@@ -77,7 +77,7 @@ fn start<'a>(
     start.filter(|start| !is_emp(start)).cloned()
 }
 
-fn thread<'a>(main: &Routine<'a>, requires: Option<FormulaSyntax<'a>>) -> Item<'a> {
+fn thread<'a>(main: &Routine<'a>, requires: Option<AssertionSyntax<'a>>) -> Item<'a> {
     let (name, span) = (main.name, main.name.span);
     let locals: Vec<Name> = main.parameters.iter().map(|parameter| parameter.name).collect();
     let read = |&variable: &Name<'a>| Expr {

@@ -1,5 +1,6 @@
 //! Tokens to surface syntax.
 
+mod built_in;
 mod ccr;
 mod entry_points;
 mod expression;
@@ -11,6 +12,7 @@ use biabduce_prover::syntax::{
 use nom::Parser;
 use nom::combinator::opt;
 
+pub use self::built_in::smallfoot_definition;
 use self::entry_points::with_entry_points;
 use super::surface::{Expr, Item};
 use super::{Dialect, Source, SyntaxError};

@@ -1,12 +1,12 @@
 //! Smallfoot's input language.
 
 use biabduce_prover::syntax::{
-    AtomSyntax, FormulaSyntax, Joiner, Name, Parsed, Relation, Symbol, TermKind, TermSyntax, TokenKind,
+    AssertionSyntax, AtomSyntax, Joiner, Name, Parsed, Relation, Symbol, TermKind, TermSyntax, TokenKind,
     Tokens, expect, failure, keyword, name, nested, relation, symbol, term,
 };
 use nom::Parser;
 use nom::branch::alt;
-use nom::combinator::{not, opt};
+use nom::combinator::{not, opt, verify};
 use nom::multi::{many0, separated_list1};
 use nom::sequence::{delimited, preceded, terminated};
 
@@ -74,7 +74,7 @@ fn procedure(input: Tokens<'_>) -> Parsed<'_, Routine<'_>> {
         preceded(punctuation(Symbol::OpenBrace), (locals, until_brace)).parse(open)?;
     let body = Block { statements, span: open.span_to(&rest) };
     let (rest, post) = opt(annotation).parse(rest)?;
-    let emp = || FormulaSyntax::atom(AtomSyntax::Emp, head);
+    let emp = || AssertionSyntax::atom(AtomSyntax::Emp, head);
     let cases = if pre.is_some() || post.is_some() {
         vec![(pre.unwrap_or_else(emp), post.unwrap_or_else(emp))]
     } else {
@@ -164,11 +164,11 @@ fn call(input: Tokens<'_>) -> Parsed<'_, Call<'_>> {
     Ok((rest, Call { name, arguments, references: Some(references), span: input.span_to(&rest) }))
 }
 
-fn annotation(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
+fn annotation(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
     delimited(symbol(Symbol::OpenBracket), formula, punctuation(Symbol::CloseBracket)).parse(input)
 }
 
-fn formula(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
+fn formula(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
     let (mut input, mut whole) = conjunct(input)?;
     while let (rest, Some(next)) = opt(preceded(symbol(Symbol::Star), conjunct)).parse(input)? {
         (input, whole) = (rest, whole.join(Joiner::Star, next).map_err(failure)?);
@@ -176,33 +176,29 @@ fn formula(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
     Ok((input, whole))
 }
 
-fn conjunct(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
+fn conjunct(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
     let parenthesized = delimited(symbol(Symbol::OpenParen), formula, punctuation(Symbol::CloseParen));
-    let falsity = keyword("false").map(|span| FormulaSyntax { disjuncts: Vec::new(), span });
+    let falsity = keyword("false").map(AssertionSyntax::falsity);
     let atom = |input| {
-        let (rest, atom) = alt((
-            alt((keyword("emp"), keyword("true"))).map(|_| AtomSyntax::Emp),
-            predicate,
-            points_to,
-            comparison,
-        ))
-        .parse(input)?;
-        Ok((rest, FormulaSyntax::atom(atom, Tokens::span_to(&input, &rest))))
+        let (rest, atom) =
+            alt((alt((keyword("emp"), keyword("true"))).map(|_| AtomSyntax::Emp), points_to, comparison))
+                .parse(input)?;
+        Ok((rest, AssertionSyntax::atom(atom, Tokens::span_to(&input, &rest))))
     };
     // A bracket may also open the first term of an atom.
     let term_first = (logical_term, alt((relation.map(drop), symbol(Symbol::PointsTo).map(drop))));
     let parenthesized = preceded(not(term_first), parenthesized);
-    expect("a formula", nested(alt((parenthesized, conditional, falsity, atom))))(input)
+    expect("a formula", nested(alt((parenthesized, conditional, falsity, predicate, atom))))(input)
 }
 
-fn conditional(input: Tokens<'_>) -> Parsed<'_, FormulaSyntax<'_>> {
+fn conditional(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
     let (rest, (span, (left, relation, right))) =
         (keyword("if"), expect("a comparison", test)).parse(input)?;
     let (rest, (_, yes, _, no)) =
         (expect("`then`", keyword("then")), formula, expect("`else`", keyword("else")), formula)
             .parse(rest)?;
     let guarded = |relation, body| {
-        FormulaSyntax::atom(AtomSyntax::Compare(relation, left, right), span)
+        AssertionSyntax::atom(AtomSyntax::Compare(relation, left, right), span)
             .join(Joiner::And, body)
             .map_err(failure)
     };
@@ -222,30 +218,50 @@ fn comparison(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
     compared.map(|(left, relation, right)| AtomSyntax::Compare(relation, left, right)).parse(input)
 }
 
-fn predicate(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
-    let (rest, head) = terminated(name, symbol(Symbol::OpenParen)).parse(input)?;
-    let hint = "the predicates are `list(x)` and `lseg(x, y)`, linked by `tl`";
-    if !matches!(head.text, "list" | "lseg" | "listseg") {
-        return Err(failure(
-            SyntaxError::new(head.span, format!("the predicate `{}` is not supported", head.text)).hint(hint),
-        ));
-    }
-    let (rest, link) = opt(terminated(name, symbol(Symbol::Semicolon))).parse(rest)?;
-    if let Some(link) = link.filter(|link| link.text != "tl") {
-        return Err(failure(
-            SyntaxError::new(
-                link.span,
-                format!("a `{}` linked by `{}` is not supported", head.text, link.text),
-            )
-            .hint(hint),
-        ));
-    }
-    let (rest, from) = expect("a term", logical_term)(rest)?;
-    let (rest, to) = match head.text {
-        "list" => (rest, TermSyntax { kind: TermKind::Nil, span: head.span }),
-        _ => preceded(punctuation(Symbol::Comma), expect("a term", logical_term)).parse(rest)?,
+fn predicate(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
+    let head = verify(name, |head: &Name| !matches!(head.text, "emp" | "true"));
+    let (rest, head) = terminated(head, symbol(Symbol::OpenParen)).parse(input)?;
+    let (usual, count): (&[&str], _) = match head.text {
+        "list" => (&["tl"], 1),
+        "lseg" | "listseg" => (&["tl"], 2),
+        "tree" => (&["l", "r"], 1),
+        "dlseg" => (&["r", "l"], 4),
+        other => {
+            let error = SyntaxError::new(head.span, format!("the predicate `{other}` is not supported"));
+            return Err(failure(error.hint("the predicates are `list`, `lseg`, `tree` and `dlseg`")));
+        }
     };
-    punctuation(Symbol::CloseParen)(rest).map(|(rest, ())| (rest, AtomSyntax::Segment(from, to, false)))
+    let (rest, mut fields) = many0(terminated(name, symbol(Symbol::Semicolon))).parse(rest)?;
+    if !fields.is_empty() && fields.len() != usual.len() {
+        let error =
+            SyntaxError::new(input.span_to(&rest), format!("these are not the fields of a `{}`", head.text));
+        return Err(failure(error.hint(format!(
+            "name all or none, as in `{}({}; …)`",
+            head.text,
+            usual.join("; ")
+        ))));
+    }
+    if fields.iter().map(|field| field.text).eq(usual.iter().copied()) {
+        fields.clear();
+    }
+    let (mut rest, first) = expect("a term", logical_term)(rest)?;
+    let mut arguments = vec![first];
+    while arguments.len() < count {
+        let (after, next) =
+            preceded(punctuation(Symbol::Comma), expect("a term", logical_term)).parse(rest)?;
+        arguments.push(next);
+        rest = after;
+    }
+    let (rest, ()) = punctuation(Symbol::CloseParen)(rest)?;
+    let span = input.span_to(&rest);
+    if usual.len() > 1 {
+        return Ok((rest, AssertionSyntax::call(head, fields, arguments, span)));
+    }
+    let to = arguments.get(1).copied().unwrap_or(TermSyntax { kind: TermKind::Nil, span: head.span });
+    Ok(match fields.is_empty() {
+        true => (rest, AssertionSyntax::atom(AtomSyntax::Segment(first, to, false), span)),
+        false => (rest, AssertionSyntax::call(Name { text: "lseg", ..head }, fields, vec![first, to], span)),
+    })
 }
 
 fn points_to(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {

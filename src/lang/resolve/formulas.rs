@@ -1,13 +1,12 @@
 //! What the names in an annotation mean.
 
 use biabduce_prover::Sort;
-use biabduce_prover::syntax::{Draft, FormulaSyntax, Name, Scope, Sorts, TermKind};
+use biabduce_prover::syntax::{AssertionSyntax, DefinitionSyntax, Draft, Name, Scope, Sorts, TermKind};
 use itertools::Itertools;
 
 use super::{Outcome, Resolver};
 use crate::lang::names::hidden_result;
-use crate::lang::parse::nearest;
-use crate::lang::surface::terms;
+use crate::lang::parse::{nearest, smallfoot_definition};
 use crate::lang::{Dialect, FieldId, Id, Slot, SyntaxError, ghost};
 
 /// Where a formula stands.
@@ -20,8 +19,9 @@ pub enum Setting {
     Loop,
 }
 
-fn primed<'a>(formula: &FormulaSyntax<'a>) -> Vec<(&'a str, u8)> {
-    terms(formula)
+fn primed<'a>(formula: &AssertionSyntax<'a>) -> Vec<(&'a str, u8)> {
+    formula
+        .terms()
         .into_iter()
         .filter_map(
             |term| if let TermKind::Primed(text, primes) = term.kind { Some((text, primes)) } else { None },
@@ -30,17 +30,31 @@ fn primed<'a>(formula: &FormulaSyntax<'a>) -> Vec<(&'a str, u8)> {
 }
 
 impl<'a> Resolver<'a> {
-    pub(super) fn draft(&mut self, syntax: &FormulaSyntax<'a>, setting: Setting) -> Outcome<Draft> {
-        let draft = Draft::new(syntax, &mut Annotation { resolver: self, setting })?;
+    pub(super) fn draft(&mut self, syntax: &AssertionSyntax<'a>, setting: Setting) -> Outcome<Draft> {
+        for call in syntax.calls() {
+            if self.program.dialect != Dialect::Ccr && !self.definitions.has(call) {
+                self.define_predicates(&[&smallfoot_definition(call)?])?;
+            }
+        }
+        let definitions = std::mem::take(&mut self.definitions);
+        let draft = definitions.draft(syntax, &mut Annotation { resolver: self, setting })?;
+        self.definitions = definitions;
         self.literals.extend(draft.literals());
         Ok(draft)
+    }
+
+    pub(super) fn define_predicates(&mut self, all: &[&DefinitionSyntax<'a>]) -> Outcome {
+        let mut definitions = std::mem::take(&mut self.definitions);
+        definitions.extend(all, &mut Annotation { resolver: self, setting: Setting::Invariant })?;
+        self.definitions = definitions;
+        Ok(())
     }
 
     /// Resolves one case of a contract. The primed names that carry over become ghosts. The `locals`
     /// are declared on the way, so that only the postcondition sees them.
     pub(super) fn case(
         &mut self,
-        (pre, post): &(FormulaSyntax<'a>, FormulaSyntax<'a>),
+        (pre, post): &(AssertionSyntax<'a>, AssertionSyntax<'a>),
         locals: &[Name<'a>],
     ) -> Outcome<[Draft; 2]> {
         let later = primed(post);

@@ -5,7 +5,7 @@ mod statements;
 
 use std::sync::Arc;
 
-use biabduce_prover::syntax::{Draft, Name};
+use biabduce_prover::syntax::{Definitions, Draft, Name};
 use rustc_hash::FxHashMap;
 
 use super::parse::nearest;
@@ -72,6 +72,7 @@ struct Resolver<'a> {
     /// How many of each procedure's parameters Smallfoot passes by reference.
     references: Table<ProcId, usize>,
     literals: Vec<(Slot, i64)>,
+    definitions: Definitions,
     drafts: Drafts,
     unit: Unit,
     locals: Namespace<'a, VarId>,
@@ -90,6 +91,7 @@ pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect) -> Outcome<Program> 
         fields: FxHashMap::default(),
         references: Table::default(),
         literals: Vec::new(),
+        definitions: Definitions::default(),
         drafts: Drafts::default(),
         unit: Unit::Init,
         locals: Namespace::new("parameter or local"),
@@ -100,8 +102,11 @@ pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect) -> Outcome<Program> 
     resolver.program.resources.push(Resource { name: "atomic".to_owned(), listed: Vec::new(), head: None });
     resolver.declare_globals(items)?;
     items.iter().try_for_each(|item| resolver.declare_routine(item))?;
+    let predicates =
+        items.iter().filter_map(|item| if let Item::Predicate(it) = item { Some(it) } else { None });
+    resolver.define_predicates(&Vec::from_iter(predicates))?;
     items.iter().try_for_each(|item| resolver.define(item))?;
-    let program = resolver.finish();
+    let program = resolver.finish()?;
     if program.threads.is_empty()
         && program.procs.is_empty()
         && program.init.block.statements.is_empty()
@@ -210,6 +215,7 @@ impl<'a> Resolver<'a> {
                     head: routine.head,
                     body: Body::default(),
                     is_recursive: false,
+                    deep_call: None,
                     is_called: false,
                 };
                 self.references
@@ -266,7 +272,7 @@ impl<'a> Resolver<'a> {
 
     fn define(&mut self, item: &'a Item<'a>) -> Outcome {
         match item {
-            Item::Shared(_) | Item::Resource { invariant: None, .. } => {}
+            Item::Shared(_) | Item::Predicate(_) | Item::Resource { invariant: None, .. } => {}
             Item::Resource { name, invariant: Some(invariant), head, .. } => {
                 self.enter(Unit::Init, &[])?;
                 let draft = self.draft(invariant, Setting::Invariant)?;
@@ -371,24 +377,23 @@ impl<'a> Resolver<'a> {
         Ok(())
     }
 
-    fn finish(self) -> Program {
-        let Resolver { mut program, drafts, literals, .. } = self;
+    fn finish(self) -> Outcome<Program> {
+        let Resolver { mut program, definitions, drafts, mut literals, .. } = self;
         let sorts = &program.sorts;
-        let case = |[pre, post]: [Draft; 2]| Case { pre: pre.finish(sorts), post: post.finish(sorts) };
+        literals.extend(definitions.literals());
+        program.predicates = definitions.finish(sorts)?;
+        let finish = |draft: Draft| draft.finish_with(sorts, &program.predicates);
+        let case = |[pre, post]: [Draft; 2]| Case { pre: finish(pre), post: finish(post) };
         program.init_contract = drafts.init.map(case);
         program.annotations = Annotations {
-            invariants: drafts.invariants.into_iter().map(|(id, draft)| (id, draft.finish(sorts))).collect(),
-            preconditions: drafts
-                .preconditions
-                .into_iter()
-                .map(|(id, draft)| (id, draft.finish(sorts)))
-                .collect(),
+            invariants: drafts.invariants.into_iter().map(|(id, draft)| (id, finish(draft))).collect(),
+            preconditions: drafts.preconditions.into_iter().map(|(id, draft)| (id, finish(draft))).collect(),
             contracts: drafts
                 .contracts
                 .into_iter()
                 .map(|(id, cases)| (id, Arc::new(cases.into_iter().map(case).collect())))
                 .collect(),
-            loops: drafts.loops.into_iter().map(|(id, draft)| (id, draft.finish(sorts))).collect(),
+            loops: drafts.loops.into_iter().map(|(id, draft)| (id, finish(draft))).collect(),
         };
         for (slot, value) in literals {
             program.constants.entry(sorts.class(slot)).or_default().push(value);
@@ -397,6 +402,6 @@ impl<'a> Resolver<'a> {
             values.sort_unstable();
             values.dedup();
         }
-        program
+        Ok(program)
     }
 }

@@ -1,6 +1,6 @@
 //! Resolves statements and expressions, and records how each value is used.
 
-use biabduce_prover::syntax::{FormulaSyntax, Usage};
+use biabduce_prover::syntax::{AssertionSyntax, Usage};
 use itertools::Itertools;
 
 use super::{Outcome, Resolver};
@@ -8,7 +8,7 @@ use crate::lang::surface::{self, ExprKind as E, Part, StatementKind as S, any_st
 use crate::lang::*;
 use crate::limits::checkpoint;
 
-type Invariants<'a> = Vec<(LoopId, &'a FormulaSyntax<'a>)>;
+type Invariants<'a> = Vec<(LoopId, &'a AssertionSyntax<'a>)>;
 
 pub fn returns_a_value(block: &surface::Block) -> bool {
     any_statement(block, &|kind| matches!(kind, S::Return(Some(_))))

@@ -1,8 +1,9 @@
 //! The search, told round by round.
 
-use biabduce_prover::{Atom, Formula, Heap, Names, Parts, Term};
+use biabduce_prover::{Atom, Conjuncts, Formula, Heap, Names, Predicate, Term};
 use itertools::Itertools;
 
+use super::proof::Defined;
 use crate::csl::{Failure, Heir, Obligation};
 use crate::lang::{RegionId, ResourceId, Unit};
 use crate::report::style::{broken, filled, triple};
@@ -71,6 +72,12 @@ impl Teller<'_> {
 
     fn invariant(&self, resource: ResourceId, invariant: &Formula) -> [String; 1] {
         [broken(&format!("{}: ", self.name(resource)), &self.subject.formula(invariant), INDENT)]
+    }
+
+    fn definitions(&self, predicates: &[Predicate]) -> Vec<String> {
+        let line =
+            |it: &Defined| broken(&format!("{} = ", it.head()), it.definition.get(Style::default()), INDENT);
+        self.subject.definitions(predicates).iter().map(line).collect()
     }
 
     fn heap(&self, heap: &Heap) -> String {
@@ -162,6 +169,35 @@ impl Teller<'_> {
                 "There are too many cases to try. Now each resource keeps the list at each of its variables.",
                 [],
             ),
+            Event::Structures(style) => {
+                self.is_between = true;
+                let choices = [
+                    (style.keeps_facts, "what each cell holds"),
+                    (style.keeps_nil_links, "which links are nil"),
+                    (style.keeps_cursors, "the cells that locals point to"),
+                    (style.keeps_apart, "structures of one kind of cell"),
+                ];
+                let kept =
+                    choices.iter().filter(|(is_kept, _)| *is_kept).map(|(_, what)| what).join(", and ");
+                let finer =
+                    if kept.is_empty() { kept } else { format!(" The proof has to tell apart {kept}.") };
+                self.say(
+                    format!("Cells and lists are not enough for this program. The threads run forward from init, and the cells that no variable names are folded into predicates.{finer} At first a resource keeps no cells."),
+                    [],
+                );
+            }
+            Event::Learnt(predicate) if predicate.is_lseg() => {}
+            Event::Learnt(predicate) => self.say(
+                "A cell that no variable names fits no predicate so far. With its form among the rules:",
+                self.definitions(std::slice::from_ref(predicate)),
+            ),
+            Event::Defined(predicates) => {
+                self.is_between = false;
+                self.say(
+                    "Without what the proof does not need, the predicates are:",
+                    self.definitions(predicates),
+                );
+            }
             Event::AsWritten => self.say(
                 "But the program needs no further annotation: the checker accepts it as it is written.",
                 [],
@@ -231,11 +267,15 @@ impl Teller<'_> {
         };
         let what = format!(
             "the {} {}",
-            if claim.hops.contains(&Hop::Chain) { "list at" } else { "cell" },
+            match claim.hops.iter().find(|hop| !matches!(hop, Hop::Field(_))) {
+                None => "cell",
+                Some(Hop::Chain) => "list at",
+                Some(_) => "structure at",
+            },
             path(&claim.hops)
         );
         let fact = |atom: Atom| {
-            Parts { pure: vec![atom], ..Parts::default() }
+            Conjuncts::from(vec![atom])
                 .close()
                 .map(|heap| self.heap(&heap).replace(" ∧ emp", ""))
                 .unwrap_or_default()

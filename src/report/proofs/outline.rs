@@ -9,7 +9,7 @@ use itertools::Itertools;
 use super::ownership::Transfer;
 use super::proof::assertion;
 use crate::csl::{Failure, Outline};
-use crate::lang::{Annotations, Block, Copies, Span, Statement, StatementKind, Unit, or_emp};
+use crate::lang::{Annotations, Block, Copies, Span, Statement, StatementKind, Unit, or_emp, predicates_in};
 use crate::report::style::broken;
 use crate::report::{Report, Style, Subject};
 
@@ -146,6 +146,13 @@ impl Writer<'_> {
     fn declarations(&mut self) {
         self.comments_before(0, 0);
         let (subject, program) = (self.subject, self.subject.program);
+        let mut predicates = predicates_in(self.annotations.formulas());
+        predicates.retain(|predicate| !program.predicates.contains(predicate));
+        for defined in subject.definitions(&[&program.predicates[..], &predicates].concat()) {
+            let text =
+                broken(&format!("pred {} = ", defined.head()), defined.definition.get(Style::default()), 0);
+            self.push(0, Kind::Code, text + ";", None);
+        }
         let is_listed =
             |variable| program.resources.values().any(|resource| resource.listed.contains(&variable));
         let shared = program

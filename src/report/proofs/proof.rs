@@ -2,21 +2,40 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Formula, Heap, Prover};
+use biabduce_prover::{Formula, Heap, Predicate, Prover};
+use itertools::Itertools;
 use serde::Serialize;
 
 use crate::csl::{Outline, World};
-use crate::lang::{Annotations, Case, Contract, RegionId, Span, Unit, or_emp};
+use crate::lang::{Annotations, Case, Contract, RegionId, Span, Unit, or_emp, predicates_in};
 use crate::report::style::Printed;
 use crate::report::{Report, Subject, Verdict};
 
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Proof {
+    /// Those that the formulas call.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub predicates: Vec<Defined>,
     pub resources: Vec<Resource>,
     pub specs: Vec<Spec>,
     pub preconditions: Vec<Assertion>,
     pub loops: Vec<Assertion>,
     pub ownership: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Defined {
+    pub name: String,
+    pub parameters: Vec<String>,
+    pub definition: Printed,
+    /// Whether the program does not define it.
+    pub inferred: bool,
+}
+
+impl Defined {
+    pub fn head(&self) -> String {
+        format!("{}({})", self.name, self.parameters.join(", "))
+    }
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -104,7 +123,9 @@ impl Subject<'_> {
         };
         let preconditions = annotations.preconditions.iter().filter(|(_, formula)| says_something(formula));
         let loops = annotations.loops.iter().filter(|(_, formula)| says_something(formula));
+        let shown = specs.iter().flat_map(|(_, cases)| cases.iter()).flat_map(|case| [&case.pre, &case.post]);
         let proof = Proof {
+            predicates: self.definitions(&predicates_in(annotations.formulas().chain(shown))),
             resources: self.resources(world, annotations),
             specs: self.specs(annotations, &specs),
             preconditions: preconditions
@@ -128,6 +149,25 @@ impl Subject<'_> {
             outline,
             ..Report::new(self.source, Verdict::Verified)
         }
+    }
+
+    /// The written ones in their order, then the inferred ones with each segment beside its whole.
+    pub(super) fn definitions(&self, predicates: &[Predicate]) -> Vec<Defined> {
+        let written = |predicate: &Predicate| self.program.predicates.iter().position(|it| it == predicate);
+        let defined = |predicate: &Predicate| Defined {
+            name: predicate.name().to_owned(),
+            parameters: predicate.parameters().iter().map(|(name, _)| name.clone()).collect(),
+            definition: Printed::by(self.program, |printer| {
+                let [_, rules] = printer.definition(predicate, usize::MAX / 4);
+                rules
+            }),
+            inferred: written(predicate).is_none(),
+        };
+        predicates
+            .iter()
+            .sorted_by_key(|it| (written(it).unwrap_or(usize::MAX), it.name()))
+            .map(defined)
+            .collect()
     }
 
     fn resources(&self, world: &World, annotations: &Annotations) -> Vec<Resource> {

@@ -111,6 +111,13 @@ pub(super) fn sections(proof: &Proof, style: Style) -> impl Iterator<Item = Stri
             inferred.map(|resource| format!("{} protects {}", resource.name, resource.protects.join(", "))),
         ),
         style.section(
+            "Predicates",
+            proof
+                .predicates
+                .iter()
+                .map(|it| broken(&format!("{} = ", it.head()), it.definition.get(style), 2)),
+        ),
+        style.section(
             "Resource invariants",
             proof.resources.iter().map(|resource| named(resource.name.clone(), &resource.invariant)),
         ),

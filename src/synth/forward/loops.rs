@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use biabduce_prover::{Atom, Formula, Heap, Parts, Term, Var};
+use biabduce_prover::{Atom, Formula, Heap, Term, Var};
 use itertools::Itertools;
 
 use super::Run;
@@ -123,7 +123,7 @@ impl<'a> Run<'a> {
             let mut disjuncts = self.rules.loops.invariants.remove(&id).unwrap_or_default();
             let mut grown = false;
             for heap in arriving {
-                let bare = heap.edit(|parts| {
+                let bare = heap.revise(|parts| {
                     parts.retain_facts(|atom| !common.contains(&atom));
                     parts.hide(|var| !named.contains(&var) && !is_root(self, var));
                 });
@@ -155,7 +155,7 @@ fn footprint(heap: &Heap, named: &mut Vars, written: &Vars) -> Option<Heap> {
     let variables = || heap.free_vars().filter(|&var| ghost_number(var).is_none());
     let mut roots: Vec<Term> = named.iter().map(|&var| heap.resolve(var.into())).collect();
     loop {
-        let mut inside = Parts::clone(heap);
+        let mut inside = heap.conjuncts().clone();
         let outside = inside.split_off_unreachable(|term| roots.contains(&term));
         let touches = |term: Term| !term.is_constant() && inside.spatial_terms().contains(&term);
         // A link from outside survives the loop only if a variable that stays put names its target.
@@ -164,7 +164,9 @@ fn footprint(heap: &Heap, named: &mut Vars, written: &Vars) -> Option<Heap> {
                 && !variables().any(|var| !written.contains(&var) && heap.resolve(var.into()) == term)
         };
         let cells = outside.cells.iter().filter(|cell| cell.terms().any(is_loose)).map(|cell| cell.address);
+        let calls = outside.calls.iter().filter(|call| call.arguments().iter().copied().any(is_loose));
         let pulled = cells
+            .chain(calls.filter_map(|call| call.start()))
             .chain(outside.segments.iter().filter(|segment| is_loose(segment.to)).map(|segment| segment.from))
             .collect_vec();
         if pulled.is_empty() {

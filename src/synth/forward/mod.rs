@@ -17,6 +17,7 @@ pub use shares::{Share, Shares};
 
 use super::Search;
 use super::precision::{Abstraction, Level};
+use super::structures::Structures;
 use super::trail::{Link, Mark, Path, Trail, missing};
 use crate::csl::code::{CallSite, Primitive, Step};
 use crate::csl::{Demand, Executor, Failure, Flow, Move, Outcome, Rules, Scope, State, Summary};
@@ -55,6 +56,7 @@ const MOST_STUCK: usize = 8;
 /// Limits on a fixpoint. Past them, α is not containing the structure.
 const MOST_DISJUNCTS: usize = 128;
 const LARGEST_HEAP: usize = 64;
+const LARGEST_FOLDED_HEAP: usize = 24;
 
 impl<'a> Search<'a> {
     pub(super) fn forward(&self, known: Annotations, level: Level) -> Run<'a> {
@@ -107,10 +109,15 @@ impl<'a> Run<'a> {
 
     /// Adds `heap` to the disjuncts of a fixpoint, unless they cover it. Says whether it was new.
     pub fn admit(&self, disjuncts: &mut Vec<Heap>, heap: &Heap) -> Outcome<bool> {
+        let structures = self.rules.abstraction.structures;
+        if structures.is_some_and(Structures::is_outdated) {
+            return Err(GaveUp::OutOfSteps.into());
+        }
         if !disjuncts.is_empty() && self.prover.proves(heap, disjuncts)? {
             return Ok(false);
         }
-        if disjuncts.len() == MOST_DISJUNCTS || heap.size() > LARGEST_HEAP.max(heap.free_vars().count()) {
+        let largest = if structures.is_some() { LARGEST_FOLDED_HEAP } else { LARGEST_HEAP };
+        if disjuncts.len() == MOST_DISJUNCTS || heap.size() > largest.max(heap.free_vars().count()) {
             return Err(GaveUp::OutOfSteps.into());
         }
         disjuncts.push(heap.clone());

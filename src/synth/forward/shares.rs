@@ -101,7 +101,7 @@ impl<'a> Run<'a> {
                 let concerns = |var: Var| {
                     var.is_existential() || variables.contains(&var) || share.constants.contains(&var)
                 };
-                given.edit(|parts| {
+                given.revise(|parts| {
                     parts.retain_facts(|atom| atom.terms().into_iter().filter_map(Term::var).any(concerns))
                 })
             });

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use biabduce_prover::{Atom, Formula, GaveUp, Heap, Parts, Sort, Term, Var};
+use biabduce_prover::{Atom, Field, Formula, GaveUp, Heap, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::Run;
-use crate::csl::code::CallSite;
+use crate::csl::code::{CallSite, Command, Primitive};
 use crate::csl::{Outcome, Owner, Scope, State, Summary};
-use crate::lang::{Case, ProcId, Unit, ghost};
+use crate::lang::{Case, ProcId, Unit, ghost, ghost_number};
 use crate::synth::trail::{Link, Mark};
 
 #[derive(Default)]
@@ -100,7 +100,8 @@ impl<'a> Run<'a> {
         let ends = self.within(scope, |ex| ex.run(vec![State { heap: key.1.clone(), tag: mark }]))?;
         let mut row = self.rules.summaries.table.remove(key).unwrap_or_default();
         for end in ends {
-            if let Some(heap) = self.rules.abstraction.apply(&end.heap)
+            if let Some(heap) = self.without_spent_formals(key.0, end.heap)
+                && let Some(heap) = self.rules.abstraction.apply(&heap)
                 && self.admit(&mut row.exits, &heap)?
             {
                 row.marks.push(end.tag);
@@ -109,6 +110,54 @@ impl<'a> Run<'a> {
         }
         self.rules.summaries.table.insert(key.clone(), row);
         Ok(())
+    }
+
+    /// `heap` without the parameters that have come to point into the midst of a structure, if no
+    /// caller looks at them again. They would only cut it into segments.
+    fn without_spent_formals(&self, proc: ProcId, heap: Heap) -> Option<Heap> {
+        let Some(structures) = self.rules.abstraction.structures.filter(|it| !it.style.keeps_cursors) else {
+            return Some(heap);
+        };
+        let formals = &self.world.code.body(Unit::Proc(proc)).formals;
+        let mut is_spent = vec![true; self.world.program.procs[proc].body.parameters.len()];
+        for step in self.world.code.bodies.values().flat_map(|body| &body.steps) {
+            step.walk(&mut |step| {
+                let Command::Calls(sites) = &step.command else { return };
+                for site in sites.iter().filter(|site| site.callee == proc) {
+                    for (is_spent, actual) in is_spent.iter_mut().zip(&site.actuals) {
+                        *is_spent &= !step.live_after.contains(actual)
+                            && self.world.program.global_of(*actual).is_none();
+                    }
+                }
+            });
+        }
+        let spent =
+            formals.iter().zip(is_spent).filter(|&(_, is_spent)| is_spent).map(|(&it, _)| it).collect_vec();
+        let others = heap.free_vars().filter(|var| !spent.contains(var) && ghost_number(*var).is_none());
+        let others = others.map(|var| heap.resolve(var.into())).collect_vec();
+        let covered = structures.hanging_on(&heap, &others);
+        heap.hide(|var| {
+            let value = heap.resolve(var.into());
+            spent.contains(&var) && covered.contains(&value) && !others.contains(&value)
+        })
+    }
+
+    /// Whether `proc`, or any procedure that it calls, reads a field that `is_wanted` selects.
+    fn loads(&self, proc: ProcId, is_wanted: impl Fn(Field) -> bool) -> bool {
+        let (mut open, mut seen, mut found) = (vec![proc], vec![proc], false);
+        while let Some(caller) = open.pop() {
+            let steps = &self.world.code.body(Unit::Proc(caller)).steps;
+            for step in steps {
+                step.walk(&mut |step| {
+                    found |= matches!(step.command, Command::Primitive(Primitive::Load(.., field)) if is_wanted(field))
+                });
+            }
+            let callees = self.world.callees(&mut steps.iter()).into_iter().unique();
+            let fresh = callees.filter(|callee| !seen.contains(callee)).collect_vec();
+            seen.extend(&fresh);
+            open.extend(fresh);
+        }
+        found
     }
 
     /// The part of `heap` that the callee can reach, in its own variables. A cell that the caller
@@ -127,13 +176,36 @@ impl<'a> Run<'a> {
         let is_root = |var: Var| is_visible(var) || bindings.iter().any(|&(_, actual)| actual == var);
         let roots =
             heap.free_vars().filter(|&var| is_root(var)).map(|var| heap.resolve(var.into())).collect_vec();
-        let mut inside = Parts::clone(heap);
+        let mut inside = heap.conjuncts().clone();
         inside.spell_out_addresses();
-        let outside = inside.split_off_unreachable(|term| roots.contains(&term));
+        let structures = self.rules.abstraction.structures;
+        let outside = match structures.filter(|it| {
+            it.has_back_pointers() && !self.loads(site.callee, |field| it.is_back_pointer(field))
+        }) {
+            Some(structures) => {
+                let starts = structures.hanging_on(heap, &roots);
+                let mut outside = inside.clone();
+                let pure = std::mem::take(&mut inside.pure);
+                inside = outside.split_off(|start| starts.contains(&start));
+                inside.pure = pure;
+                outside
+            }
+            None => inside.split_off_unreachable(|term| roots.contains(&term)),
+        };
+        let is_back = |term: Term| {
+            structures.is_some()
+                && !term.is_constant()
+                && !roots.contains(&term)
+                && outside.starts().contains(&term)
+        };
         let names = |term: Term| heap.free_vars().filter(move |&var| heap.resolve(var.into()) == term);
         let is_cutpoint = |&term: &Term| {
-            // In a recursion they would pile up without end.
-            !program.procs[site.callee].is_recursive
+            // In a recursion they would pile up without end, but for those that back pointers hold.
+            (!program.procs[site.callee].is_recursive
+                || is_back(term)
+                || structures.is_some()
+                    && names(term).any(|var| ghost_number(var).is_some())
+                    && !inside.starts().contains(&term))
                 && term.sort() == Sort::Word
                 && !names(term).any(|var| is_root(var) && !self.assigns(site, var))
                 && (outside.spatial_terms().contains(&term) || names(term).any(|var| !is_root(var)))

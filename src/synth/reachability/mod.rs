@@ -20,6 +20,7 @@ use super::components::{Worklist, users};
 use super::forward::{Run, Share};
 use super::precision::Level;
 use super::specs::optional;
+use super::structures::Structures;
 use super::trail::{Mark, Trail};
 use super::{Event, Search};
 use crate::csl::code::Vars;
@@ -31,6 +32,16 @@ const MOST_BACKTRACKS: usize = 24;
 
 /// How many sets of claims are tried for the sake of fewer leaks.
 const MOST_OFFERS: usize = 12;
+
+/// How often the search starts again with better predicates.
+const MOST_RENEWALS: usize = 32;
+
+/// Where a run to a fixpoint has stopped.
+enum Unsettled {
+    /// In `init`, where no claim can help.
+    AtStart(Halt),
+    Later(Halt),
+}
 
 /// What the resources keep before any thread asks.
 #[derive(Clone, Copy)]
@@ -50,18 +61,14 @@ pub(super) fn search(search: Search, level: Level, first: FirstClaims) -> Outcom
     let (mut claims, mut offers) = (fixpoint.run.rules.shares.claims.clone(), fixpoint.offers());
     for _ in 0..MOST_OFFERS {
         let Some(offer) = offers.pop_front().filter(|_| best.leaks > 0) else { break };
-        let mark = search.events.map(|events| events.borrow().len());
+        let mark = search.mark();
         search.note(|| Event::Kept(offer.clone()));
         fixpoint = Fixpoint::new(search, level);
         match optional(fixpoint.prove(claims.clone().union(offer.into_iter().collect())))? {
             Some(proof) if proof.leaks < best.leaks => {
                 (best, claims, offers) = (proof, fixpoint.run.rules.shares.claims.clone(), fixpoint.offers())
             }
-            _ => search
-                .events
-                .zip(mark)
-                .into_iter()
-                .for_each(|(events, mark)| events.borrow_mut().truncate(mark)),
+            _ => _ = search.take_events(mark),
         }
     }
     Ok(best)
@@ -183,20 +190,27 @@ impl<'a> Fixpoint<'a> {
     }
 
     /// Adds claims to `claims` until every thread has a proof, undoing those that lead nowhere.
-    fn prove(&mut self, claims: Claims) -> Outcome<Proof> {
+    fn prove(&mut self, mut claims: Claims) -> Outcome<Proof> {
         let mut choices: Vec<(Claims, Vec<Vec<Claim>>)> = Vec::new();
         let mut first_failure = None;
-        self.start(claims)?;
-        for _ in 0..MOST_BACKTRACKS {
-            let failure = match self.stabilize(&mut choices).and_then(|()| self.finish()) {
+        for round in 0..MOST_BACKTRACKS {
+            let failure = match self.settle(claims, &mut choices) {
+                Err(Unsettled::AtStart(halt)) if round == 0 => return Err(halt),
+                Err(Unsettled::AtStart(halt)) => {
+                    optional::<()>(Err(halt))?;
+                    break;
+                }
                 Ok(proof) => return Ok(proof),
-                Err(Halt::GaveUp(GaveUp::Timeout)) => return Err(GaveUp::Timeout.into()),
-                Err(failure) => failure,
+                Err(Unsettled::Later(Halt::GaveUp(GaveUp::Timeout))) => return Err(GaveUp::Timeout.into()),
+                Err(Unsettled::Later(failure)) => failure,
             };
             if !matches!(first_failure, Some(Halt::Failed(_))) {
                 first_failure = Some(failure);
                 let level = self.run.rules.abstraction.level;
                 self.search.note(|| {
+                    if self.search.structures.is_some() {
+                        return Event::DeadEnd(Box::default());
+                    }
                     Event::DeadEnd(Box::new(
                         self.search
                             .aside(|search| sketch(search, &self.annotations(search)?, level))
@@ -207,7 +221,7 @@ impl<'a> Fixpoint<'a> {
             while choices.last().is_some_and(|(_, ways)| ways.is_empty()) {
                 choices.pop();
             }
-            let Some((claims, way)) =
+            let Some((before, way)) =
                 choices.last_mut().map(|(claims, ways)| (claims.clone(), ways.remove(0)))
             else {
                 break;
@@ -216,11 +230,36 @@ impl<'a> Fixpoint<'a> {
             self.search.note(|| Event::Claimed(way.clone()));
             // A run that was cut short may have left its state half changed.
             *self = Fixpoint::new(self.search, self.run.rules.abstraction.level);
-            if optional(self.start(claims.union(way.into_iter().collect())))?.is_none() {
-                break;
-            }
+            claims = before.union(way.into_iter().collect());
         }
         Err(first_failure.unwrap_or(GaveUp::OutOfSteps.into()))
+    }
+
+    /// Runs from `claims` to a proof, and starts again whenever the predicates change on the way.
+    fn settle(
+        &mut self,
+        mut claims: Claims,
+        choices: &mut Vec<(Claims, Vec<Vec<Claim>>)>,
+    ) -> Result<Proof, Unsettled> {
+        for _ in 0..MOST_RENEWALS {
+            let started = self.start(claims).map_err(Unsettled::AtStart);
+            let outcome = started.and_then(|()| {
+                self.stabilize(choices).and_then(|()| self.finish()).map_err(Unsettled::Later)
+            });
+            self.tell_lessons();
+            if outcome.is_ok() || !self.search.structures.is_some_and(Structures::renew) {
+                return outcome;
+            }
+            claims = self.run.rules.shares.claims.clone();
+            *self = Fixpoint::new(self.search, self.run.rules.abstraction.level);
+        }
+        Err(Unsettled::AtStart(GaveUp::OutOfSteps.into()))
+    }
+
+    fn tell_lessons(&self) {
+        for predicate in self.search.structures.map(Structures::take_lessons).unwrap_or_default() {
+            self.search.note(|| Event::Learnt(predicate));
+        }
     }
 
     fn start(&mut self, claims: Claims) -> Outcome {
@@ -261,6 +300,10 @@ impl<'a> Fixpoint<'a> {
             self.run.rules.shares.grown.clear();
             self.hopeless.remove(&unit);
             self.run.run_unit(unit)?;
+            self.tell_lessons();
+            if self.search.structures.is_some_and(Structures::is_outdated) {
+                return Err(GaveUp::OutOfSteps.into());
+            }
             let grown = std::mem::take(&mut self.run.rules.shares.grown);
             self.waiting.extend(
                 grown.iter().unique().filter_map(|resource| self.users.get(resource)).flatten().copied(),

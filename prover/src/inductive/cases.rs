@@ -1,0 +1,166 @@
+//! Splits a hypothesis until some goal fits each case.
+//!
+//! It never takes a split back, so the first case that nothing fits ends the search.
+
+use std::cmp::Reverse;
+
+use itertools::Itertools;
+
+use super::effort::Effort;
+use super::hypothesis::{Descent, Hypothesis};
+use super::matching::{Lemmas, Matcher, Matching, Obstacles, Rigor, Split};
+use crate::predicate::Rule;
+use crate::{Atom, GaveUp};
+
+pub(super) struct Goal {
+    pub body: Rule,
+    pub rigor: Rigor,
+}
+
+pub(super) struct Search<'a> {
+    pub effort: &'a Effort<'a>,
+    pub lemmas: &'a dyn Lemmas,
+    pub goals: &'a [Goal],
+    /// Whether to take the goal with most cells, and not the first that fits.
+    pub is_greedy: bool,
+    pub notes_missing: bool,
+    /// How often one call, and what comes of it, may be unfolded.
+    pub depth: usize,
+}
+
+/// A case of the hypothesis.
+#[derive(Clone)]
+pub(super) struct Case {
+    pub hypothesis: Hypothesis,
+    /// The facts that were assumed on the way here.
+    pub assumed: Vec<Atom>,
+    /// What the goals lacked on the way here, each with how much of them had been matched.
+    pub missing: Vec<(usize, Rule)>,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(effort: &'a Effort<'a>, lemmas: &'a dyn Lemmas, goals: &'a [Goal]) -> Self {
+        let cells = goals.iter().map(|goal| goal.body.cells.len()).max().unwrap_or(0);
+        Search { effort, lemmas, goals, is_greedy: false, notes_missing: false, depth: 2 + cells }
+    }
+
+    /// Looks for a case that no goal fits, and reports the others to `fits`.
+    pub fn refute(
+        &self,
+        hypothesis: Hypothesis,
+        mut fits: impl FnMut(&Hypothesis, usize, &Matching),
+    ) -> Result<Option<Case>, GaveUp> {
+        let mut open = vec![Case { hypothesis, assumed: Vec::new(), missing: Vec::new() }];
+        while let Some(mut case) = open.pop() {
+            self.effort.spend(4 * case.hypothesis.weight())?;
+            if !case.hypothesis.may_hold(self.effort)? {
+                continue;
+            }
+            let mut obstacles = Obstacles { splits: Vec::new(), missing: self.notes_missing.then(Vec::new) };
+            if let Some((goal, matching)) = self.best_fit(&case.hypothesis, &mut obstacles)? {
+                fits(&case.hypothesis, goal, &matching);
+                continue;
+            }
+            case.missing.extend(obstacles.missing.into_iter().flatten());
+            match self.split(&case, obstacles.splits)? {
+                Some(cases) => open.extend(cases.into_iter().rev()),
+                None => return Ok(Some(case)),
+            }
+        }
+        Ok(None)
+    }
+
+    fn best_fit(
+        &self,
+        hypothesis: &Hypothesis,
+        obstacles: &mut Obstacles,
+    ) -> Result<Option<(usize, Matching)>, GaveUp> {
+        let mut best: Option<(usize, Matching)> = None;
+        for (index, &Goal { ref body, rigor }) in self.goals.iter().enumerate() {
+            let (effort, lemmas, accept) = (self.effort, Some(self.lemmas), &mut |_: &Matching| true);
+            let mut matcher = Matcher { effort, lemmas, hypothesis, rigor, accept, obstacles };
+            match matcher.run(Matching::new(hypothesis, body))? {
+                Some(found) if !self.is_greedy => return Ok(Some((index, found))),
+                Some(found) if best.as_ref().is_none_or(|(_, other)| found.taken() > other.taken()) => {
+                    best = Some((index, found));
+                }
+                _ => {}
+            }
+        }
+        Ok(best)
+    }
+
+    /// The cases of the most promising split, the one most likely to fail first.
+    fn split(&self, case: &Case, mut splits: Vec<(usize, Split)>) -> Result<Option<Vec<Case>>, GaveUp> {
+        let hypothesis = &case.hypothesis;
+        splits.sort_by_key(|&(progress, split)| match split {
+            Split::Back(index) => (hypothesis.calls[index].depth / 2, Reverse(progress), 0),
+            Split::Front(index) => (hypothesis.calls[index].depth / 2, Reverse(progress), 1),
+            Split::On(_) => (0, Reverse(progress), 2),
+        });
+        let with = |hypothesis, fact: Option<Atom>| Case {
+            hypothesis,
+            assumed: case.assumed.iter().copied().chain(fact).collect(),
+            missing: case.missing.clone(),
+        };
+        let by_rules = |index: usize, rules: &[Rule]| {
+            let emptiness = hypothesis.calls[index].call.emptiness().next();
+            let unfolded = |rule: &Rule| {
+                let fact = emptiness.map(|atom| if rule.is_empty() { atom } else { atom.negated() });
+                Some(with(hypothesis.unfolded(index, rule)?, fact))
+            };
+            rules.iter().filter_map(unfolded).collect_vec()
+        };
+        for (_, split) in splits {
+            match split {
+                Split::On(atom) if hypothesis.may_have(atom, self.effort)? => {
+                    let each = |fact| Some(with(hypothesis.and(fact)?, Some(fact)));
+                    return Ok(Some([atom.negated(), atom].into_iter().filter_map(each).collect()));
+                }
+                Split::Front(index) if hypothesis.calls[index].depth < self.depth => {
+                    return Ok(Some(by_rules(index, hypothesis.calls[index].call.predicate.raw_rules())));
+                }
+                // The proof of a reversal uses lemmas, so that of a lemma must use no reversal.
+                Split::Back(index)
+                    if hypothesis.calls[index].depth < self.depth
+                        && hypothesis.calls[index].descent == Descent::Free =>
+                {
+                    if let Some(rules) = self.lemmas.reversal(&hypothesis.calls[index].call.predicate)? {
+                        return Ok(Some(by_rules(index, &rules)));
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Visits the cases of `hypothesis` that have no call and exactly `cells` cells, until `visit` gives something.
+pub(super) fn each_unfolding<T>(
+    hypothesis: &Hypothesis,
+    cells: usize,
+    effort: &Effort,
+    mut visit: impl FnMut(Hypothesis) -> Result<Option<T>, GaveUp>,
+) -> Result<Option<T>, GaveUp> {
+    let mut open = vec![hypothesis.clone()];
+    while let Some(case) = open.pop() {
+        effort.spend(4 * case.weight())?;
+        if case.cells.len() > cells || !case.may_hold(effort)? {
+            continue;
+        }
+        match case.calls.first() {
+            // Rules without cells could go on for ever.
+            Some(held) if held.depth > 2 * cells + 8 => {}
+            Some(held) => open
+                .extend(held.call.predicate.raw_rules().iter().rev().filter_map(|it| case.unfolded(0, it))),
+            None if case.cells.len() < cells => {}
+            None => {
+                if let Some(found) = visit(case)? {
+                    return Ok(Some(found));
+                }
+            }
+        }
+    }
+    Ok(None)
+}

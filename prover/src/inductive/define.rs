@@ -1,0 +1,158 @@
+//! From definitions to predicates, and back.
+
+use std::hash::BuildHasher;
+use std::sync::{Arc, LazyLock};
+
+use itertools::Itertools;
+use petgraph::algo::{kosaraju_scc, toposort};
+use petgraph::graph::{DiGraph, NodeIndex};
+use rustc_hash::FxBuildHasher;
+
+use super::bases::summarize;
+use super::roots::add_roots;
+use crate::predicate::{Group, Member, Rule, existentials_from};
+use crate::{Atom, Call, Cell, Conjuncts, Field, Formula, Heap, Parts, Predicate, Sort, Term, Var};
+
+/// What [`Predicate::define`] makes a predicate of.
+#[derive(Clone, Debug)]
+pub struct Definition {
+    name: String,
+    parameters: Vec<(String, Sort)>,
+    rules: Formula,
+}
+
+impl Definition {
+    /// In `rules`, the free variable with index `i` is the parameter at that position. There may be
+    /// no other free variable, no `true`, and at most [`Predicate::MOST_PARAMETERS`] parameters.
+    pub fn new(name: impl Into<String>, parameters: Vec<(String, Sort)>, rules: Formula) -> Definition {
+        Definition { name: name.into(), parameters, rules }
+    }
+}
+
+impl Conjuncts {
+    /// Its calls, and its segments as calls of [`Predicate::lseg`].
+    pub fn all_calls(&self) -> impl Iterator<Item = Call> + '_ {
+        let segments = self.segments.iter().map(|segment| Predicate::lseg().of([segment.from, segment.to]));
+        segments.chain(self.calls.iter().cloned())
+    }
+}
+
+impl Rule {
+    pub(super) fn of(heap: &Heap) -> Rule {
+        let mut existentials = vec![Sort::Word; heap.existential_bound() as usize];
+        for var in heap.vars().filter(|var| var.is_existential()) {
+            existentials[var.index() as usize] = var.sort();
+        }
+        let calls = heap.conjuncts().all_calls().collect();
+        Rule { cells: heap.cells.clone(), calls, pure: heap.pure.clone(), existentials }
+    }
+
+    pub(super) fn into_conjuncts(self) -> Conjuncts {
+        Conjuncts {
+            plain: Parts { cells: self.cells, pure: self.pure, ..Parts::default() },
+            calls: self.calls,
+        }
+    }
+}
+
+/// An edge for each call of a predicate that is being defined, from the rules that `counts` selects.
+fn call_graph<'r>(
+    rules: impl Iterator<Item = &'r [Rule]> + Clone,
+    counts: impl Fn(&Rule) -> bool,
+) -> DiGraph<(), ()> {
+    let mut graph = DiGraph::new();
+    rules.clone().for_each(|_| _ = graph.add_node(()));
+    for (caller, rules) in rules.enumerate() {
+        let calls = rules.iter().filter(|rule| counts(rule)).flat_map(|rule| &rule.calls);
+        for call in calls.filter(|call| call.predicate.group.is_none()) {
+            graph.add_edge(NodeIndex::new(caller), NodeIndex::new(call.predicate.index), ());
+        }
+    }
+    graph
+}
+
+fn group(members: Vec<Member>, is_lseg: bool) -> Arc<Group> {
+    let rules = || members.iter().flat_map(|member| &member.rules);
+    let callees = || rules().flat_map(|rule| &rule.calls).map(|call| &call.predicate);
+    let own = rules().flat_map(|rule| &rule.cells).flat_map(|cell| cell.fields()).map(|&(field, _)| field);
+    let fields = own.chain(callees().flat_map(|callee| callee.fields()).copied()).sorted().dedup().collect();
+    let is_recursive = callees().any(|callee| callee.group.is_none());
+    let mut summaries = summarize(&members);
+    add_roots(&members, &mut summaries);
+    let fingerprint = FxBuildHasher.hash_one(&members);
+    Arc::new(Group { members, fingerprint, fields, is_recursive, is_lseg, summaries })
+}
+
+static LSEG: LazyLock<Predicate> = LazyLock::new(|| {
+    let [from, to, next] =
+        [Var::free(0, Sort::Word), Var::free(1, Sort::Word), Var::existential(0, Sort::Word)].map(Term::from);
+    let longer = Rule {
+        cells: vec![Cell::new(from).with(Field::NEXT, next)],
+        calls: vec![Predicate::being_defined(0).of([next, to])],
+        pure: vec![Atom::Ne(to, from)],
+        existentials: vec![Sort::Word],
+    };
+    let rules = vec![Rule { pure: vec![Atom::Eq(to, from)], ..Rule::default() }, longer];
+    let parameters = ["x", "y"].map(|name| (name.to_owned(), Sort::Word)).into();
+    Predicate {
+        group: Some(group(vec![Member { name: "lseg".to_owned(), parameters, rules }], true)),
+        index: 0,
+    }
+});
+
+impl Predicate {
+    /// The acyclic list segment. In a [`Heap`] its calls become [`Segment`](crate::Segment)s, which
+    /// have a complete solver.
+    pub fn lseg() -> &'static Predicate {
+        &LSEG
+    }
+
+    /// One predicate for each definition. They call each other through [`Predicate::being_defined`].
+    pub fn define(definitions: Vec<Definition>) -> Vec<Predicate> {
+        let member = |Definition { name, parameters, rules }| {
+            Some(Member { name, parameters, rules: rules.iter().map(Rule::of).collect() })
+        };
+        let mut waiting = definitions.into_iter().map(member).collect_vec();
+        let graph = call_graph(waiting.iter().flatten().map(|member| &member.rules[..]), |_| true);
+        let mut defined = (0..waiting.len()).map(Predicate::being_defined).collect_vec();
+        // Callees come first.
+        for component in kosaraju_scc(&graph) {
+            let indices = component.into_iter().map(NodeIndex::index).sorted().collect_vec();
+            indices.iter().enumerate().for_each(|(at, &index)| defined[index] = Predicate::being_defined(at));
+            let mut members = indices.iter().filter_map(|&index| waiting[index].take()).collect_vec();
+            let calls = members.iter_mut().flat_map(|it| &mut it.rules).flat_map(|rule| &mut rule.calls);
+            for call in calls.filter(|call| call.predicate.group.is_none()) {
+                call.predicate = defined[call.predicate.index].clone();
+            }
+            let group = group(members, false);
+            indices.iter().for_each(|&index| defined[index].group = Some(group.clone()));
+        }
+        defined
+    }
+
+    /// Its definition, over [`Predicate::formals`].
+    pub fn rules(&self) -> Formula {
+        let formals = self.formals().collect_vec();
+        let unfolded =
+            |rule: &Rule| self.instance(rule, &formals, existentials_from(0)).into_conjuncts().close();
+        self.raw_rules().iter().filter_map(unfolded).collect()
+    }
+
+    /// Whether it may have a model. If not, its recursion cannot end, or its rules are contradictory.
+    pub(crate) fn has_base(&self) -> bool {
+        self.summary().is_some_and(|summary| !summary.bases.is_empty())
+    }
+
+    /// A predicate of its group that can come back to itself without taking a cell.
+    pub(crate) fn idle_member(&self) -> Option<Predicate> {
+        let members = &self.group.as_ref()?.members;
+        let takes_cell = |rule: &Rule| {
+            let is_nonempty = |call: &Call| {
+                call.predicate.summary().is_some_and(|it| it.bases.iter().all(|base| base.allocated.0 != 0))
+            };
+            !rule.cells.is_empty() || rule.calls.iter().any(is_nonempty)
+        };
+        let graph = call_graph(members.iter().map(|member| &member.rules[..]), |rule| !takes_cell(rule));
+        toposort(&graph, None).err().map(|cycle| Predicate { index: cycle.node_id().index(), ..self.clone() })
+    }
+}

@@ -1,0 +1,172 @@
+//! The left side of an entailment. Its cases together have exactly its models.
+
+use std::rc::Rc;
+
+use smallvec::SmallVec;
+
+use super::effort::Effort;
+use super::facts::{Consistent, Facts};
+use crate::predicate::Rule;
+use crate::{Atom, Call, Cell, Field, GaveUp, Term};
+
+/// How a call stands to the one that an induction is on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Descent {
+    /// There is no induction.
+    Free,
+    /// It is no part of it.
+    Beside,
+    /// It has no more cells.
+    Within,
+    /// It has fewer cells.
+    Smaller,
+}
+
+#[derive(Clone)]
+pub(super) struct Held {
+    pub call: Call,
+    /// How many unfoldings have led to it.
+    pub depth: usize,
+    pub descent: Descent,
+    /// None of these is a cell of it.
+    pub avoids: SmallVec<[Term; 2]>,
+}
+
+impl Held {
+    pub fn new(call: Call, descent: Descent) -> Held {
+        Held { call, depth: 0, descent, avoids: SmallVec::new() }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Hypothesis {
+    pub facts: Facts,
+    pub cells: Vec<Cell>,
+    pub calls: Vec<Held>,
+    pub junk: bool,
+    /// Every cell has a term for each of these.
+    fields: Rc<[Field]>,
+}
+
+/// Whether a fact holds in all models, in none, or neither was shown.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Truth {
+    Holds,
+    Fails,
+    Open,
+}
+
+impl Hypothesis {
+    pub fn new(facts: Facts, fields: Rc<[Field]>) -> Hypothesis {
+        Hypothesis { facts, cells: Vec::new(), calls: Vec::new(), junk: false, fields }
+    }
+
+    pub fn weight(&self) -> usize {
+        self.facts.weight() + self.cells.len() + self.calls.len()
+    }
+
+    /// Adds `body`. Each of its calls is held as `hold` says.
+    pub fn add(&mut self, body: Rule, hold: impl Fn(Call) -> Held) -> Consistent {
+        for mut cell in body.cells {
+            self.facts.allocate(cell.address)?;
+            for &field in self.fields.iter() {
+                if cell.get(field).is_none() {
+                    cell.set(field, self.facts.fresh(field.sort()));
+                }
+            }
+            self.cells.push(cell);
+        }
+        self.calls.extend(body.calls.into_iter().map(hold));
+        body.pure.into_iter().try_for_each(|atom| self.facts.assume(atom))
+    }
+
+    pub fn and(&self, atom: Atom) -> Option<Hypothesis> {
+        let mut facts = self.facts.clone();
+        facts.assume(atom).map(|()| Hypothesis { facts, ..self.clone() })
+    }
+
+    /// The case in which the call at `index` holds by `rule`.
+    pub fn unfolded(&self, index: usize, rule: &Rule) -> Option<Hypothesis> {
+        let mut case = self.clone();
+        let Held { call, depth, descent, avoids } = case.calls.remove(index);
+        let mut body = call.predicate.instance(rule, &call.arguments, |sort| case.facts.fresh(sort));
+        for cell in &body.cells {
+            body.pure.extend(avoids.iter().map(|&other| Atom::Ne(cell.address, other)));
+        }
+        let descent =
+            if descent == Descent::Within && !body.cells.is_empty() { Descent::Smaller } else { descent };
+        case.add(body, |call| Held { call, depth: depth + 1, descent, avoids: avoids.clone() })?;
+        Some(case)
+    }
+
+    /// False only if it has no model.
+    pub fn may_hold(&self, effort: &Effort) -> Result<bool, GaveUp> {
+        self.allows(Some(self.facts.clone()), None, effort)
+    }
+
+    /// False only if no model has `atom`.
+    pub fn may_have(&self, atom: Atom, effort: &Effort) -> Result<bool, GaveUp> {
+        let mut facts = self.facts.clone();
+        self.allows(facts.assume(atom).map(|()| facts), None, effort)
+    }
+
+    /// Whether each call but the `skipped` one has a base that agrees with `facts` and with the others.
+    fn allows(&self, facts: Option<Facts>, skipped: Option<usize>, effort: &Effort) -> Result<bool, GaveUp> {
+        let calls = self.calls.iter().enumerate().filter(|&(index, _)| Some(index) != skipped);
+        let mut order: SmallVec<[&Call; 8]> = calls.map(|(_, held)| &held.call).collect();
+        // Each entry has the facts so far, and the number of bases that were tried for the next call.
+        let mut stack: Vec<(Facts, usize)> = facts.map(|facts| (facts, 0)).into_iter().collect();
+        while let Some(level) = stack.len().checked_sub(1) {
+            let Some(&call) = order.get(level) else { return Ok(true) };
+            let (facts, tried) = &mut stack[level];
+            let Some(summary) = call.predicate.summary() else { return Ok(true) };
+            effort.spend(2 * facts.weight())?;
+            match summary.bases.get(*tried) {
+                Some(base) => {
+                    *tried += 1;
+                    let mut next = facts.clone();
+                    stack.extend(next.assume_base(base, &call.arguments).map(|()| (next, 0)));
+                }
+                // If it fails without the choice before it as well, that choice is not to blame.
+                None if level > 0 && !self.has_base(call, &stack[level - 1].0) => {
+                    stack.pop();
+                    order.swap(level - 1, level);
+                    stack[level - 1].1 = usize::MAX;
+                }
+                None => _ = stack.pop(),
+            }
+        }
+        Ok(false)
+    }
+
+    fn has_base(&self, call: &Call, facts: &Facts) -> bool {
+        let mut bases = call.predicate.summary().into_iter().flat_map(|summary| &summary.bases);
+        bases.any(|base| facts.clone().assume_base(base, &call.arguments).is_some())
+    }
+
+    /// An equality of words is only looked up, since the search tries very many.
+    pub fn truth(&self, atom: Atom, effort: &Effort) -> Result<Truth, GaveUp> {
+        let atom = atom.map(|term| self.facts.find(term));
+        let are_integers = atom.terms().iter().all(|&term| self.facts.is_integer(term));
+        Ok(match (atom, atom.truth()) {
+            (_, Some(true)) => Truth::Holds,
+            (_, Some(false)) => Truth::Fails,
+            (Atom::Eq(a, b), _) if self.facts.are_apart(a, b) => Truth::Fails,
+            (Atom::Ne(a, b), _) if self.facts.are_apart(a, b) => Truth::Holds,
+            (Atom::Eq(..), _) if !are_integers => Truth::Open,
+            // The opposite ordering is its negation among integers only.
+            (Atom::Le(..), _) if !are_integers => Truth::Fails,
+            _ if !self.may_have(atom.negated(), effort)? => Truth::Holds,
+            _ => Truth::Open,
+        })
+    }
+
+    /// Whether `term` is surely no cell of the call at `index`: the rest leaves no room for one there.
+    pub fn is_outside(&self, term: Term, index: usize, effort: &Effort) -> Result<bool, GaveUp> {
+        if self.calls[index].avoids.iter().any(|&other| self.facts.find(other) == self.facts.find(term)) {
+            return Ok(true);
+        }
+        let mut facts = self.facts.clone();
+        Ok(!self.allows(facts.allocate(term).map(|()| facts), Some(index), effort)?)
+    }
+}

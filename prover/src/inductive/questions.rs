@@ -1,0 +1,177 @@
+//! The prover's questions, for heaps with calls.
+
+use std::cmp::Reverse;
+
+use itertools::Itertools;
+
+use super::bases::parameter;
+use super::cases::{Case, Search};
+use super::effort::{Effort, or_if_undecided};
+use super::matching::{Lemmas, Matcher, Matching, Obstacles, Rigor};
+use super::sequent::Sequent;
+use crate::predicate::{Rule, existentials_from};
+use crate::{Atom, Call, Conjuncts, Framed, GaveUp, Heap, Model, Predicate, Prover, Term, Var};
+
+/// For one question, beside what grows with its size.
+const STEPS: usize = 200_000;
+
+fn effort<'p>(prover: &'p Prover, left: &Heap) -> Effort<'p> {
+    Effort::new(prover, STEPS + 64 * left.size() * left.size())
+}
+
+impl Prover {
+    pub(crate) fn may_be_satisfiable(&self, heap: &Heap) -> Result<bool, GaveUp> {
+        self.spend(8 + heap.size() + heap.pure.len())?;
+        let Some(whole) = Sequent::new(heap, &[], &[], false).hypothesis else { return Ok(false) };
+        or_if_undecided(whole.may_hold(&effort(self, heap)), true)
+    }
+
+    pub(crate) fn proves_by_folding(&self, left: &Heap, right: &[Heap]) -> Result<bool, GaveUp> {
+        self.spend(16 + 4 * right.iter().map(|goal| goal.size()).sum::<usize>())?;
+        let Sequent { hypothesis: Some(whole), goals, .. } = Sequent::new(left, right, &[], false) else {
+            return Ok(true);
+        };
+        let refuted = Search::new(&effort(self, left), self, &goals).refute(whole, |_, _, _| ());
+        or_if_undecided(refuted.map(|case| case.is_none()), false)
+    }
+
+    pub(crate) fn countermodel_of_calls(&self, left: &Heap, right: &[Heap]) -> Result<Option<Model>, GaveUp> {
+        if self.proves_by_folding(left, right)? {
+            return Ok(None);
+        }
+        match self.small_countermodel(left, right) {
+            Err(GaveUp::Undecided) => {}
+            decided => return decided.map(Some),
+        }
+        let Sequent { hypothesis, goals, .. } = Sequent::new(left, right, &[], false);
+        let effort = Effort::new(self, 32 * STEPS);
+        let usual = Search::new(&effort, self, &goals);
+        let deeper = Search { depth: usual.depth + 3, ..usual };
+        match hypothesis.map(|whole| deeper.refute(whole, |_, _, _| ())).transpose()?.flatten() {
+            Some(_) => Err(GaveUp::Undecided),
+            None => Ok(None),
+        }
+    }
+
+    /// The frames, or else conjuncts whose addition to `left` may help. Those are looked for
+    /// only with `first_own`, the index from which their own variables are numbered.
+    pub(crate) fn frames_by_folding(
+        &self,
+        left: &Heap,
+        right: &[Heap],
+        flexible: &[Var],
+        first_own: Option<u32>,
+    ) -> Result<Result<Vec<Framed>, Vec<Conjuncts>>, GaveUp> {
+        self.spend(16 + 4 * right.iter().map(|goal| goal.size()).sum::<usize>())?;
+        let Sequent { hypothesis, goals, flexible, naming } = Sequent::new(left, right, flexible, true);
+        let (Some(whole), effort) = (hypothesis, effort(self, left)) else { return Ok(Ok(Vec::new())) };
+        let search = Search {
+            is_greedy: true,
+            notes_missing: first_own.is_some(),
+            ..Search::new(&effort, self, &goals)
+        };
+        let mut frames = Vec::new();
+        let refuted = search.refute(whole.clone(), |case, disjunct, matching| {
+            let mut rest = naming.remainder(case, matching);
+            rest.junk &= !right[disjunct].junk;
+            let values = flexible[disjunct].iter().map(|&(var, unknown)| (var, matching.value(unknown)));
+            let known = values.filter(|(_, value)| value.existential().is_none());
+            rest.pure.extend(known.map(|(var, it)| Atom::Eq(var.into(), naming.outer(case.facts.find(it)))));
+            frames.extend(rest.close().map(|frame| Framed { disjunct, frame }));
+        });
+        let Case { assumed, mut missing, .. } = match refuted {
+            Ok(None) => return Ok(Ok(frames)),
+            Ok(Some(case)) => case,
+            Err(why) => return or_if_undecided(Err(why), Err(Vec::new())),
+        };
+        missing.sort_by_key(|(progress, body)| (Reverse(*progress), body.cells.len()));
+        let facts = assumed.iter().rev().map(|atom| Rule { pure: vec![atom.negated()], ..Rule::default() });
+        let named = |body: Rule| {
+            let mut is_named = true;
+            let body = body.map(|term| match term {
+                Term::Var(var) if var.is_existential() => {
+                    Var::free(first_own.unwrap_or(0) + var.index(), var.sort()).into()
+                }
+                Term::Var(var) if var.index() as usize >= whole.facts.count() => {
+                    is_named = false;
+                    term
+                }
+                _ => naming.outer(whole.facts.find(term)),
+            });
+            let body = body.into_conjuncts();
+            (is_named && body.existential_bound() == 0).then_some(body)
+        };
+        Ok(Err(missing.into_iter().map(|(_, body)| body).chain(facts).filter_map(named).unique().collect()))
+    }
+
+    /// Cases that together are `heap`, in which a call that may have a cell at `address` is unfolded
+    /// towards it. `None` if there is no such call.
+    pub fn unfold_at(&self, heap: &Heap, address: Term) -> Result<Option<Vec<Heap>>, GaveUp> {
+        let address = heap.resolve(address);
+        let Some(index) = heap.calls().iter().position(|call| call.entries().contains(&address)) else {
+            return Ok(None);
+        };
+        let Call { predicate, arguments } = &heap.calls()[index];
+        let is_here = |term: Term| parameter(term).is_some_and(|at| arguments[at] == address);
+        let is_front = predicate.raw_rules().iter().all(|rule| {
+            rule.calls.iter().all(|call| call.predicate.group.is_some())
+                || rule.cells.iter().any(|cell| is_here(cell.address))
+        });
+        let reversal = if is_front { None } else { self.reversal(predicate)? };
+        let mut cases = Vec::new();
+        for rule in reversal.as_deref().unwrap_or(predicate.raw_rules()) {
+            let body = predicate.instance(rule, arguments, existentials_from(heap.existential_bound()));
+            let body = body.into_conjuncts();
+            let case = heap.revise(|all| {
+                all.calls.remove(index);
+                all.append(body);
+            });
+            if let Some(case) = case
+                && self.satisfiable(&case)?
+            {
+                cases.push(case);
+            }
+        }
+        Ok(Some(cases))
+    }
+
+    /// Guesses a call of `predicate`, with its first entry at `start`, that stands for just the cells
+    /// and calls of `heap` which `is_inside` selects by their starts. It takes the first whose
+    /// arguments `accept` allows; an argument that nothing determines is `None`.
+    ///
+    /// That two variables differ is taken on trust, so the call may not follow.
+    pub fn guess_call(
+        &self,
+        heap: &Heap,
+        is_inside: impl Fn(Term) -> bool,
+        (predicate, start): (&Predicate, Term),
+        mut accept: impl FnMut(&[Option<Term>]) -> bool,
+    ) -> Result<Option<Vec<Option<Term>>>, GaveUp> {
+        self.spend(8 + heap.size() + heap.pure.len())?;
+        let Sequent { hypothesis, naming, .. } =
+            Sequent::with_fields(heap, &[], &[], false, predicate.fields());
+        let (Some(hypothesis), effort) = (&hypothesis, &effort(self, heap)) else { return Ok(None) };
+        let existentials = predicate.parameters().iter().map(|&(_, sort)| sort).collect_vec();
+        let call =
+            predicate.of(existentials.iter().zip(0..).map(|(&sort, at)| Var::existential(at, sort).into()));
+        let pure = call.start().map(|unknown| Atom::Eq(unknown, naming.inner(start))).into_iter().collect();
+        let goal = Rule { calls: vec![call], pure, existentials, cells: Vec::new() };
+        let mut matching = Matching::new(hypothesis, &goal);
+        let is_used = |term: Term| !is_inside(naming.outer(term));
+        matching.used_cells = hypothesis.cells.iter().map(|cell| is_used(cell.address)).collect();
+        matching.used_calls =
+            hypothesis.calls.iter().map(|held| held.call.start().is_none_or(is_used)).collect();
+        let arguments = |matching: &Matching| {
+            let values = goal.calls[0].arguments.iter().map(|&unknown| matching.value(unknown));
+            let is_given =
+                |it: &Term| it.var().is_none_or(|var| (var.index() as usize) < naming.originals.len());
+            let named =
+                |it: Term| it.existential().is_none().then(|| hypothesis.facts.find(it)).filter(is_given);
+            values.map(|value| named(value).map(|term| naming.outer(term))).collect_vec()
+        };
+        let (accept, obstacles) = (&mut |it: &Matching| accept(&arguments(it)), &mut Obstacles::default());
+        let mut matcher =
+            Matcher { effort, lemmas: Some(self), hypothesis, rigor: Rigor::Guess, accept, obstacles };
+        Ok(or_if_undecided(matcher.run(matching), None)?.map(|found| arguments(&found)))
+    }
+}

@@ -1,0 +1,151 @@
+//! Infers inductive predicates, for the structures that are more than plain lists.
+//!
+//! The forward search runs as it does for lists, with another abstraction ([`folding`]). That learns
+//! a predicate from each cell that it must fold and cannot, and the search then starts again.
+
+mod catalogue;
+mod family;
+mod folding;
+mod graph;
+mod holes;
+mod kinds;
+mod layout;
+mod naming;
+mod redefine;
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+
+use biabduce_prover::{Conjuncts, Field, Heap, Predicate, Prover, Term, Var};
+use itertools::Itertools;
+
+pub use kinds::Kinds;
+pub use redefine::{Redefinition, with_distinct_names};
+
+use crate::csl::World;
+use catalogue::Catalogue;
+use folding::Folder;
+use graph::Graph;
+use layout::Layout;
+use naming::Namer;
+
+/// How much the predicates tell apart. Each choice makes them longer, so none is made without need.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Style {
+    /// Tags, flags and bounds on the contents of each cell.
+    pub keeps_facts: bool,
+    /// Which links are `nil`, as at a sentinel or a leaf.
+    pub keeps_nil_links: bool,
+    /// The cells that locals point to stay unfolded.
+    pub keeps_cursors: bool,
+    /// Structures of one kind of cell may have different predicates.
+    pub keeps_apart: bool,
+    /// Fields that nothing reads own their cells too.
+    pub keeps_unread: bool,
+    /// Of two fields that undo each other, the less likely one is the link.
+    pub is_flipped: bool,
+}
+
+/// One attempt's predicates.
+pub struct Structures<'a> {
+    namer: Namer<'a>,
+    pub style: Style,
+    catalogue: RefCell<Catalogue>,
+    is_learning: Cell<bool>,
+    /// Whether the cells have shown more forms than predicates may have.
+    is_hopeless: Cell<bool>,
+    /// The predicates of each family that has been learnt since this was last emptied.
+    lessons: RefCell<Vec<Predicate>>,
+}
+
+impl<'a> Structures<'a> {
+    /// `read` are the fields that the program reads.
+    pub fn new(
+        world: &'a World<'a>,
+        kinds: &'a Arc<Kinds>,
+        read: impl Iterator<Item = Field>,
+        style: Style,
+    ) -> Self {
+        let all = kinds.all.ids().flat_map(|kind| kinds.pointers(kind)).map(|(field, _)| field);
+        let layout = Layout::new(kinds.clone(), read.chain(all.filter(|_| style.keeps_unread)).collect());
+        Structures {
+            namer: Namer { world, kinds },
+            style,
+            catalogue: RefCell::new(Catalogue::new(layout, Namer { world, kinds }, style.keeps_apart)),
+            is_learning: Cell::new(true),
+            is_hopeless: Cell::new(false),
+            lessons: RefCell::default(),
+        }
+    }
+
+    pub fn knows(&self, field: Field) -> bool {
+        self.catalogue.borrow().layout.knows(field)
+    }
+
+    /// A heap that `heap` very likely entails, in which few cells lack a name.
+    pub fn fold(&self, prover: &Prover, heap: Heap) -> Option<Heap> {
+        let (catalogue, mut families) = (&mut *self.catalogue.borrow_mut(), Vec::new());
+        let lessons = self.is_learning.get().then_some(&mut families);
+        let mut folder = Folder { namer: self.namer, prover, style: self.style, catalogue, lessons };
+        let folded = folder.fold(heap.clone());
+        let first = families.iter().filter_map(|family| family.patterns.first());
+        self.lessons.borrow_mut().extend(first.map(|pattern| pattern.predicate.clone()));
+        self.is_hopeless.set(self.is_hopeless.get() || folded.is_err() && prover.spend(0).is_ok());
+        folded.unwrap_or(Some(heap))
+    }
+
+    /// Whether states that were derived so far are of no further use.
+    pub fn is_outdated(&self) -> bool {
+        self.is_hopeless.get() || self.catalogue.borrow().is_stale
+    }
+
+    /// Says whether the search should start again, because predicates have changed.
+    pub fn renew(&self) -> bool {
+        std::mem::take(&mut self.catalogue.borrow_mut().is_stale) && !self.is_hopeless.get()
+    }
+
+    pub fn stop_learning(&self) {
+        self.is_learning.set(false);
+        self.is_hopeless.set(false);
+        self.renew();
+    }
+
+    pub fn take_lessons(&self) -> Vec<Predicate> {
+        self.lessons.take()
+    }
+
+    pub fn has_back_pointers(&self) -> bool {
+        self.catalogue.borrow().layout.has_back_pointers()
+    }
+
+    pub fn is_back_pointer(&self, field: Field) -> bool {
+        let layout = &self.catalogue.borrow().layout;
+        layout.kinds.all.ids().any(|kind| layout.is_back(kind, field))
+    }
+
+    /// The starts of the cells and calls that hang on `roots`: those that they reach by no back pointer.
+    pub fn hanging_on(&self, heap: &Heap, roots: &[Term]) -> Vec<Term> {
+        let graph = Graph::new(heap, &self.catalogue.borrow());
+        let entered =
+            graph.nodes.iter().filter(|node| node.entries().iter().any(|entry| roots.contains(entry)));
+        let part = graph.reached(entered.map(|node| node.start), None);
+        graph.members(&part).map(|node| node.start).collect()
+    }
+
+    /// The whole structure that `var` may point to, by the fields that the program uses.
+    pub fn full_shape(&self, prover: &Prover, var: Var) -> Option<Heap> {
+        let catalogue = &mut *self.catalogue.borrow_mut();
+        let &kind = catalogue.layout.kinds.of_var(var).first()?;
+        catalogue.full_shape((prover, self.namer), kind, var.into(), &mut 0).ok().and_then(Conjuncts::close)
+    }
+}
+
+/// Whether some cells form a structure that `lseg` does not describe in full.
+pub fn exceeds_lists(kinds: &Arc<Kinds>, is_told_apart: impl Fn(Field) -> bool) -> bool {
+    let all = kinds.all.ids().flat_map(|kind| kinds.pointers(kind)).map(|(field, _)| field);
+    let layout = Layout::new(kinds.clone(), all.collect());
+    kinds.all.iter().filter(|&(id, _)| layout.is_recursive(id)).any(|(id, kind)| {
+        !kinds.pointers(id).exactly_one().is_ok_and(|only| only == (Field::NEXT, id))
+            || kind.fields.keys().any(|&field| field != Field::NEXT && is_told_apart(field))
+    })
+}
