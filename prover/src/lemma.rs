@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use crate::predicate::Rule;
+use crate::predicate::{Positions, Rule};
 use crate::{Predicate, Term};
 
 /// `Q(x̄) ∗ rest ⊢ P(conclusion)`, for two predicates `Q` and `P`. Its variables are those of a rule of `Q`.
@@ -15,6 +15,14 @@ pub(crate) struct Lemma {
     /// It holds only if none of these is a cell of `Q(x̄)`.
     pub outside: Vec<Term>,
     pub conclusion: Vec<Term>,
+}
+
+/// Other rules for a predicate, which name its last cell. Every model meets one of them, provided
+/// that none of the arguments at `outside` is a cell of it.
+#[derive(Debug)]
+pub(crate) struct Reversal {
+    pub rules: Vec<Rule>,
+    pub outside: Positions,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +46,5 @@ pub(crate) struct Ledger {
     pub statuses: Vec<Status>,
     /// In the order in which their proofs ended.
     pub proved: Vec<LemmaId>,
-    /// Other rules for a predicate, which name its last cell.
-    pub reversals: FxHashMap<Predicate, Option<Arc<[Rule]>>>,
+    pub reversals: FxHashMap<Predicate, Option<Arc<Reversal>>>,
 }

@@ -43,6 +43,7 @@ pub fn synth(source: &Source, options: &Options) -> Report {
                 .zip(options.timeout)
                 .map(|(deadline, timeout)| deadline - timeout / 8),
             checker_steps: checker_steps(source),
+            glance: job.bounds(ONE_SECOND / 64),
             denies_leaks: options.deny_leaks,
             records_events: options.explain || options.page || options.outline,
         };

@@ -6,10 +6,11 @@ use biabduce_prover::GaveUp;
 
 use super::complete::Proof;
 use super::precision::Level;
-use super::reachability::{self, FirstClaims};
+use super::reachability::{self, FirstClaims, MOST_BACKTRACKS};
 use super::specs::optional;
-use super::structures::{Kinds, Structures, Style, exceeds_lists};
-use super::{Event, Search, invariant_synthesis};
+use super::structures::{Kinds, Structures, exceeds_lists};
+use super::styles::by_predicates;
+use super::{Event, Glance, Search, invariant_synthesis};
 use crate::csl::{Halt, Outcome};
 use crate::lang::Dialect;
 
@@ -23,6 +24,7 @@ const FIRST_EFFORT: u64 = 250;
 pub(super) fn best_proof<'a>(
     search: Search<'a>,
     kinds: &dyn Fn() -> &'a Arc<Kinds>,
+    glance: &Glance,
     denies_leaks: bool,
 ) -> (Outcome<Proof>, Option<Structures<'a>>) {
     let start = search.mark();
@@ -36,9 +38,9 @@ pub(super) fn best_proof<'a>(
     let starts_there = has_calls
         || program.dialect == Dialect::Ccr && recursive.any(|proc| !written.contracts.contains_key(proc));
     if starts_there {
-        match by_predicates(search, kinds()) {
+        match by_predicates(search, kinds(), glance) {
             Ok((proof, structures)) => return (Ok(proof), Some(structures)),
-            Err(halt) if has_calls => return (Err(halt), None),
+            Err(halt) if has_calls || glance.shows_fault() => return (Err(halt), None),
             Err(_) => search.take_events(start),
         };
     }
@@ -56,7 +58,7 @@ pub(super) fn best_proof<'a>(
     let (first, was_cut_short) = by_lists(search, by_the_paper.clone(), FIRST_EFFORT);
     if !will_do(&first) {
         let told = search.take_events(start);
-        match by_predicates(search, kinds()) {
+        match by_predicates(search, kinds(), glance) {
             Ok((proof, structures)) if first.as_ref().ok().is_none_or(|other| proof.leaks < other.leaks) => {
                 return (Ok(proof), Some(structures));
             }
@@ -64,7 +66,7 @@ pub(super) fn best_proof<'a>(
         };
         told.into_iter().for_each(|event| search.note(|| event));
     }
-    if !was_cut_short {
+    if !was_cut_short || first.is_err() && glance.shows_fault() {
         return (first, None);
     }
     search.take_events(second);
@@ -79,7 +81,7 @@ fn by_lists(search: Search, by_the_paper: Outcome<Proof>, effort: u64) -> (Outco
     let (mut failure, mut was_cut_short, mut is_spent) = (Halt::GaveUp(GaveUp::OutOfSteps), false, false);
     let mut attempt = |effort, level, first| {
         search.attempt(effort, || {
-            let found = reachability::search(search, level, first);
+            let found = reachability::search(search, level, first, MOST_BACKTRACKS);
             is_spent |= search.prover.spend(0).is_err();
             found
         })
@@ -109,58 +111,4 @@ fn by_lists(search: Search, by_the_paper: Outcome<Proof>, effort: u64) -> (Outco
         search.take_events(mark);
     }
     (by_the_paper.or(Err(failure)), is_spent)
-}
-
-/// The forward search with predicates, in ever finer styles.
-fn by_predicates<'a>(search: Search<'a>, kinds: &'a Arc<Kinds>) -> Outcome<(Proof, Structures<'a>)> {
-    let (program, precision) = (search.world.program, search.precision);
-    let fields = || kinds.all.values().flat_map(|kind| &kind.fields);
-    let has_facts = fields().any(|(&field, target)| target.is_none() && precision.is_tested(program, field));
-    let has_unread =
-        fields().any(|(field, target)| target.is_some() && !precision.fields(program).any(|it| it == *field));
-    let plain = Style::default();
-    let facts = Style { keeps_facts: has_facts, ..plain };
-    let nil_links = Style { keeps_nil_links: true, ..facts };
-    let styles = [
-        (plain, Level::Coarse),
-        (facts, Level::Coarse),
-        (Style { keeps_cursors: true, ..plain }, Level::Coarse),
-        (Style { keeps_apart: true, ..facts }, Level::Coarse),
-        (nil_links, Level::Coarse),
-        (Style { keeps_unread: has_unread, ..facts }, Level::Coarse),
-        (Style { keeps_cursors: true, ..facts }, Level::Coarse),
-        (Style { keeps_cursors: true, ..nil_links }, Level::Coarse),
-        (Style { is_flipped: true, ..facts }, Level::Coarse),
-        (facts, Level::Counting),
-        (Style { keeps_apart: true, keeps_cursors: true, keeps_unread: has_unread, ..facts }, Level::Coarse),
-    ];
-    let (mut best, mut told) = (Outcome::<(Proof, Structures)>::Err(GaveUp::OutOfSteps.into()), Vec::new());
-    let (mark, mut has_back_pointers) = (search.mark(), false);
-    for (at, &(style, level)) in styles.iter().enumerate() {
-        if styles[..at].contains(&(style, level))
-            || style.is_flipped && !has_back_pointers
-            || !precision.levels().any(|it| it == level)
-        {
-            continue;
-        }
-        let structures = Structures::new(search.world, kinds, precision.fields(program), style);
-        search.note(|| Event::Structures(style));
-        let own = Search { structures: Some(&structures), ..search };
-        let found = own.attempt(EFFORT, || reachability::search(own, level, FirstClaims::Nothing));
-        has_back_pointers |= structures.has_back_pointers();
-        structures.stop_learning();
-        let events = search.take_events(mark);
-        match (found, &best) {
-            (Ok(proof), Ok((other, _))) if other.leaks <= proof.leaks => {}
-            (Ok(proof), _) => (best, told) = (Ok((proof, structures)), events),
-            (Err(Halt::GaveUp(GaveUp::Timeout)), _) => return best.or(Err(GaveUp::Timeout.into())),
-            (Err(halt), Err(Halt::GaveUp(_))) => (best, told) = (Err(halt), events),
-            (Err(_), _) => {}
-        }
-        if best.as_ref().is_ok_and(|(proof, _)| proof.leaks == 0) {
-            break;
-        }
-    }
-    told.into_iter().for_each(|event| search.note(|| event));
-    best
 }

@@ -4,6 +4,7 @@ use biabduce_prover::{Conjuncts, Field, Heap, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::precision::Abstraction;
+use super::structures::Spared;
 use super::trail::{Path, Target};
 use crate::csl::Heir;
 
@@ -128,8 +129,9 @@ impl Modes<'_> {
         Claim { heir: self.heir, root: path.root, settings: self.settings(heap, path.root, &hops), hops }
     }
 
-    /// The starts of the cells and segments of `heap` that `claims` give to the heir.
-    pub fn claimed(&self, claims: &Claims, heap: &Heap) -> Vec<Term> {
+    /// The starts of the cells and segments of `heap` that `claims` give to the heir. The thread
+    /// goes on to use the `named` values.
+    pub fn claimed(&self, claims: &Claims, heap: &Heap, named: &[Term]) -> Vec<Term> {
         let first =
             Claim { heir: self.heir, root: Var::free(0, Sort::Word), hops: Vec::new(), settings: Vec::new() };
         let mut starts = Vec::new();
@@ -154,7 +156,7 @@ impl Modes<'_> {
                     Hop::Structure => self
                         .abstraction
                         .structures
-                        .map(|it| it.hanging_on(heap, &reached))
+                        .map(|it| it.hanging_on(heap, &reached, Spared::Payloads(named)))
                         .unwrap_or_default(),
                     Hop::Anywhere => {
                         let mut connected = heap.conjuncts().clone();

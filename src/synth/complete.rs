@@ -15,6 +15,7 @@ use super::forward::{Extent, Run};
 use super::precision::Level;
 use super::specs::{Subject, optional};
 use super::trail::Trail;
+use super::usage::is_straight;
 use crate::csl::{Checker, Halt, Obligation, Outcome, Scope};
 use crate::lang::{Annotations, Case, Contract, ProcId, RegionId, Unit};
 
@@ -32,6 +33,16 @@ pub struct Proof {
     pub from_states: bool,
     /// The procedures whose contracts do likewise.
     pub tabulated: Vec<ProcId>,
+}
+
+/// The procedures that get no contract.
+#[derive(Clone, Copy)]
+enum InPlace {
+    None,
+    /// Those without loops, calls and regions.
+    Straight,
+    /// All but the recursive ones.
+    All,
 }
 
 /// How many times single footprints are withdrawn before all are.
@@ -65,7 +76,7 @@ pub(super) fn complete(search: Search, given: &Annotations, level: Level) -> Out
     let mut with_footprints = footprints.clone();
     let mut best: Option<Proof> = None;
     for _ in 0..MOST_WITHDRAWALS {
-        match attempt(search, &with_footprints, level, Extent::Footprint, false) {
+        match attempt(search, &with_footprints, level, Extent::Footprint, InPlace::None) {
             Ok(proof) if proof.leaks == 0 => return Ok(proof),
             Ok(proof) => best = Some(proof),
             Err(Halt::Failed(failure))
@@ -86,9 +97,10 @@ pub(super) fn complete(search: Search, given: &Annotations, level: Level) -> Out
     }));
     let has_procs = !search.component.obligations.procs.is_empty();
     let plans = [
-        (Extent::Footprint, false, has_procs),
-        (Extent::Everything, false, !search.component.loops.is_empty()),
-        (Extent::Everything, true, has_procs),
+        (Extent::Footprint, InPlace::None, has_procs && search.structures.is_none()),
+        (Extent::Footprint, InPlace::Straight, has_procs && search.structures.is_some()),
+        (Extent::Everything, InPlace::None, !search.component.loops.is_empty()),
+        (Extent::Everything, InPlace::All, has_procs),
     ];
     let mut failure = None;
     for (extent, in_place, _) in plans.into_iter().filter(|&(.., differs)| differs) {
@@ -168,7 +180,7 @@ fn attempt(
     known: &Annotations,
     level: Level,
     extent: Extent,
-    in_place: bool,
+    in_place: InPlace,
 ) -> Outcome<Proof> {
     let component = search.component;
     let has_contracts = component.obligations.procs.iter().all(|proc| known.contracts.contains_key(proc));
@@ -195,7 +207,7 @@ fn attempt(
 
 /// Annotations that describe the states of a proof up to where it gets stuck.
 pub(super) fn sketch(search: Search, given: &Annotations, level: Level) -> Outcome<Annotations> {
-    let mut run = annotating(search, given, level, Extent::Footprint, true);
+    let mut run = annotating(search, given, level, Extent::Footprint, InPlace::All);
     run_all(search, &mut run)?;
     collect(search, &run)
 }
@@ -205,18 +217,15 @@ fn annotating<'a>(
     known: &Annotations,
     level: Level,
     extent: Extent,
-    in_place: bool,
+    in_place: InPlace,
 ) -> Run<'a> {
     let mut run = search.forward(known.clone(), level);
     run.rules.loops.annotation = Some(extent);
-    run.rules.in_place.extend(
-        search
-            .component
-            .obligations
-            .procs
-            .iter()
-            .filter(|&&proc| in_place && !search.world.program.procs[proc].is_recursive),
-    );
+    run.rules.in_place.extend(search.component.obligations.procs.iter().filter(|&&proc| match in_place {
+        InPlace::None => false,
+        InPlace::Straight => is_straight(search.world, proc),
+        InPlace::All => !search.world.program.procs[proc].is_recursive,
+    }));
     run
 }
 

@@ -13,6 +13,7 @@ mod components;
 mod events;
 mod footprint;
 mod forward;
+mod glance;
 mod invariant_synthesis;
 mod precision;
 mod proof_search;
@@ -22,8 +23,10 @@ mod refine_ownership;
 mod region_specs;
 mod specs;
 mod structures;
+mod styles;
 mod tidy;
 mod trail;
+mod usage;
 
 use std::cell::RefCell;
 use std::sync::{Arc, LazyLock};
@@ -36,21 +39,25 @@ pub use claims::{Claim, Hop, Setting};
 pub use events::{Event, Question};
 
 use crate::csl::{Halt, World};
+use crate::explore::Bounds;
 use crate::lang::{Annotations, Contract, RegionId, predicates_in};
 use crate::limits::Signal;
 use crate::threads::Pool;
 use complete::Proof;
 use components::Component;
+use glance::Glance;
 use precision::Precision;
 use structures::{Kinds, Structures};
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Options {
     pub deadline: Option<Instant>,
     /// When to stop searching, so that the checker has time left.
     pub search_deadline: Option<Instant>,
     /// What the checker may spend on the written annotations.
     pub checker_steps: u64,
+    /// For a short look at runs of the program.
+    pub glance: Bounds,
     pub denies_leaks: bool,
     pub records_events: bool,
 }
@@ -104,7 +111,11 @@ impl Search<'_> {
 
     /// Runs one attempt with a share of steps that grows with the component.
     fn attempt<T>(&self, effort: u64, work: impl FnOnce() -> T) -> T {
-        self.prover.within(effort * (400 + self.component.size as u64), work)
+        self.prover.within(self.share(effort), work)
+    }
+
+    fn share(&self, effort: u64) -> u64 {
+        effort * (400 + self.component.size as u64)
     }
 }
 
@@ -117,7 +128,8 @@ pub fn synthesize(world: &World, options: Options) -> Synthesis {
     let precision = Precision::new(world);
     let components = components::split(world);
     let kinds = LazyLock::new(|| Arc::new(Kinds::new(world)));
-    let solve = |component| solve(world, &precision, &|| &*kinds, component, options);
+    let glance = Glance::new(world.program, options.glance);
+    let solve = |component| solve(world, &precision, &|| &*kinds, &glance, component, options);
     let parts: Vec<Synthesis> = match components.len() < PARALLEL_FROM {
         true => components.iter().map(solve).collect(),
         false => {
@@ -138,9 +150,7 @@ pub fn synthesize(world: &World, options: Options) -> Synthesis {
         .iter()
         .flat_map(|(_, cases)| cases.iter())
         .flat_map(|case| [&case.pre, &case.post]);
-    if let Some(renaming) =
-        structures::with_distinct_names(world.program, whole.annotations.formulas().chain(shown))
-    {
+    if let Some(renaming) = structures::with_final_names(world.program, &whole.annotations, shown) {
         whole.annotations = renaming.annotations(&whole.annotations);
         whole.region_specs.iter_mut().for_each(|(_, cases)| *cases = renaming.contract(cases));
     }
@@ -154,6 +164,7 @@ fn solve<'a>(
     world: &'a World,
     precision: &Precision,
     kinds: &dyn Fn() -> &'a Arc<Kinds>,
+    glance: &Glance,
     component: &Component,
     options: Options,
 ) -> Synthesis {
@@ -166,7 +177,7 @@ fn solve<'a>(
         structures: None,
         events: options.records_events.then_some(&events),
     };
-    let (found, structures) = attempts::best_proof(search, &|| kinds(), options.denies_leaks);
+    let (found, structures) = attempts::best_proof(search, &|| kinds(), glance, options.denies_leaks);
     let search = Search { structures: structures.as_ref(), ..search };
     let mut found = found.map(|proof| search.attempt(2_000, || tidy::tidy(search, proof)));
     let late = Prover::until(options.deadline);

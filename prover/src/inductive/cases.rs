@@ -125,8 +125,10 @@ impl<'a> Search<'a> {
                     if hypothesis.calls[index].depth < self.depth
                         && hypothesis.calls[index].descent == Descent::Free =>
                 {
-                    if let Some(rules) = self.lemmas.reversal(&hypothesis.calls[index].call.predicate)? {
-                        return Ok(Some(by_rules(index, &rules)));
+                    if let Some(reversal) = self.lemmas.reversal(&hypothesis.calls[index].call.predicate)?
+                        && hypothesis.can_reverse(index, &reversal, self.effort)?
+                    {
+                        return Ok(Some(by_rules(index, &reversal.rules)));
                     }
                 }
                 _ => {}

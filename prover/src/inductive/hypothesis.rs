@@ -6,7 +6,8 @@ use smallvec::SmallVec;
 
 use super::effort::Effort;
 use super::facts::{Consistent, Facts};
-use crate::predicate::Rule;
+use crate::lemma::Reversal;
+use crate::predicate::{Base, Rule};
 use crate::{Atom, Call, Cell, Field, GaveUp, Term};
 
 /// How a call stands to the one that an induction is on.
@@ -35,6 +36,16 @@ pub(super) struct Held {
 impl Held {
     pub fn new(call: Call, descent: Descent) -> Held {
         Held { call, depth: 0, descent, avoids: SmallVec::new() }
+    }
+
+    /// `facts`, and that the call has `base`.
+    fn with_base(&self, base: &Base, facts: &Facts) -> Option<Facts> {
+        let mut facts = facts.clone();
+        facts.assume_base(base, &self.call.arguments)?;
+        for cell in base.allocated.of(&self.call.arguments) {
+            self.avoids.iter().try_for_each(|&other| facts.assume(Atom::Ne(cell, other)))?;
+        }
+        Some(facts)
     }
 }
 
@@ -113,22 +124,27 @@ impl Hypothesis {
     /// Whether each call but the `skipped` one has a base that agrees with `facts` and with the others.
     fn allows(&self, facts: Option<Facts>, skipped: Option<usize>, effort: &Effort) -> Result<bool, GaveUp> {
         let calls = self.calls.iter().enumerate().filter(|&(index, _)| Some(index) != skipped);
-        let mut order: SmallVec<[&Call; 8]> = calls.map(|(_, held)| &held.call).collect();
+        let mut order: SmallVec<[&Held; 8]> = calls.map(|(_, held)| held).collect();
         // Each entry has the facts so far, and the number of bases that were tried for the next call.
         let mut stack: Vec<(Facts, usize)> = facts.map(|facts| (facts, 0)).into_iter().collect();
         while let Some(level) = stack.len().checked_sub(1) {
-            let Some(&call) = order.get(level) else { return Ok(true) };
+            let Some(&held) = order.get(level) else { return Ok(true) };
             let (facts, tried) = &mut stack[level];
-            let Some(summary) = call.predicate.summary() else { return Ok(true) };
+            let Some(summary) = held.call.predicate.summary() else { return Ok(true) };
             effort.spend(2 * facts.weight())?;
             match summary.bases.get(*tried) {
                 Some(base) => {
                     *tried += 1;
-                    let mut next = facts.clone();
-                    stack.extend(next.assume_base(base, &call.arguments).map(|()| (next, 0)));
+                    let next = held.with_base(base, facts);
+                    stack.extend(next.map(|next| (next, 0)));
                 }
                 // If it fails without the choice before it as well, that choice is not to blame.
-                None if level > 0 && !self.has_base(call, &stack[level - 1].0) => {
+                None if level > 0
+                    && summary
+                        .bases
+                        .iter()
+                        .all(|base| held.with_base(base, &stack[level - 1].0).is_none()) =>
+                {
                     stack.pop();
                     order.swap(level - 1, level);
                     stack[level - 1].1 = usize::MAX;
@@ -137,11 +153,6 @@ impl Hypothesis {
             }
         }
         Ok(false)
-    }
-
-    fn has_base(&self, call: &Call, facts: &Facts) -> bool {
-        let mut bases = call.predicate.summary().into_iter().flat_map(|summary| &summary.bases);
-        bases.any(|base| facts.clone().assume_base(base, &call.arguments).is_some())
     }
 
     /// An equality of words is only looked up, since the search tries very many.
@@ -159,6 +170,12 @@ impl Hypothesis {
             _ if !self.may_have(atom.negated(), effort)? => Truth::Holds,
             _ => Truth::Open,
         })
+    }
+
+    /// Whether the call at `index` meets the condition of `reversal`.
+    pub fn can_reverse(&self, index: usize, reversal: &Reversal, effort: &Effort) -> Result<bool, GaveUp> {
+        let mut terms = reversal.outside.of(&self.calls[index].call.arguments);
+        terms.try_fold(true, |all, term| Ok(all && self.is_outside(term, index, effort)?))
     }
 
     /// Whether `term` is surely no cell of the call at `index`: the rest leaves no room for one there.

@@ -14,8 +14,8 @@ use super::conjecture::{conjectures, generic_call, reversed_rules};
 use super::effort::{Effort, or_if_undecided};
 use super::hypothesis::{Descent, Held, Hypothesis};
 use super::matching::{Lemmas, Rigor};
-use crate::lemma::{Conjectures, Lemma, LemmaId, Status};
-use crate::predicate::{Rule, bound, existentials_from};
+use crate::lemma::{Conjectures, Lemma, LemmaId, Reversal, Status};
+use crate::predicate::{Positions, Rule, bound, existentials_from};
 use crate::{GaveUp, Predicate, Prover, Term};
 
 const STEPS: usize = 100_000;
@@ -67,7 +67,7 @@ impl Lemmas for Prover {
         status
     }
 
-    fn reversal(&self, predicate: &Predicate) -> Result<Option<Arc<[Rule]>>, GaveUp> {
+    fn reversal(&self, predicate: &Predicate) -> Result<Option<Arc<Reversal>>, GaveUp> {
         if let Some(known) = self.ledger.borrow().reversals.get(predicate) {
             return Ok(known.clone());
         }
@@ -112,23 +112,34 @@ impl Prover {
         self.proves_all(cases, vec![Rule { calls, ..Rule::default() }])
     }
 
-    fn find_reversal(&self, predicate: &Predicate) -> Result<Option<Arc<[Rule]>>, GaveUp> {
-        for (_, join) in self.conjectures(predicate, predicate)?.iter() {
-            if let Some(rules) = reversed_rules(predicate, join)
-                && or_if_undecided(self.prove_reversal(predicate, &rules), false)?
-            {
-                return Ok(Some(rules.into()));
+    fn find_reversal(&self, predicate: &Predicate) -> Result<Option<Arc<Reversal>>, GaveUp> {
+        let entries = predicate.summary().map_or(Positions::ALL, |summary| summary.entries);
+        let others = Positions::select(predicate.parameters().len(), |at| !entries.has(at));
+        let single =
+            (0..predicate.parameters().len()).filter(|&at| others.has(at)).map(|at| Positions(1 << at));
+        let conditions =
+            [Positions::default()].into_iter().chain(single).chain([others]).dedup().collect_vec();
+        let joins = self.conjectures(predicate, predicate)?;
+        for rules in joins.iter().filter_map(|(_, join)| reversed_rules(predicate, join)) {
+            for &outside in &conditions {
+                let reversal = Reversal { rules: rules.clone(), outside };
+                if or_if_undecided(self.prove_reversal(predicate, &reversal), false)? {
+                    return Ok(Some(reversal.into()));
+                }
             }
         }
         Ok(None)
     }
 
-    /// By induction on the unfolding: if the inner call of a rule meets one of `reversed`, so does the rule.
-    fn prove_reversal(&self, predicate: &Predicate, reversed: &[Rule]) -> Result<bool, GaveUp> {
-        let whole = generic_call(predicate, predicate, Descent::Free);
-        let mut cases = Vec::new();
+    /// By induction on the unfolding: if it holds of the inner call of a rule, it holds of the rule.
+    fn prove_reversal(&self, predicate: &Predicate, reversal: &Reversal) -> Result<bool, GaveUp> {
+        let (mut whole, effort) =
+            (generic_call(predicate, predicate, Descent::Free), Effort::new(self, STEPS));
+        whole.calls[0].avoids = reversal.outside.of(&whole.calls[0].call.arguments).collect();
+        let (mut cases, reversed) = (Vec::new(), &reversal.rules);
         for case in predicate.raw_rules().iter().filter_map(|rule| whole.unfolded(0, rule)) {
             match case.calls.iter().position(|held| held.call.predicate == *predicate) {
+                Some(inner) if !case.can_reverse(inner, reversal, &effort)? => return Ok(false),
                 Some(inner) => cases.extend(reversed.iter().filter_map(|rule| case.unfolded(inner, rule))),
                 None => cases.push(case),
             }

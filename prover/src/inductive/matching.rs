@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::effort::Effort;
 use super::hypothesis::{Descent, Held, Hypothesis, Truth};
-use crate::lemma::{Conjectures, Lemma, LemmaId, Status};
+use crate::lemma::{Conjectures, Lemma, LemmaId, Reversal, Status};
 use crate::predicate::{Rule, bound};
 use crate::{Atom, Call, Cell, GaveUp, Predicate, Sort, Term, Var};
 
@@ -36,8 +36,7 @@ pub(super) trait Lemmas {
         goal: &Predicate,
     ) -> Result<Status, GaveUp>;
 
-    /// Rules that every model of `predicate` meets one of, and that name its last cell.
-    fn reversal(&self, predicate: &Predicate) -> Result<Option<Arc<[Rule]>>, GaveUp>;
+    fn reversal(&self, predicate: &Predicate) -> Result<Option<Arc<Reversal>>, GaveUp>;
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

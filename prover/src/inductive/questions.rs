@@ -9,7 +9,7 @@ use super::cases::{Case, Search};
 use super::effort::{Effort, or_if_undecided};
 use super::matching::{Lemmas, Matcher, Matching, Obstacles, Rigor};
 use super::sequent::Sequent;
-use crate::predicate::{Rule, existentials_from};
+use crate::predicate::{Positions, Rule, existentials_from};
 use crate::{Atom, Call, Conjuncts, Framed, GaveUp, Heap, Model, Predicate, Prover, Term, Var};
 
 /// For one question, beside what grows with its size.
@@ -105,7 +105,7 @@ impl Prover {
     }
 
     /// Cases that together are `heap`, in which a call that may have a cell at `address` is unfolded
-    /// towards it. `None` if there is no such call.
+    /// towards it. `None` if there is no such call, or no way to get there.
     pub fn unfold_at(&self, heap: &Heap, address: Term) -> Result<Option<Vec<Heap>>, GaveUp> {
         let address = heap.resolve(address);
         let Some(index) = heap.calls().iter().position(|call| call.entries().contains(&address)) else {
@@ -115,11 +115,24 @@ impl Prover {
         let is_here = |term: Term| parameter(term).is_some_and(|at| arguments[at] == address);
         let is_front = predicate.raw_rules().iter().all(|rule| {
             rule.calls.iter().all(|call| call.predicate.group.is_some())
+                || rule.cells.is_empty()
                 || rule.cells.iter().any(|cell| is_here(cell.address))
         });
-        let reversal = if is_front { None } else { self.reversal(predicate)? };
+        let mut reversal = if is_front { None } else { self.reversal(predicate)? };
+        if let Some(conditional) = reversal.as_ref().filter(|it| it.outside != Positions::default())
+            && let Some(whole) = Sequent::new(heap, &[], &[], false).hypothesis
+        {
+            // The segments come first among its calls.
+            let applies = whole.can_reverse(heap.segments.len() + index, conditional, &effort(self, heap));
+            if !or_if_undecided(applies, false)? {
+                reversal = None;
+            }
+        }
+        if !is_front && reversal.is_none() {
+            return Ok(None);
+        }
         let mut cases = Vec::new();
-        for rule in reversal.as_deref().unwrap_or(predicate.raw_rules()) {
+        for rule in reversal.as_ref().map_or(predicate.raw_rules(), |it| &it.rules) {
             let body = predicate.instance(rule, arguments, existentials_from(heap.existential_bound()));
             let body = body.into_conjuncts();
             let case = heap.revise(|all| {

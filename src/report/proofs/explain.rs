@@ -175,6 +175,7 @@ impl Teller<'_> {
                     (style.keeps_facts, "what each cell holds"),
                     (style.keeps_nil_links, "which links are nil"),
                     (style.keeps_cursors, "the cells that locals point to"),
+                    (style.spares_named, "what a local still points to"),
                     (style.keeps_apart, "structures of one kind of cell"),
                 ];
                 let kept =

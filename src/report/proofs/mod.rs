@@ -6,3 +6,4 @@ mod leaks;
 pub mod outline;
 mod ownership;
 pub mod proof;
+mod structure;

@@ -5,6 +5,7 @@ use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
 use super::proof::RegionSpecs;
+use super::structure::branches;
 use crate::csl::World;
 use crate::csl::code::{Command, Primitive, Step};
 use crate::lang::{Annotations, Case, RegionId, Unit};
@@ -26,15 +27,29 @@ pub struct Transfer {
     pub always: bool,
 }
 
-/// The variables that name a cell or segment of `heap`.
+/// The variables that name a cell, a segment or a call of `heap`.
 fn holders(heap: &Heap) -> impl Iterator<Item = Var> + '_ {
-    heap.free_vars().unique().filter(|&var| heap.starts_at(heap.resolve(var.into())))
+    // A doubly linked list goes by its first cell, if that has a name.
+    let is_far_end = |term: Term| {
+        let mut calls = heap.calls().iter().filter(|call| call.entries().skip(1).contains(&term));
+        calls.any(|call| call.start().is_some_and(|start| start != term && start.existential().is_none()))
+    };
+    heap.free_vars().unique().filter(move |&var| {
+        let at = heap.resolve(var.into());
+        heap.starts_at(at) && !is_far_end(at)
+    })
 }
 
 impl Subject<'_> {
     fn describe(&self, heap: &Heap, holder: Var) -> String {
         let name = Names::var(self.program, holder);
         match heap.cell_at(holder.into()) {
+            None if heap.calls().iter().any(|call| {
+                call.entries().contains(&heap.resolve(holder.into())) && branches(call.predicate())
+            }) =>
+            {
+                format!("the tree at {name}")
+            }
             None => format!("the list at {name}"),
             Some(cell)
                 if cell
@@ -99,7 +114,10 @@ impl Subject<'_> {
                 let ends_list = |var: Var| {
                     let at = one.resolve(var.into());
                     one.cell_at(at).is_some()
-                        && one.segments.iter().any(|segment| segment.to == at && is_moved(segment.from))
+                        && one
+                            .conjuncts()
+                            .all_calls()
+                            .any(|call| call.exits().contains(&at) && call.start().is_some_and(is_moved))
                 };
                 moved.iter().copied().filter(|&var| !ends_list(var)).collect_vec()
             };
@@ -115,7 +133,7 @@ impl Subject<'_> {
             let what = alike
                 .iter()
                 .map(|(.., what)| what)
-                .max_by_key(|what| (what.starts_with("the list"), what.len()))
+                .max_by_key(|what| (!what.starts_with("the cell"), what.len()))
                 .cloned()
                 .unwrap_or_default();
             Transfer { region, direction: alike[0].0, what, always: alike.len() == paths.len() }

@@ -83,6 +83,20 @@ impl<'a> Run<'a> {
             .collect())
     }
 
+    /// The values of the locals, but for the parameters that have only been read.
+    fn still_named(&self, heap: &Heap) -> Vec<Term> {
+        let program = self.world.program;
+        let is_input = |variable| match program.variables[variable].unit.map(|unit| program.body(unit)) {
+            Some(body) => body.parameters.contains(&variable) && !body.effects.writes(variable),
+            None => true,
+        };
+        let locals = heap.free_vars().filter(|&var| program.variable_of(var).is_some_and(|it| !is_input(it)));
+        locals
+            .filter(|_| self.rules.abstraction.structures.is_some())
+            .map(|var| heap.resolve(var.into()))
+            .collect()
+    }
+
     /// Adds what `heir` claims of `state` to its share, and returns the rest.
     pub fn cut_share(&mut self, heir: Heir, state: State<Mark>) -> Outcome<Vec<State<Mark>>> {
         let mut share = self.rules.shares.of.remove(&heir).unwrap_or_default();
@@ -90,7 +104,7 @@ impl<'a> Run<'a> {
         let modes = Modes { abstraction: self.rules.abstraction, heir, variables: &variables };
         let mut rests = Vec::new();
         for heap in decide_emptiness(self.prover, state.heap, |var| variables.contains(&var))? {
-            let claimed = modes.claimed(&self.rules.shares.claims, &heap);
+            let claimed = modes.claimed(&self.rules.shares.claims, &heap, &self.still_named(&heap));
             let (mut given, rest) = cut(&heap, &claimed);
             if given.size() < heap.size() {
                 self.rules.shares.offers.extend(modes.unclaimed(&heap, &claimed));

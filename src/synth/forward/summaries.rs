@@ -3,14 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use biabduce_prover::{Atom, Field, Formula, GaveUp, Heap, Sort, Term, Var};
+use biabduce_prover::{Atom, Conjuncts, Formula, GaveUp, Heap, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::Run;
-use crate::csl::code::{CallSite, Command, Primitive};
+use crate::csl::code::CallSite;
 use crate::csl::{Outcome, Owner, Scope, State, Summary};
 use crate::lang::{Case, ProcId, Unit, ghost, ghost_number};
+use crate::synth::structures::{Spared, Structures};
 use crate::synth::trail::{Link, Mark};
+use crate::synth::usage::{loads, only_stores, spent_formals};
 
 #[derive(Default)]
 pub struct Summaries {
@@ -118,46 +120,48 @@ impl<'a> Run<'a> {
         let Some(structures) = self.rules.abstraction.structures.filter(|it| !it.style.keeps_cursors) else {
             return Some(heap);
         };
-        let formals = &self.world.code.body(Unit::Proc(proc)).formals;
-        let mut is_spent = vec![true; self.world.program.procs[proc].body.parameters.len()];
-        for step in self.world.code.bodies.values().flat_map(|body| &body.steps) {
-            step.walk(&mut |step| {
-                let Command::Calls(sites) = &step.command else { return };
-                for site in sites.iter().filter(|site| site.callee == proc) {
-                    for (is_spent, actual) in is_spent.iter_mut().zip(&site.actuals) {
-                        *is_spent &= !step.live_after.contains(actual)
-                            && self.world.program.global_of(*actual).is_none();
-                    }
-                }
-            });
-        }
-        let spent =
-            formals.iter().zip(is_spent).filter(|&(_, is_spent)| is_spent).map(|(&it, _)| it).collect_vec();
+        let spent = spent_formals(self.world, proc);
         let others = heap.free_vars().filter(|var| !spent.contains(var) && ghost_number(*var).is_none());
         let others = others.map(|var| heap.resolve(var.into())).collect_vec();
-        let covered = structures.hanging_on(&heap, &others);
+        let covered = structures.hanging_on(&heap, &others, Spared::Cells(&[]));
         heap.hide(|var| {
             let value = heap.resolve(var.into());
             spent.contains(&var) && covered.contains(&value) && !others.contains(&value)
         })
     }
 
-    /// Whether `proc`, or any procedure that it calls, reads a field that `is_wanted` selects.
-    fn loads(&self, proc: ProcId, is_wanted: impl Fn(Field) -> bool) -> bool {
-        let (mut open, mut seen, mut found) = (vec![proc], vec![proc], false);
-        while let Some(caller) = open.pop() {
-            let steps = &self.world.code.body(Unit::Proc(caller)).steps;
-            for step in steps {
-                step.walk(&mut |step| {
-                    found |= matches!(step.command, Command::Primitive(Primitive::Load(.., field)) if is_wanted(field))
-                });
+    /// Splits `inside` into what the callee gets, which stays, and the rest. Unless it follows back
+    /// pointers, it gets only what hangs below its `roots`.
+    fn split_for_callee(
+        &self,
+        site: &CallSite,
+        heap: &Heap,
+        inside: &mut Conjuncts,
+        roots: &[Term],
+    ) -> Conjuncts {
+        let goes_down = |it: &&Structures| {
+            (it.has_back_pointers() || it.style.spares_named)
+                && !loads(self.world, site.callee, |field| it.is_back_pointer(field))
+        };
+        let Some(structures) = self.rules.abstraction.structures.filter(goes_down) else {
+            return inside.split_off_unreachable(|term| roots.contains(&term));
+        };
+        let mut tops = roots.to_vec();
+        let is_harmless = |field| structures.style.spares_named || structures.is_back_pointer(field);
+        for (formal, actual) in
+            self.bindings(site).into_iter().filter(|&(formal, _)| formal.sort() == Sort::Word)
+        {
+            let at = tops.iter().position(|&top| top == heap.resolve(actual.into()));
+            if let Some(at) = at.filter(|_| only_stores(self.world, site.callee, formal, is_harmless)) {
+                tops.swap_remove(at);
             }
-            let callees = self.world.callees(&mut steps.iter()).into_iter().unique();
-            let fresh = callees.filter(|callee| !seen.contains(callee)).collect_vec();
-            seen.extend(&fresh);
-            open.extend(fresh);
         }
-        found
+        let named = heap.free_vars().filter(|&var| ghost_number(var).is_none());
+        let others = named.map(|var| heap.resolve(var.into())).filter(|it| !tops.contains(it)).collect_vec();
+        let starts = structures.hanging_on(heap, &tops, Spared::Cells(&others));
+        let mut outside = inside.split_off(|_| true);
+        inside.append(outside.split_off(|start| starts.contains(&start)));
+        outside
     }
 
     /// The part of `heap` that the callee can reach, in its own variables. A cell that the caller
@@ -174,38 +178,25 @@ impl<'a> Run<'a> {
             })
         };
         let is_root = |var: Var| is_visible(var) || bindings.iter().any(|&(_, actual)| actual == var);
-        let roots =
-            heap.free_vars().filter(|&var| is_root(var)).map(|var| heap.resolve(var.into())).collect_vec();
+        let roots = heap
+            .free_vars()
+            .unique()
+            .filter(|&var| is_root(var))
+            .map(|var| heap.resolve(var.into()))
+            .collect_vec();
         let mut inside = heap.conjuncts().clone();
         inside.spell_out_addresses();
         let structures = self.rules.abstraction.structures;
-        let outside = match structures.filter(|it| {
-            it.has_back_pointers() && !self.loads(site.callee, |field| it.is_back_pointer(field))
-        }) {
-            Some(structures) => {
-                let starts = structures.hanging_on(heap, &roots);
-                let mut outside = inside.clone();
-                let pure = std::mem::take(&mut inside.pure);
-                inside = outside.split_off(|start| starts.contains(&start));
-                inside.pure = pure;
-                outside
-            }
-            None => inside.split_off_unreachable(|term| roots.contains(&term)),
-        };
-        let is_back = |term: Term| {
-            structures.is_some()
-                && !term.is_constant()
-                && !roots.contains(&term)
-                && outside.starts().contains(&term)
-        };
+        let outside = self.split_for_callee(site, heap, &mut inside, &roots);
         let names = |term: Term| heap.free_vars().filter(move |&var| heap.resolve(var.into()) == term);
+        let points_back = |term: Term| {
+            let is_kept =
+                outside.starts().contains(&term) || names(term).any(|var| ghost_number(var).is_some());
+            structures.is_some() && is_kept && !inside.starts().contains(&term)
+        };
         let is_cutpoint = |&term: &Term| {
             // In a recursion they would pile up without end, but for those that back pointers hold.
-            (!program.procs[site.callee].is_recursive
-                || is_back(term)
-                || structures.is_some()
-                    && names(term).any(|var| ghost_number(var).is_some())
-                    && !inside.starts().contains(&term))
+            (!program.procs[site.callee].is_recursive || points_back(term))
                 && term.sort() == Sort::Word
                 && !names(term).any(|var| is_root(var) && !self.assigns(site, var))
                 && (outside.spatial_terms().contains(&term) || names(term).any(|var| !is_root(var)))

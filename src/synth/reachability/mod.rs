@@ -22,13 +22,14 @@ use super::precision::Level;
 use super::specs::optional;
 use super::structures::Structures;
 use super::trail::{Mark, Trail};
+use super::usage::is_straight;
 use super::{Event, Search};
 use crate::csl::code::Vars;
 use crate::csl::{Failure, Halt, Heir, Outcome, Owner, Scope, SliceId, State};
 use crate::lang::{Annotations, ResourceId, Unit};
 
 /// How many choices are undone before the search gives up.
-const MOST_BACKTRACKS: usize = 24;
+pub(super) const MOST_BACKTRACKS: usize = 24;
 
 /// How many sets of claims are tried for the sake of fewer leaks.
 const MOST_OFFERS: usize = 12;
@@ -50,13 +51,13 @@ pub(super) enum FirstClaims {
     AllLists,
 }
 
-pub(super) fn search(search: Search, level: Level, first: FirstClaims) -> Outcome<Proof> {
+pub(super) fn search(search: Search, level: Level, first: FirstClaims, backtracks: usize) -> Outcome<Proof> {
     let mut fixpoint = Fixpoint::new(search, level);
     let claims = match first {
         FirstClaims::Nothing => Claims::new(),
         FirstClaims::AllLists => fixpoint.all_lists(),
     };
-    let mut best = fixpoint.prove(claims)?;
+    let mut best = fixpoint.prove(claims, backtracks)?;
     // Demand gives a resource only what is taken out again. What stays in it is no leak either.
     let (mut claims, mut offers) = (fixpoint.run.rules.shares.claims.clone(), fixpoint.offers());
     for _ in 0..MOST_OFFERS {
@@ -64,7 +65,7 @@ pub(super) fn search(search: Search, level: Level, first: FirstClaims) -> Outcom
         let mark = search.mark();
         search.note(|| Event::Kept(offer.clone()));
         fixpoint = Fixpoint::new(search, level);
-        match optional(fixpoint.prove(claims.clone().union(offer.into_iter().collect())))? {
+        match optional(fixpoint.prove(claims.clone().union(offer.into_iter().collect()), backtracks))? {
             Some(proof) if proof.leaks < best.leaks => {
                 (best, claims, offers) = (proof, fixpoint.run.rules.shares.claims.clone(), fixpoint.offers())
             }
@@ -96,6 +97,9 @@ impl<'a> Fixpoint<'a> {
     fn new(search: Search<'a>, level: Level) -> Self {
         let (world, program, component) = (search.world, search.world.program, search.component);
         let mut run = search.forward(component.written.clone(), level);
+        // Folding what a few steps touch would only lose what they rely on.
+        let straight = component.obligations.procs.iter().filter(|&&proc| is_straight(world, proc));
+        run.rules.in_place.extend(straight.filter(|_| search.structures.is_some()));
         let owner = |var: &Var| world.protection.owner(program, *var);
         let read_only =
             component.globals.iter().copied().filter(|var| owner(var) == Owner::ReadOnly).collect_vec();
@@ -190,10 +194,10 @@ impl<'a> Fixpoint<'a> {
     }
 
     /// Adds claims to `claims` until every thread has a proof, undoing those that lead nowhere.
-    fn prove(&mut self, mut claims: Claims) -> Outcome<Proof> {
+    fn prove(&mut self, mut claims: Claims, backtracks: usize) -> Outcome<Proof> {
         let mut choices: Vec<(Claims, Vec<Vec<Claim>>)> = Vec::new();
         let mut first_failure = None;
-        for round in 0..MOST_BACKTRACKS {
+        for round in 0..backtracks {
             let failure = match self.settle(claims, &mut choices) {
                 Err(Unsettled::AtStart(halt)) if round == 0 => return Err(halt),
                 Err(Unsettled::AtStart(halt)) => {

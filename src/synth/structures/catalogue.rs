@@ -71,10 +71,7 @@ impl Catalogue {
         let pattern =
             |whole: &Predicate| self.written.iter().find(|it| it.predicate == *whole && it.hole.is_none());
         let Some(end) = pattern(hole).map(|it| it.kind) else { return };
-        let name = |whole: &Predicate| match whole == hole {
-            true => namer.unused(format!("{}_seg", whole.name())),
-            false => namer.unused(format!("{}_to_{}", whole.name(), hole.name())),
-        };
+        let name = |whole: &Predicate| namer.segment(whole.name(), hole.name());
         let found =
             segments(hole, name, |at, name| if at == 0 { "y".to_owned() } else { format!("y_{name}") });
         let found = found.into_iter().zip(hole.recursion());

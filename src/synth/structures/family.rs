@@ -55,15 +55,15 @@ impl Family {
         family
     }
 
-    /// Whether a link may be `nil` without the form saying so. Then `nil` is the empty structure.
-    pub fn is_nullable(&self) -> bool {
-        let is_open = |form: &Heap, &link: &Field| {
-            let content = form.resolve(content_of(link).into());
-            !content.is_constant() && !form.states_unequal(content, Term::NIL)
-        };
-        let mut all =
-            self.forms.iter().flat_map(|((_, links), forms)| forms.iter().map(move |form| (links, form)));
-        all.any(|(links, form)| links.iter().any(|link| is_open(form, link)))
+    /// Whether a link to `kind` may be `nil` without its form saying so. Then `nil` is an empty structure.
+    pub fn is_nullable(&self, layout: &Layout, kind: KindId) -> bool {
+        self.forms.iter().any(|((owner, links), forms)| {
+            let links = links.iter().filter(|&&link| layout.kinds.target(*owner, link) == Some(kind));
+            links.cartesian_product(forms).any(|(&link, form)| {
+                let content = form.resolve(content_of(link).into());
+                !content.is_constant() && !form.states_unequal(content, Term::NIL)
+            })
+        })
     }
 
     /// Whether `lseg` says all that its forms do.
@@ -86,7 +86,10 @@ impl Family {
             return vec![pattern(Predicate::lseg().clone(), self.group[0], Some(self.group[0]))];
         }
         // Like a textbook's, a doubly linked list is always a segment, which names its last cell.
-        let is_segment_only = has_back_pointers && self.is_nullable() && self.is_doubly_linked_list(layout);
+        let is_segment_only = has_back_pointers
+            && self.is_nullable(layout, self.group[0])
+            && layout.is_doubly_linked(self.group[0])
+            && self.forms.keys().all(|(_, links)| links.len() == 1);
         let back = |kind| layout.back_pointers(kind).filter(move |_| has_back_pointers);
         let definition = |&kind: &KindId| {
             let names = ["x".to_owned()].into_iter().chain(back(kind).map(|field| namer.parameter(field)));
@@ -95,7 +98,7 @@ impl Family {
             let rules = forms.filter_map(|(links, form)| self.rule(layout, kind, links, form, &back));
             let empty = Conjuncts::from(vec![Atom::Eq(THIS.into(), Term::NIL)])
                 .close()
-                .filter(|_| self.is_nullable());
+                .filter(|_| self.is_nullable(layout, kind));
             Definition::new(
                 name(kind),
                 names.map(|name| (name, Sort::Word)).collect(),
@@ -110,10 +113,9 @@ impl Family {
             wholes.iter().filter(|_| !is_segment_only).map(|it| pattern(it.clone(), kind_of(it), None)),
         );
         for hole in &wholes {
-            let name = |whole: &Predicate| match whole == hole {
-                true if is_segment_only => whole.name().to_owned(),
-                true => namer.unused(format!("{}_seg", whole.name())),
-                false => namer.unused(format!("{}_to_{}", whole.name(), hole.name())),
+            let name = |whole: &Predicate| match is_segment_only {
+                true => whole.name().to_owned(),
+                false => namer.segment(whole.name(), hole.name()),
             };
             let rename = |at, name: &str| match at {
                 0 => "y".to_owned(),
@@ -125,14 +127,6 @@ impl Family {
                 .extend(found.map(|(segment, whole)| pattern(segment, kind_of(&whole), Some(kind_of(hole)))));
         }
         patterns
-    }
-
-    fn is_doubly_linked_list(&self, layout: &Layout) -> bool {
-        let kind = self.group[0];
-        let mut passed = layout.links(kind).cartesian_product(layout.back_pointers(kind));
-        layout.is_linear(kind)
-            && self.forms.keys().all(|(_, links)| links.len() == 1)
-            && passed.any(|((link, _), back)| layout.passing(kind, link, back) == Some(Passing::Linker))
     }
 
     /// `form`, with a call at each of its `links`.
@@ -153,7 +147,7 @@ impl Family {
                 if content.is_constant() {
                     continue;
                 }
-                if !self.is_nullable() {
+                if !self.is_nullable(layout, target) {
                     all.pure.retain(|&atom| atom != Atom::Ne(content, Term::NIL));
                 }
                 let mut unused = all.existential_bound()..;

@@ -158,16 +158,8 @@ impl Folder<'_, '_> {
             let mut part = graph.dominated(last);
             part[head] = true;
             let is_last = graph.nodes[last].links().exactly_one().is_ok_and(|edge| edge.to == Term::NIL);
-            let is_kept = self.style.keeps_cursors
-                || self.is_cursor(graph.heap, end)
-                    && end.var().is_some_and(|var| self.namer.world.program.global_of(var).is_none());
-            (is_last && !is_kept && self.is_self_contained(graph, &part, None)).then_some(Region {
-                head,
-                kind,
-                part,
-                exit: None,
-                may_teach: false,
-            })
+            (is_last && !self.style.keeps_cursors && self.is_self_contained(graph, &part, None))
+                .then_some(Region { head, kind, part, exit: None, may_teach: false })
         };
         graph.nodes.iter().enumerate().filter_map(region).collect()
     }
@@ -336,10 +328,11 @@ impl Folder<'_, '_> {
                 _ => var.into(),
             }
         });
-        let is_nullable = self.catalogue.family(region.kind).is_some_and(Family::is_nullable);
         for edge in node.links() {
             let content = Term::from(content_of(edge.field?));
             form.cells.iter_mut().find(|it| it.address == THIS.into())?.set(edge.field?, content);
+            let target = layout.kinds.target(region.kind, edge.field?)?;
+            let is_nullable = self.catalogue.family(target).is_some_and(|it| it.is_nullable(layout, target));
             let may_be_nil = || {
                 heap.and(Atom::Eq(edge.to, Term::NIL))
                     .is_some_and(|it| self.prover.satisfiable(&it) != Ok(false))

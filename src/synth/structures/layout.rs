@@ -87,6 +87,13 @@ impl Layout {
         self.links(kind).exactly_one().is_ok_and(|(_, target)| target == kind)
     }
 
+    /// Whether they form one in which each cell points back to the one before.
+    pub fn is_doubly_linked(&self, kind: KindId) -> bool {
+        let mut passed = self.links(kind).cartesian_product(self.back_pointers(kind));
+        self.is_linear(kind)
+            && passed.any(|((link, _), back)| self.passing(kind, link, back) == Some(Passing::Linker))
+    }
+
     /// Whether `kind` owns cells of the kind `inner`, however indirectly.
     pub fn contains(&self, kind: KindId, inner: KindId) -> bool {
         let (mut open, mut seen) = (vec![kind], BTreeSet::new());

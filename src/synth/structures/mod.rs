@@ -12,6 +12,7 @@ mod kinds;
 mod layout;
 mod naming;
 mod redefine;
+mod renaming;
 
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
@@ -20,7 +21,8 @@ use biabduce_prover::{Conjuncts, Field, Heap, Predicate, Prover, Term, Var};
 use itertools::Itertools;
 
 pub use kinds::Kinds;
-pub use redefine::{Redefinition, with_distinct_names};
+pub use redefine::Redefinition;
+pub use renaming::with_final_names;
 
 use crate::csl::World;
 use catalogue::Catalogue;
@@ -40,10 +42,21 @@ pub struct Style {
     pub keeps_cursors: bool,
     /// Structures of one kind of cell may have different predicates.
     pub keeps_apart: bool,
+    /// A payload that a live local points to stays with its thread, and a cell that one points to with the caller.
+    pub spares_named: bool,
     /// Fields that nothing reads own their cells too.
     pub keeps_unread: bool,
     /// Of two fields that undo each other, the less likely one is the link.
     pub is_flipped: bool,
+}
+
+/// Where a structure ends, in a style that spares what is named.
+#[derive(Clone, Copy)]
+pub enum Spared<'t> {
+    /// At each payload among these.
+    Payloads(&'t [Term]),
+    /// At each of these.
+    Cells(&'t [Term]),
 }
 
 /// One attempt's predicates.
@@ -124,8 +137,14 @@ impl<'a> Structures<'a> {
     }
 
     /// The starts of the cells and calls that hang on `roots`: those that they reach by no back pointer.
-    pub fn hanging_on(&self, heap: &Heap, roots: &[Term]) -> Vec<Term> {
-        let graph = Graph::new(heap, &self.catalogue.borrow());
+    pub fn hanging_on(&self, heap: &Heap, roots: &[Term], spared: Spared) -> Vec<Term> {
+        let mut graph = Graph::new(heap, &self.catalogue.borrow());
+        for node in graph.nodes.iter_mut().filter(|_| self.style.spares_named) {
+            node.edges.retain(|edge| match spared {
+                Spared::Payloads(terms) => edge.is_link || !terms.contains(&edge.to),
+                Spared::Cells(terms) => !terms.contains(&edge.to),
+            });
+        }
         let entered =
             graph.nodes.iter().filter(|node| node.entries().iter().any(|entry| roots.contains(entry)));
         let part = graph.reached(entered.map(|node| node.start), None);

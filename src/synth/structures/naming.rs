@@ -6,13 +6,31 @@ use itertools::Itertools;
 use super::kinds::{KindId, Kinds};
 use super::layout::Layout;
 use crate::csl::{Owner, World};
-use crate::lang::ResourceId;
+use crate::lang::{Program, ResourceId};
 
-/// Names of resources that say how they guard, and not what.
-const LOCKS: [&str; 6] = ["lock", "mutex", "mtx", "guard", "monitor", "res"];
+/// What the name of a segment has beyond that of its whole.
+pub const SEGMENT: &str = "_seg";
+
+/// Names that say how something is guarded or where it starts, and not what it is.
+const BLAND: [&str; 14] = [
+    "atomic", "lock", "mutex", "mtx", "guard", "monitor", "res", "head", "tail", "first", "last", "top",
+    "root", "next",
+];
 
 /// These mean something else in a formula.
 const BUILT_IN: [&str; 10] = ["ls", "lseg", "list", "emp", "nil", "null", "NULL", "true", "false", "_"];
+
+pub fn is_telling(name: &str) -> bool {
+    name.chars().count() > 2 && !BLAND.contains(&&*name.to_lowercase()) && !BUILT_IN.contains(&name)
+}
+
+/// `name`, or one like it that is neither built in nor written.
+pub fn unused(program: &Program, mut name: String) -> String {
+    while BUILT_IN.contains(&&*name) || program.predicates.iter().any(|it| it.name() == name) {
+        name.push('_');
+    }
+    name
+}
 
 #[derive(Clone, Copy)]
 pub struct Namer<'a> {
@@ -26,31 +44,42 @@ impl Namer<'_> {
     pub fn predicate(&self, layout: &Layout, kind: KindId, is_singly: bool, number: usize) -> String {
         let suffix = if is_singly { "_chain" } else { "" };
         let number = if number == 0 { String::new() } else { format!("#{}", number + 1) };
-        self.unused(format!("{}{suffix}{number}", self.stem(layout, kind)))
+        unused(self.world.program, format!("{}{suffix}{number}", self.stem(layout, kind)))
+    }
+
+    /// The predicate for `whole` without one call of `hole`.
+    pub fn segment(&self, whole: &str, hole: &str) -> String {
+        unused(
+            self.world.program,
+            if whole == hole { format!("{whole}{SEGMENT}") } else { format!("{whole}_to_{hole}") },
+        )
     }
 
     /// The resource that keeps the structure, or the field that leads to it, or else its shape.
     fn stem(&self, layout: &Layout, kind: KindId) -> String {
+        let program = self.world.program;
         let is_only = |resource| {
             let others = self.kinds.all.ids().filter(|&other| other != kind && layout.is_recursive(other));
             others.flat_map(|other| self.keepers(other)).all(|other| other != resource)
         };
-        let program = self.world.program;
-        let resource = self.keepers(kind).filter(|&resource| is_only(resource));
-        let resource = resource.map(|resource| program.resources[resource].name.clone());
-        let holders = self.kinds.all[kind].holders.iter().filter(|&&var| program.global_of(var).is_some());
-        let global = holders
-            .filter(|_| self.keepers(kind).any(|it| !is_only(it)))
-            .map(|&var| Names::var(program, var));
-        let owners = self.kinds.all.ids().filter(|&other| other != kind && layout.is_recursive(other));
+        let resources =
+            self.keepers(kind).filter(|&it| is_only(it)).map(|it| program.resources[it].name.clone());
+        let globals = self.kinds.all[kind].holders.iter().filter(|&&var| program.global_of(var).is_some());
+        let is_chained = layout.links(kind).filter(|&(_, target)| target == kind).count() == 1;
+        let owners = self.kinds.all.ids().filter(|&other| other != kind && is_chained);
         let fields = owners.flat_map(|other| layout.owning(other)).filter(|&(_, target)| target == kind);
-        let fields = fields.filter(|_| {
-            !layout.group(kind).iter().any(|&other| other != kind)
-                || layout.links(kind).any(|(_, it)| it == kind)
-        });
-        let field = fields.map(|(field, _)| Names::field(program, field));
-        let is_telling = |name: &String| name.chars().count() > 2 && !LOCKS.contains(&&*name.to_lowercase());
-        resource.chain(global).chain(field).find(is_telling).unwrap_or_else(|| self.shape(layout, kind))
+        let mut names = (resources.chain(globals.map(|&var| Names::var(program, var))))
+            .chain(fields.map(|(field, _)| Names::field(program, field)));
+        let payload = layout.owning(kind).find(|&(_, target)| target != kind);
+        let link = layout.links(kind).next().filter(|&(link, _)| link != Field::NEXT);
+        match (names.find(|name| is_telling(name)), payload.or(link)) {
+            (Some(name), _) if is_chained || name.contains("tree") || name.contains("trie") => name,
+            (Some(name), _) => format!("{name}_tree"),
+            (None, _) if !is_chained => "tree".to_owned(),
+            (None, _) if layout.is_doubly_linked(kind) => "dll".to_owned(),
+            (None, Some((field, _))) => format!("{}_list", Names::field(program, field)),
+            (None, None) => "nodes".to_owned(),
+        }
     }
 
     fn keepers(&self, kind: KindId) -> impl Iterator<Item = ResourceId> + '_ {
@@ -58,29 +87,7 @@ impl Namer<'_> {
             .holders
             .iter()
             .map(|&var| self.world.protection.owner(self.world.program, var));
-        let resources =
-            owners.filter_map(|owner| if let Owner::Resource(id) = owner { Some(id) } else { None });
-        resources.filter(|&id| id != ResourceId::ATOMIC).dedup()
-    }
-
-    fn shape(&self, layout: &Layout, kind: KindId) -> String {
-        let program = self.world.program;
-        let payload = layout.owning(kind).find(|&(_, target)| target != kind);
-        let link = layout.links(kind).next().filter(|&(link, _)| link != Field::NEXT);
-        match payload.or(link) {
-            _ if !layout.is_linear(kind) => "tree".to_owned(),
-            _ if layout.back_pointers(kind).next().is_some() => "dll".to_owned(),
-            Some((field, _)) => format!("{}_list", Names::field(program, field)),
-            None => "nodes".to_owned(),
-        }
-    }
-
-    /// `name`, or one like it that is neither built in nor written.
-    pub fn unused(&self, mut name: String) -> String {
-        while BUILT_IN.contains(&&*name) || self.world.program.predicates.iter().any(|it| it.name() == name) {
-            name += if name == "list" { "_of" } else { "_" };
-        }
-        name
+        owners.filter_map(|owner| if let Owner::Resource(id) = owner { Some(id) } else { None }).dedup()
     }
 
     /// The parameter for a back pointer.

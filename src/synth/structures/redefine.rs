@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use biabduce_prover::{Conjuncts, Definition, Formula, Predicate};
-use itertools::Itertools;
 
-use crate::lang::{Annotations, Case, Contract, Program, predicates_in};
+use crate::lang::{Annotations, Case, Contract};
 
 /// New predicates for old ones with the same parameters.
 #[derive(Default)]
@@ -54,38 +53,4 @@ impl Redefinition {
             loops: each(&old.loops, formula),
         }
     }
-}
-
-/// Gives different inferred predicates different names, with as few numbers as will do.
-pub fn with_distinct_names<'f>(
-    program: &Program,
-    formulas: impl IntoIterator<Item = &'f Formula>,
-) -> Option<Redefinition> {
-    let mut inferred = predicates_in(formulas);
-    inferred.retain(|predicate| !program.predicates.contains(predicate));
-    let mut taken = program.predicates.iter().map(|it| it.name().to_owned()).collect_vec();
-    let mut stems: Vec<(&str, String)> = Vec::new();
-    let mut names = Vec::new();
-    for predicate in &inferred {
-        // A segment goes by the name of its whole.
-        let (stem, suffix) =
-            predicate.name().strip_suffix("_seg").map_or((predicate.name(), ""), |it| (it, "_seg"));
-        let bare = stem
-            .split('#')
-            .enumerate()
-            .map(|(at, it)| if at == 0 { it } else { it.trim_start_matches(char::is_numeric) })
-            .join("");
-        let earlier = stems.iter().filter(|(old, _)| *old == stem).map(|(_, new)| new.clone());
-        let is_unclaimed = |name: &String| stems.iter().all(|(_, new)| new != name);
-        let numbered = [bare.clone()].into_iter().chain((2..).map(|number| format!("{bare}{number}")));
-        let mut choices = earlier.chain(numbered.filter(is_unclaimed));
-        let chosen = choices.find(|name| !taken.contains(&format!("{name}{suffix}"))).unwrap_or_default();
-        taken.push(format!("{chosen}{suffix}"));
-        names.push(format!("{chosen}{suffix}"));
-        stems.push((stem, chosen));
-    }
-    let has_changes = inferred.iter().zip(&names).any(|(predicate, name)| predicate.name() != name);
-    let mut names = names.into_iter();
-    has_changes
-        .then(|| Redefinition::new(inferred.clone(), |it| (names.next().unwrap_or_default(), it.rules())))
 }

@@ -1,20 +1,20 @@
 //! Makes a proof read as a person would write it: drops every inferred fact that the checker
 //! turns out not to need. This approaches the weakest invariant of the paper's Definition 3.
 
+mod predicates;
+
 use std::sync::Arc;
 
-use biabduce_prover::{Conjuncts, Formula, Heap, Predicate, Sort};
+use biabduce_prover::{Conjuncts, Formula, Heap};
 use itertools::Itertools;
 
-use super::Search;
-use super::complete::Proof;
-use super::specs::Subject;
-use super::structures::Redefinition;
 use crate::csl::{Halt, Outcome, pure_part};
-use crate::lang::{Annotations, Case, Contract, LoopId, ProcId, ResourceId, ThreadId, predicates_in};
+use crate::lang::{Annotations, Contract, LoopId, ProcId, ResourceId, ThreadId};
+use crate::synth::Search;
+use crate::synth::complete::Proof;
 
 /// An inferred formula.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Site {
     Invariant(ResourceId),
     Precondition(ThreadId),
@@ -48,7 +48,7 @@ impl Site {
 impl Search<'_> {
     /// The number of pairs of disjuncts that have different cells, where the variables do not say
     /// which holds. Such a formula may be a proof, but it hides what owns what.
-    pub(super) fn ambiguities(&self, formula: &Formula) -> Outcome<usize> {
+    pub(in crate::synth) fn ambiguities(&self, formula: &Formula) -> Outcome<usize> {
         let mut count = 0;
         let has_cells_of = |heap: &Heap, other: &Heap| {
             (other.conjuncts().starts())
@@ -80,8 +80,7 @@ pub(super) fn tidy(search: Search, proof: Proof) -> Proof {
 impl Tidying<'_> {
     fn all(&mut self) -> Outcome {
         if self.search.structures.is_some() {
-            self.join_cases()?;
-            self.shorten_predicates()?;
+            self.generalize()?;
         }
         self.shorten_contracts()?;
         // Facts that support each other around a cycle can only go together.
@@ -212,83 +211,6 @@ impl Tidying<'_> {
             }
             return Ok(());
         }
-    }
-
-    /// The inferred contracts with several cases.
-    fn long_contracts(&self) -> Vec<ProcId> {
-        let all = self.proof.annotations.contracts.iter().filter(|(_, cases)| cases.len() > 1);
-        all.map(|(&proc, _)| proc)
-            .filter(|proc| !self.search.component.written.contracts.contains_key(proc))
-            .collect()
-    }
-
-    /// Gives a procedure one case for all the states that it is called in.
-    fn join_cases(&mut self) -> Outcome {
-        let mut joined = Vec::new();
-        for proc in self.long_contracts() {
-            let (cases, written) =
-                (&self.proof.annotations.contracts[&proc], Subject::Proc(proc).interface(self.search).1);
-            let mut posts = Vec::new();
-            for case in cases.iter() {
-                // A postcondition leaves out what the caller still knows, but now it must tell the cases apart.
-                let facts =
-                    case.pre.iter().filter_map(|pre| pure_part(pre)?.hide(|var| written.contains(&var)));
-                posts.extend(case.post.star(&facts.collect()));
-            }
-            let pre = self.search.simplified(cases.iter().flat_map(|case| case.pre.clone()).collect())?;
-            let post = self.search.simplified(posts.into_iter().collect())?;
-            joined.push((proc, Arc::new(vec![Case { pre, post }])));
-        }
-        let alone = joined.iter().map(std::slice::from_ref).filter(|_| joined.len() > 1);
-        for (at, changes) in
-            [&joined[..]].into_iter().chain(alone).enumerate().filter(|(_, it)| !it.is_empty())
-        {
-            let mut candidate = self.proof.annotations.clone();
-            candidate.contracts.extend(changes.iter().cloned());
-            if self.try_proof(candidate)? && at == 0 {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    /// Drops each case that the others can stand in for.
-    fn drop_cases(&mut self) -> Outcome {
-        for proc in self.long_contracts() {
-            for at in 0..self.proof.annotations.contracts[&proc].len() {
-                let mut candidate = self.proof.annotations.clone();
-                let cases = Arc::make_mut(&mut candidate.contracts[&proc]);
-                if cases.len() > 1 {
-                    cases.remove(at.min(cases.len() - 1));
-                    self.try_proof(candidate)?;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Drops from the inferred predicates each field that owns nothing and that the proof does not need.
-    fn shorten_predicates(&mut self) -> Outcome {
-        let program = self.search.world.program;
-        let inferred = |annotations: &Annotations| {
-            predicates_in(annotations.formulas())
-                .into_iter()
-                .filter(|it| !program.predicates.contains(it))
-                .collect_vec()
-        };
-        let rules = inferred(&self.proof.annotations).iter().flat_map(Predicate::rules).collect_vec();
-        let contents = rules.iter().flat_map(|rule| &rule.cells).flat_map(|cell| cell.fields());
-        for field in contents.map(|&(field, _)| field).filter(|field| field.sort() != Sort::Word).unique() {
-            let without = |predicate: &Predicate| {
-                let rules = predicate
-                    .rules()
-                    .revise(|all| all.cells.iter_mut().for_each(|cell| cell.retain(|it, _| it != field)));
-                (predicate.name().to_owned(), rules)
-            };
-            let shorter = Redefinition::new(inferred(&self.proof.annotations), without);
-            self.try_proof(shorter.annotations(&self.proof.annotations))?;
-        }
-        Ok(())
     }
 
     /// Drops the cases that no call uses, and joins those that end alike.

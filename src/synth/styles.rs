@@ -1,0 +1,175 @@
+//! The forward search with predicates, in ever finer styles. How one fails suggests the next.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use biabduce_prover::{GaveUp, Term};
+use itertools::Itertools;
+
+use super::complete::Proof;
+use super::precision::Level;
+use super::reachability::{self, FirstClaims, MOST_BACKTRACKS};
+use super::structures::{Kinds, Structures, Style};
+use super::{Event, Glance, Search};
+use crate::csl::{Halt, Obligation, Outcome};
+
+/// Each style first gets a brief try: this share of steps, and the likeliest claims.
+const BRIEF: (u64, usize) = (3_000, 1);
+const MOST_STYLES: usize = 14;
+
+/// Past this share of steps, no further style is begun.
+const ALL_BRIEF: u64 = 9_000;
+
+/// If none gives a proof, the first few get a longer one.
+const THOROUGH: (u64, usize) = (8_000, MOST_BACKTRACKS);
+const MOST_RETRIES: usize = 3;
+
+/// After this many tries, it pays to ask whether the program is at fault.
+const TRIES_BEFORE_A_GLANCE: usize = 2;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Refinement {
+    Facts,
+    NilLinks,
+    Cursors,
+    Apart,
+    Named,
+    Unread,
+    Flipped,
+    Counters,
+}
+
+type Choice = (Style, Level);
+
+/// The refinements that may mend `outcome`, likeliest first.
+fn remedies(outcome: &Outcome<Proof>) -> &'static [Refinement] {
+    use Refinement::*;
+    let Err(Halt::Failed(failure)) = outcome else {
+        return if outcome.is_ok() {
+            &[Cursors, Unread, Facts, NilLinks, Apart, Named]
+        } else {
+            &[Cursors, Named, Flipped, Apart]
+        };
+    };
+    let mut needed = failure.needed.iter().flat_map(|formula| formula.iter()).flat_map(|heap| &heap.cells);
+    let is_nil =
+        needed.any(|cell| failure.held.as_ref().is_some_and(|held| held.resolve(cell.address) == Term::NIL));
+    match failure.obligation {
+        Obligation::Assertion => &[Facts, Apart, NilLinks, Cursors, Counters],
+        _ if is_nil => &[NilLinks, Cursors, Facts, Apart, Counters],
+        _ => &[Facts, Apart, Named, Cursors, NilLinks, Flipped, Counters],
+    }
+}
+
+struct Ladder<'a> {
+    search: Search<'a>,
+    kinds: &'a Arc<Kinds>,
+    has_back_pointers: bool,
+    best: Outcome<(Proof, Structures<'a>)>,
+    /// The events of the best try.
+    told: Vec<Event>,
+}
+
+pub(super) fn by_predicates<'a>(
+    search: Search<'a>,
+    kinds: &'a Arc<Kinds>,
+    glance: &Glance,
+) -> Outcome<(Proof, Structures<'a>)> {
+    let best = Err(GaveUp::OutOfSteps.into());
+    let mut ladder = Ladder { search, kinds, has_back_pointers: false, best, told: Vec::new() };
+    let mut open = VecDeque::from([((Style::default(), Level::Coarse), None)]);
+    let (mut tried, end): (Vec<Choice>, _) = (Vec::new(), search.prover.spent() + search.share(ALL_BRIEF));
+    let is_settled = |ladder: &Ladder, tries| match &ladder.best {
+        Ok((proof, _)) => proof.leaks == 0 || tries >= TRIES_BEFORE_A_GLANCE && glance.shows_leak(),
+        Err(halt) => {
+            matches!(halt, Halt::GaveUp(GaveUp::Timeout))
+                || tries >= TRIES_BEFORE_A_GLANCE && glance.shows_fault()
+        }
+    };
+    while let Some((choice, before)) =
+        open.pop_front().filter(|_| tried.len() < MOST_STYLES && search.prover.spent() < end)
+    {
+        if tried.contains(&choice) {
+            continue;
+        }
+        tried.push(choice);
+        let outcome = ladder.attempt(choice, BRIEF);
+        if is_settled(&ladder, tried.len()) {
+            break;
+        }
+        let place = match &outcome {
+            Ok(proof) => Some(Ok(proof.leaks)),
+            Err(Halt::Failed(failure)) => Some(Err(failure.span)),
+            Err(Halt::GaveUp(_)) => None,
+        };
+        let finer = remedies(&outcome)
+            .iter()
+            .filter_map(|&it| Some((ladder.refined(choice, it)?, place)))
+            .collect_vec();
+        // A style that has got further is worth refining at once.
+        match place.is_some() && place != before {
+            true => finer.into_iter().rev().for_each(|next| open.push_front(next)),
+            false => open.extend(finer),
+        }
+    }
+    let end = search.prover.spent() + search.share(THOROUGH.0 / 2);
+    for &choice in tried.iter().take(MOST_RETRIES) {
+        if ladder.best.is_err() && search.prover.spent() < end && !is_settled(&ladder, TRIES_BEFORE_A_GLANCE)
+        {
+            _ = ladder.attempt(choice, THOROUGH);
+        }
+    }
+    ladder.told.into_iter().for_each(|event| search.note(|| event));
+    ladder.best
+}
+
+impl Ladder<'_> {
+    /// `None` if it would make no difference to this program.
+    fn refined(&self, (mut style, mut level): Choice, refinement: Refinement) -> Option<Choice> {
+        let (program, precision) = (self.search.world.program, self.search.precision);
+        let mut fields = self.kinds.all.values().flat_map(|kind| &kind.fields);
+        let has_facts =
+            fields.clone().any(|(&field, to)| to.is_none() && precision.is_tested(program, field));
+        match refinement {
+            Refinement::Facts => style.keeps_facts = has_facts,
+            // What tells structures or cells apart is often a tag.
+            Refinement::NilLinks => (style.keeps_nil_links, style.keeps_facts) = (true, has_facts),
+            Refinement::Apart => (style.keeps_apart, style.keeps_facts) = (true, has_facts),
+            Refinement::Cursors => style.keeps_cursors = true,
+            Refinement::Named => style.spares_named = true,
+            Refinement::Unread => {
+                style.keeps_unread =
+                    fields.any(|(field, to)| to.is_some() && !precision.fields(program).contains(field))
+            }
+            Refinement::Flipped => style.is_flipped = self.has_back_pointers,
+            Refinement::Counters => {
+                (level, style.keeps_facts) =
+                    (precision.levels().find(|&it| it == Level::Counting)?, has_facts)
+            }
+        }
+        Some((style, level))
+    }
+
+    fn attempt(&mut self, (style, level): Choice, (effort, backtracks): (u64, usize)) -> Outcome<Proof> {
+        let (search, mark) = (self.search, self.search.mark());
+        let structures =
+            Structures::new(search.world, self.kinds, search.precision.fields(search.world.program), style);
+        search.note(|| Event::Structures(style));
+        let own = Search { structures: Some(&structures), ..search };
+        let found =
+            own.attempt(effort, || reachability::search(own, level, FirstClaims::Nothing, backtracks));
+        self.has_back_pointers |= structures.has_back_pointers();
+        structures.stop_learning();
+        let events = search.take_events(mark);
+        let is_better = match (&found, &self.best) {
+            (Ok(proof), Ok((other, _))) => proof.leaks < other.leaks,
+            (Err(_), Ok(_)) => false,
+            (Ok(_) | Err(Halt::GaveUp(GaveUp::Timeout)), Err(_)) => true,
+            (Err(_), Err(earlier)) => matches!(earlier, Halt::GaveUp(_)),
+        };
+        if is_better {
+            (self.best, self.told) = (found.clone().map(|proof| (proof, structures)), events);
+        }
+        found
+    }
+}
