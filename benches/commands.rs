@@ -51,6 +51,8 @@ fn usual(command: &str) -> Vec<PathBuf> {
     match command {
         "synth" => [
             examples("buffer buffer_no_transfer memory_manager buffer_and_manager queue"),
+            examples("job_stack deque tree_handoff"),
+            folder("structures"),
             FAMILIES.map(sizes).concat(),
         ]
         .concat(),

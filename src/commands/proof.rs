@@ -7,7 +7,7 @@ use super::job::Job;
 use super::{Forget, Options};
 use crate::csl::{Checker, Halt, Leak, Obligations, Outcome, Outline, World};
 use crate::explore::{self, ONE_SECOND, Quarry};
-use crate::lang::{self, Annotations, Case, Program, Source, Unit};
+use crate::lang::{self, Annotations, Case, Program, Source, Unit, predicates_in};
 use crate::report::{Claims, NoProof, Report, Subject, Verdict};
 use crate::synth::{Synthesis, synthesize};
 
@@ -150,7 +150,8 @@ impl Attempt<'_> {
             },
         );
         if self.job.options.page && !self.program.assumes_a_start() {
-            subject.show_run(&mut report, world, annotations, &explore::tour(self.program));
+            let has_predicates = !predicates_in(annotations.formulas()).is_empty();
+            subject.show_run(&mut report, world, annotations, &explore::tour(self.program, has_predicates));
         }
         if !lost.is_empty() {
             subject.warn_of_leaks(&mut report, &leaks(self.program, self.job.bounds(ONE_SECOND / 32)), lost);

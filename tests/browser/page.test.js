@@ -99,3 +99,35 @@ test("on a phone, in the dark, nothing runs off the side", async () => {
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
   assert.equal(await page.evaluate(() => getComputedStyle(document.body).backgroundColor), "rgb(21, 24, 29)");
 });
+
+/** Steps to the first frame in which a cell has two children, and gives the three boxes. */
+async function firstFork(page) {
+  for (let steps = Number(await page.getAttribute("#slider", "max")); steps > 0; steps--) {
+    await page.keyboard.press("ArrowRight");
+    const fork = await page.evaluate(() => {
+      const box = (label) => document.querySelector(`[data-cell="${label}"]`).getBoundingClientRect().toJSON();
+      const labels = (cell) => [cell.dataset.cell, ...[...cell.querySelectorAll("[data-target]")].map((link) => link.dataset.target)];
+      return [...document.querySelectorAll(".cell")].map(labels).find((found) => found.length === 3)?.map(box);
+    });
+    if (fork) return fork;
+  }
+  assert.fail("no cell has two children");
+}
+
+test("a tree is drawn as a tree, on a phone too", async () => {
+  for (const width of [1280, 360]) {
+    const { page, problems } = await open(example("tree_handoff"), { viewport: { width, height: 740 } });
+    const [root, left, right] = await firstFork(page);
+    assert.ok(root.bottom < left.top && left.top === right.top && left.right < right.left);
+    assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), width);
+    assert.deepEqual(problems, []);
+  }
+});
+
+test("a whole tree changes owners", async () => {
+  const { page } = await open(example("tree_handoff"));
+  assert.match(await page.innerText("header"), /tree\(x\) = /);
+  assert.deepEqual(await owners(page), ["planter", "slot", "feller"]);
+  const news = JSON.parse(await page.textContent("#film")).flatMap((frame) => frame.news);
+  assert.match(news.join("\n"), /^The tree at #1, with its \d+ cells, moves from planter to slot\.\nThe tree at #1, .* from slot to feller\.$/);
+});

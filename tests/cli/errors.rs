@@ -66,7 +66,6 @@ fn calls_and_regions() {
     insta::assert_snapshot!(messages(&[
         "resource r;\nproc f() { with r { skip; } }\nthread t { with r { f(); } }",
         "proc copy(a, b) { a := b; } thread t { x := 1; copy(x, x); }",
-        "proc walk(n) { if n > 0 { walk(n - 1); skip; } }",
         "op get() { return 1; } thread t { get(); }",
     ]));
 }

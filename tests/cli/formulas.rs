@@ -76,18 +76,32 @@ fn a_segment_is_known_by_its_definition_and_not_by_the_status() {
 }
 
 #[test]
-fn any_other_definition_is_unknown_and_named() {
+fn any_other_definition_means_what_it_says() {
     let others = [
-        SCRIPT.replace("(not (= stop start))", "true"),
-        SCRIPT.replace("(box w via)", "(box 0 via)"),
-        SCRIPT.replace("(chain stop via)", "(chain via stop)"),
-        SCRIPT.replace("(_ emp Place Box)", "(sep (chain start start) (_ emp Place Box))"),
-        SCRIPT.replace("(_ emp Place Box) ", ""),
+        ("(not (= stop start))", "true", "sat\nunsat\n"),
+        ("(box w via)", "(box 0 via)", "sat\nsat\n"),
+        ("(chain stop via)", "(chain via stop)", "sat\nsat\n"),
+        ("(_ emp Place Box)", "(sep (chain start start) (_ emp Place Box))", "unsat\nunsat\n"),
     ];
-    for script in &others {
-        let run = on_file("prove", "q.smt2", script);
-        assert_eq!((run.stdout.as_str(), run.status), ("unknown\nunknown\n", 0), "{script}");
-        assert!(run.stderr.contains("`chain` is no acyclic list segment"), "{}", run.stderr);
+    for (from, to, answers) in others {
+        assert_eq!(on_file("prove", "q.smt2", SCRIPT.replace(from, to)).stdout, answers, "{to}");
+    }
+}
+
+#[test]
+fn definitions_may_call_each_other() {
+    let run = run("prove tests/programs/even_and_odd.smt2");
+    assert_eq!(run.transcript(), "unsat\nsat\n--- exit 0\n");
+}
+
+#[test]
+fn a_definition_beyond_symbolic_heaps_is_unknown_and_named() {
+    let others =
+        [("(_ emp Place Box) ", "", "for want of `emp`"), ("(box w via)", "(box (+ w 1) via)", "`+`")];
+    for (from, to, named) in others {
+        let run = on_file("prove", "q.smt2", SCRIPT.replace(from, to));
+        assert_eq!((run.stdout.as_str(), run.status), ("unknown\nunknown\n", 0), "{to}");
+        assert!(run.stderr.contains(named), "{}", run.stderr);
     }
 }
 

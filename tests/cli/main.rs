@@ -20,4 +20,5 @@ mod refinement;
 mod rely_guarantee;
 mod smallfoot;
 mod smtlib;
+mod structures;
 mod teaching;

@@ -52,9 +52,10 @@ fn undeclared_variables_are_globals() {
 #[test]
 fn what_is_missing_is_named() {
     let programs = [
-        "f(t) [tree(t)] { } [emp]",
-        "f(t) [dlseg(t, a, b, c)] { t = t ^ t; }",
-        "f(t) [list(left; t)] { }",
+        "f(t) [xlseg(t, a, b, c)] { } [emp]",
+        "f(t) [dlseg(t, a, b)] { }",
+        "f(t) { t = t ^ t; }",
+        "f(t) [tree(left; t)] { }",
         "f(r; v) { } main() { f(1, 2); }",
     ];
     let errors = programs.map(|program| on_file("check", "program.sf", program).transcript());
@@ -121,4 +122,22 @@ fn comments_nest_and_terms_may_be_bracketed_or_signed() {
 fn a_file_with_a_hash_is_read_as_holfoot_reads_it() {
     holds_unless("count(n) [n == #k] { n = 7; } [n == #k]", "} [n == #k]", "} [n == 7]");
     assert_eq!(verdict("check", "scribble(a) [a |-> _u * a != #k] { a->tl = a; } [a |-> _u]"), "verified");
+}
+
+#[test]
+fn trees_and_lists_by_any_field() {
+    let tree = "fell(t) [tree(a; b; t)] { local i, j; if (t != NULL) { i = t->a; j = t->b; fell(i) || fell(j); dispose t; } } [emp]";
+    holds_unless(tree, "fell(j)", "fell(i)");
+    let list = "last(x) [list(up; x)] { local p; p = x; while (p != NULL) [lseg(up; x, p) * list(up; p)] { p = p->up; } } [list(up; x)]";
+    holds_unless(list, "p->up", "p->tl");
+    assert_eq!(verdict("synth --forget invariants", list), "verified");
+}
+
+#[test]
+fn a_doubly_linked_segment_opens_at_its_far_end() {
+    let program = "drop(f; b) [f != NULL * f != b * dlseg(f, NULL, NULL, b)] {
+        local p; p = b->l; p->r = NULL; dispose b;
+    } [dlseg(f, NULL, NULL, _last)]";
+    holds_unless(program, "p->r = NULL;", "");
+    holds_unless(program, "f != b * ", "");
 }

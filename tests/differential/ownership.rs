@@ -1,20 +1,15 @@
 //! `synth` and `check` against `explore`, and against each other.
 
 use biabduce::{Options, Report, Source, Verdict};
-use itertools::Itertools;
 
 use crate::{Command, Judged, Outcome, compare, contracts, generate, mutate, options, programs_in, run};
 
 /// The safe programs to start from.
-fn originals() -> Vec<String> {
+fn originals(folders: &[&str]) -> Vec<String> {
     let is_proved = |text: &String| {
         biabduce::synth(&Source::new("original.ccr", text), &options()).verdict() == Verdict::Verified
     };
-    programs_in(&["examples", "tests/programs/safe"])
-        .into_iter()
-        .filter(|text| !text.contains(". Try `"))
-        .filter(is_proved)
-        .collect()
+    programs_in(folders).into_iter().filter(|text| !text.contains(". Try `")).filter(is_proved).collect()
 }
 
 /// What `command` makes of a program without `--deny-leaks`, and with it.
@@ -79,32 +74,46 @@ fn safety(text: &str, command: Command) -> Judged {
     judge(text, command).map(|[outcome, _]| outcome)
 }
 
-#[test]
-fn mutants_of_safe_programs() {
-    let originals = originals();
+const PLAIN: &[&str] = &["examples", "tests/programs/safe"];
+const STRUCTURES: &[&str] = &["tests/programs/structures"];
+
+fn mutants(what: &str, share: u64, command: Command, originals: &[String]) {
     run(
-        "mutants",
-        35,
-        |text| safety(text, Command::Synth),
+        what,
+        share,
+        |text| safety(text, command),
         |random| mutate::mutant(&originals[random.usize(..originals.len())], random),
     );
 }
 
 /// Annotations that no longer fit are the checker's hardest input.
-#[test]
-fn mutants_of_annotated_programs() {
+fn annotated(originals: &[String]) -> Vec<String> {
     let mut annotating = options();
     annotating.annotate = true;
     let annotate = |text: &String| {
         biabduce::synth(&Source::new("original.ccr", text), &annotating).annotated().unwrap().to_owned()
     };
-    let originals = originals().iter().map(annotate).collect_vec();
-    run(
-        "annotated mutants",
-        15,
-        |text| safety(text, Command::Check),
-        |random| mutate::mutant(&originals[random.usize(..originals.len())], random),
-    );
+    originals.iter().map(annotate).collect()
+}
+
+#[test]
+fn mutants_of_safe_programs() {
+    mutants("mutants", 35, Command::Synth, &originals(PLAIN));
+}
+
+#[test]
+fn mutants_of_annotated_programs() {
+    mutants("annotated mutants", 15, Command::Check, &annotated(&originals(PLAIN)));
+}
+
+#[test]
+fn mutants_of_structures() {
+    mutants("mutants of structures", 15, Command::Synth, &originals(STRUCTURES));
+}
+
+#[test]
+fn mutants_of_annotated_structures() {
+    mutants("annotated mutants of structures", 15, Command::Check, &annotated(&originals(STRUCTURES)));
 }
 
 #[test]

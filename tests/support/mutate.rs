@@ -6,7 +6,7 @@ use biabduce_prover::syntax::{TokenKind, lex};
 use fastrand::Rng;
 use itertools::Itertools;
 
-const KEYWORDS: &str = "resource shared init proc op thread requires ensures invariant if else while with when atomic new dispose cas \
+const KEYWORDS: &str = "pred resource shared init proc op thread requires ensures invariant if else while with when atomic new dispose cas \
                         skip assert assume break continue return nil true false emp list ls lseg _";
 
 pub fn mutant(original: &str, random: &mut Rng) -> String {
@@ -24,7 +24,7 @@ fn edit(text: &str, random: &mut Rng) -> Option<String> {
     // A simple statement runs from after a brace or `;` up to its own `;`.
     let boundaries = (0..tokens.len()).filter(|&at| matches!(word(at), "{" | "}" | ";"));
     let inside = |&(before, end): &(usize, usize)| {
-        word(end) == ";" && before + 1 < end && !matches!(word(before + 1), "resource" | "shared")
+        word(end) == ";" && before + 1 < end && !matches!(word(before + 1), "resource" | "shared" | "pred")
     };
     let statements = boundaries
         .tuple_windows()

@@ -104,8 +104,10 @@ impl Prover {
         Ok(Err(missing.into_iter().map(|(_, body)| body).chain(facts).filter_map(named).unique().collect()))
     }
 
-    /// Cases that together are `heap`, in which a call that may have a cell at `address` is unfolded
-    /// towards it. `None` if there is no such call, or no way to get there.
+    /// Cases that together follow from `heap`, in which a call that may have a cell at `address` is
+    /// unfolded towards it. `None` if there is no such call, or no way to get there.
+    ///
+    /// Unfolding at the far end may forget that the cells differ from an argument.
     pub fn unfold_at(&self, heap: &Heap, address: Term) -> Result<Option<Vec<Heap>>, GaveUp> {
         let address = heap.resolve(address);
         let Some(index) = heap.calls().iter().position(|call| call.entries().contains(&address)) else {

@@ -48,9 +48,9 @@ impl Draft {
             Lowering { scope, draft: Draft::default(), primed: FxHashMap::default(), existentials: 0 };
         for conjuncts in &syntax.disjuncts {
             let mut parts = Conjuncts::default();
+            lowering.primed.clear();
             parts.junk = conjuncts.contains(&Conjunct::Atom(AtomSyntax::True))
                 && !conjuncts.iter().any(Conjunct::is_spatial);
-            lowering.primed.clear();
             conjuncts.iter().try_for_each(|conjunct| match conjunct {
                 Conjunct::Atom(atom) => lowering.atom(atom, &mut parts),
                 Conjunct::Call(call) => lowering.call(call, callees(call)?, &mut parts),

@@ -9,7 +9,7 @@ use super::replay::{Narrator, Story};
 use crate::explore::Quarry;
 use crate::explore::interpreter::layout::Layout;
 use crate::explore::interpreter::machine::{Log, step};
-use crate::explore::interpreter::state::State;
+use crate::explore::interpreter::state::{self, State};
 use crate::explore::interpreter::successors::{Move, Stepper};
 use crate::lang::cfg::{Action, NodeId};
 use crate::lang::{Program, Value};
@@ -17,34 +17,55 @@ use crate::lang::{Program, Value};
 const WALKS: usize = 300;
 const LONGEST: usize = 150;
 
+/// Enough threads to give a tree's root two children.
+const CROWD: u32 = 3;
+
+/// A larger structure is no clearer, and does not fit on a screen.
+const MOST_CELLS: usize = 6;
+
+/// Whether a walk has a step in a heap with a fork, and the number of its different steps.
+type Coverage = (bool, usize);
+
 /// The best of some seeded walks: it runs the most statements, with the fewest steps and switches.
-pub fn tour(program: &Program) -> Story {
+/// With `seeks_structure`, each statement counts again once the heap has a cell with two links.
+pub fn tour(program: &Program, seeks_structure: bool) -> Story {
     let layout = Layout::new(program, Quarry::FaultsButRaces);
-    let copies = if program.threads.len() == 1 { 2 } else { 1 };
+    let fewest = if program.threads.len() == 1 { 2 } else { 1 };
     let mut random = fastrand::Rng::with_seed(0);
     let switches = |moves: &[Move]| moves.windows(2).filter(|pair| pair[0].who != pair[1].who).count();
-    let walks = (0..(WALKS * 200 / layout.cfg.nodes.len().max(200)).max(1))
-        .map(|_| walk(&layout, copies, &mut random));
-    let best = walks.min_by_key(|(covered, moves)| (Reverse(*covered), moves.len(), switches(moves)));
+    let count = (WALKS * 200 / layout.cfg.nodes.len().max(200)).max(1);
+    let crowds = fewest..=if seeks_structure { CROWD } else { fewest };
+    let walks = crowds
+        .flat_map(|copies| std::iter::repeat_n(copies, count))
+        .map(|copies| (copies, walk(&layout, copies, seeks_structure, &mut random)));
+    let best = walks
+        .min_by_key(|(copies, (covered, moves))| (Reverse(*covered), *copies, moves.len(), switches(moves)));
+    let (copies, (_, moves)) = best.unwrap_or_default();
     let mut narrator = Narrator::new(&layout, copies);
-    best.into_iter().flat_map(|(_, moves)| moves).for_each(|next| _ = narrator.take(&next, true));
+    moves.iter().for_each(|next| _ = narrator.take(next, true));
     narrator.story()
 }
 
-/// The number of different steps that a walk takes, and its moves up to the last new one.
-fn walk(layout: &Layout, copies: u32, random: &mut fastrand::Rng) -> (usize, Vec<Move>) {
+/// What a walk covers, and its moves up to the last new one.
+fn walk(
+    layout: &Layout,
+    copies: u32,
+    seeks_structure: bool,
+    random: &mut fastrand::Rng,
+) -> (Coverage, Vec<Move>) {
     let mut stepper = Stepper::new(layout, copies, false);
     let mut state = State::initial(layout, copies);
-    let (mut moves, mut visits): (Vec<Move>, FxHashMap<NodeId, u32>) = Default::default();
+    let (mut moves, mut visits): (Vec<Move>, FxHashMap<(NodeId, bool), u32>) = Default::default();
     let mut last_new = 0;
-    while moves.len() < LONGEST {
+    while moves.len() < LONGEST && !(seeks_structure && state.cells.iter().flatten().count() > MOST_CELLS) {
+        let is_rich = seeks_structure && has_fork(layout, &state);
         let (mut chosen, mut total) = (None, 0);
         _ = stepper.expand(&state, &mut |_, by| {
             let Some(node) = state.task(by.who).top().map(|frame| frame.node) else { return ControlFlow::Continue(()) };
             // A reused address would only confuse the picture.
             let allocates = matches!(layout.cfg.nodes[node].action, Action::Assign(pairs, _) if pairs.iter().any(|(_, value)| matches!(value, Value::New)));
             let goes_on = moves.last().is_some_and(|last| last.who == by.who);
-            let weight = u32::from(!allocates || by.choices.are_first()) * if goes_on { 8 } else { 1 } * (16 >> visits.get(&node).copied().unwrap_or(0).min(4));
+            let weight = u32::from(!allocates || by.choices.are_first()) * if goes_on { 8 } else { 1 } * (16 >> visits.get(&(node, is_rich)).copied().unwrap_or(0).min(4));
             total += weight;
             if weight > 0 && random.u32(0..total) < weight {
                 chosen = Some((node, by.clone()));
@@ -57,7 +78,7 @@ fn walk(layout: &Layout, copies: u32, random: &mut fastrand::Rng) -> (usize, Vec
             break;
         }
         moves.push(next);
-        let count = visits.entry(node).or_default();
+        let count = visits.entry((node, is_rich)).or_default();
         *count += 1;
         // A region that is open at the end would leave its cells in limbo.
         if *count == 1 || last_new + 1 == moves.len() && was_in_region {
@@ -65,5 +86,17 @@ fn walk(layout: &Layout, copies: u32, random: &mut fastrand::Rng) -> (usize, Vec
         }
     }
     moves.truncate(last_new);
-    (visits.len(), moves)
+    ((visits.keys().any(|&(_, is_rich)| is_rich), visits.len()), moves)
+}
+
+/// Whether some cell points to two others.
+fn has_fork(layout: &Layout, state: &State) -> bool {
+    let live = |value: &state::Value| match value {
+        state::Value::Address(address) => state.cells[address.0 as usize].and(Some(address.0 as usize)),
+        _ => None,
+    };
+    state.fields.chunks(layout.program.fields.len()).enumerate().any(|(cell, fields)| {
+        let mut others = fields.iter().filter_map(live).filter(|&other| other != cell);
+        state.cells[cell].is_some() && others.next().is_some_and(|first| others.any(|other| other != first))
+    })
 }

@@ -30,7 +30,7 @@ impl Subject<'_> {
             }
             NoProof::Halted { is_inferred: true, .. } => {
                 let finding = Diagnostic::new(Level::NoProof, "the search for invariants reached its limit");
-                ("no proof", finding.help("write the invariant of a resource to narrow the search; there may be too many cases, or data that is more than cells and lists"))
+                ("no proof", finding.help("write the invariant of a resource to narrow the search; there may be too many cases, or a structure that no predicate fits"))
             }
             NoProof::Halted { .. } => {
                 let finding = Diagnostic::new(Level::NoProof, "the checker reached its limit on proof steps");
@@ -156,7 +156,7 @@ impl Subject<'_> {
             Obligation::Disjoint(_) => "give each call a variable of its own, or let each use it only in a region that the call itself enters",
             Obligation::Modular(_) => "a recursive procedure cannot enter a resource in `init` or inside `atomic`, or get a global that it also reaches otherwise",
             Obligation::Start(_) => "one cell cannot go to two threads; put it in a resource",
-            _ if is_inferred => "the proof may need what formulas cannot say, such as lengths, nested lists or read sharing; `--explain` shows the search",
+            _ if is_inferred => "the proof may need what formulas cannot say, such as lengths, graphs or read sharing; `--explain` shows the search",
             _ => "a missing annotation means `emp`; `synth` infers those, and with `--forget all` the written ones too",
         })
     }

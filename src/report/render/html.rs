@@ -5,7 +5,7 @@ use itertools::Itertools;
 use super::text;
 use crate::report::proofs::outline::{Kind, Line};
 use crate::report::runs::schedule::schedule;
-use crate::report::style::in_ascii;
+use crate::report::style::{broken, in_ascii};
 use crate::report::{Report, Style};
 
 const STYLE: &str = include_str!("page/page.css");
@@ -60,6 +60,10 @@ impl Report {
                 escaped(resource.invariant.get(style))
             )
         });
+        let predicates = self.proof.iter().flat_map(|proof| &proof.predicates).map(|defined| {
+            let rules = broken(&format!("{} = ", defined.head()), defined.definition.get(style), 0);
+            format!("<p class=\"definition\">{}</p>", escaped(&rules))
+        });
         let problem = self
             .finding
             .iter()
@@ -67,7 +71,7 @@ impl Report {
         let header = format!(
             "<header>\n<h1>{name} <span class=\"verdict {0}\">{0}{summary}</span></h1>\n{1}</header>\n",
             self.verdict,
-            invariants.take(8).chain(problem).join("\n")
+            predicates.take(8).chain(invariants.take(8)).chain(problem).join("\n")
         );
         let run = match (self.film.len() > 1, &self.bug) {
             (true, None) => section(

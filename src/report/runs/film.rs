@@ -11,9 +11,10 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use super::bug::{Row, value};
+use super::forest::{Links, Node, size};
 use crate::csl::World;
 use crate::explore::{Deed, Scene, Shown, Step, Story};
-use crate::lang::{Annotations, ResourceId, Unit, VarId};
+use crate::lang::{Annotations, FieldId, ResourceId, Unit, VarId, predicates_in};
 use crate::report::{Report, Subject};
 
 #[derive(Clone, Debug, Serialize)]
@@ -25,6 +26,9 @@ pub struct Frame {
     /// Such as `#1 moves from producer to buf`.
     news: Vec<String>,
     boxes: Vec<Holder>,
+    /// Whether cells may hang below others, so that the boxes need room.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    has_levels: bool,
 }
 
 /// A thread or a resource, with its variables and its cells.
@@ -50,6 +54,15 @@ enum HolderKind {
 struct Cell {
     label: String,
     fields: Vec<Slot>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    branches: Vec<Branch>,
+}
+
+/// A field, and the cells that it owns.
+#[derive(Clone, Debug, Serialize)]
+struct Branch {
+    link: Slot,
+    cells: Vec<Cell>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -71,6 +84,7 @@ enum Owner {
 struct Ledger<'a> {
     subject: Subject<'a>,
     proof: Option<(&'a World<'a>, &'a Annotations)>,
+    links: Links,
     owners: BTreeMap<u32, Owner>,
     holders: BTreeMap<ResourceId, usize>,
 }
@@ -85,9 +99,13 @@ impl Subject<'_> {
     /// Without a proof nothing says who owns a cell, and all are drawn in the heap.
     pub fn film(&self, story: &Story, rows: &[Row], proof: Option<(&World, &Annotations)>) -> Vec<Frame> {
         let Some(first) = story.scenes.first() else { return Vec::new() };
-        let mut ledger = Ledger { subject: *self, proof, owners: BTreeMap::new(), holders: BTreeMap::new() };
+        let predicates = proof.map(|(_, annotations)| predicates_in(annotations.formulas()));
+        let links = Links::of(&predicates.unwrap_or_default());
+        let has_levels = links.has_levels();
+        let mut ledger =
+            Ledger { subject: *self, proof, links, owners: BTreeMap::new(), holders: BTreeMap::new() };
         let mut frames =
-            vec![Frame { step: None, place: None, news: Vec::new(), boxes: ledger.boxes(first) }];
+            vec![Frame { step: None, place: None, news: Vec::new(), boxes: ledger.boxes(first), has_levels }];
         for ((step, row), (before, after)) in
             story.steps.iter().zip(rows).zip(story.scenes.iter().tuple_windows())
         {
@@ -97,23 +115,17 @@ impl Subject<'_> {
                 Some((cell, earlier.get(&cell).copied().or(proof.map(|_| Owner::Process(step.process)))?, to))
             });
             let named = moved
-                .map(|(cell, from, to)| {
-                    ((ledger.name(from, before), ledger.name(to, after)), format!("#{cell}"))
-                })
+                .map(|(cell, from, to)| ((ledger.name(from, before), ledger.name(to, after)), cell))
                 .filter(|((from, to), _)| from != to);
-            let sentence = |((from, to), cells): ((String, String), Vec<String>)| {
-                format!(
-                    "{} {} from {from} to {to}.",
-                    cells.join(", "),
-                    if cells.len() == 1 { "moves" } else { "move" }
-                )
-            };
-            let news = named.into_group_map().into_iter().sorted().map(sentence).collect();
+            let groups = named.into_group_map().into_iter().sorted();
+            let news =
+                groups.flat_map(|((from, to), cells)| ledger.news(&cells, &from, &to, after)).collect();
             frames.push(Frame {
                 step: Some(row.clone()),
                 place: Some(step.span.start),
                 news,
                 boxes: ledger.boxes(after),
+                has_levels,
             });
         }
         frames
@@ -216,30 +228,56 @@ impl Ledger<'_> {
         );
     }
 
-    fn boxes(&self, scene: &Scene) -> Vec<Holder> {
-        let (subject, program) = (self.subject, self.subject.program);
-        let slot = |name: &str, shown: Shown| Slot {
+    fn rows<'s>(&self, scene: &'s Scene, is_in: impl Fn(&u32) -> bool) -> Vec<Vec<Node<'s>>> {
+        let cells = scene.cells.iter().filter(|(cell, _)| is_in(cell));
+        self.links.arrange(cells.map(|(cell, fields)| (*cell, &fields[..])).collect())
+    }
+
+    /// A sentence for each whole structure that moves, and one for the single cells.
+    fn news(&self, cells: &[u32], from: &str, to: &str, scene: &Scene) -> Vec<String> {
+        let (single, whole): (Vec<_>, Vec<_>) =
+            self.rows(scene, |cell| cells.contains(cell)).into_iter().partition(|row| size(row) == 1);
+        let whole = whole.iter().map(|row| {
+            format!("The {} at #{}, with its {} cells, moves", self.links.noun(row), row[0].cell, size(row))
+        });
+        let labels = single.iter().map(|row| format!("#{}", row[0].cell)).join(", ");
+        let verb = if single.len() == 1 { "moves" } else { "move" };
+        let subjects = whole.chain((!single.is_empty()).then(|| format!("{labels} {verb}")));
+        subjects.map(|subject| format!("{subject} from {from} to {to}.")).collect()
+    }
+
+    fn slot(&self, name: &str, shown: Shown) -> Slot {
+        Slot {
             name: name.to_owned(),
             value: value(shown),
             dangles: matches!(shown, Shown::Cell(cell) if !self.owners.contains_key(&cell)),
-        };
+        }
+    }
+
+    fn cells_of(&self, owner: Owner, scene: &Scene) -> Vec<Cell> {
+        let rows = self.rows(scene, |cell| self.owners.get(cell) == Some(&owner));
+        rows.iter().flatten().map(|node| self.cell(node)).collect()
+    }
+
+    fn cell(&self, node: &Node) -> Cell {
+        let below = |field: FieldId| node.below.iter().find(|(link, _)| *link == field);
+        let mut cell = Cell { label: format!("#{}", node.cell), fields: Vec::new(), branches: Vec::new() };
+        for &(field, shown) in node.fields.iter().filter(|&&(_, shown)| shown != Shown::Arbitrary) {
+            let link = self.slot(&self.subject.program.fields[field].name, shown);
+            match below(field) {
+                Some((_, row)) => cell
+                    .branches
+                    .push(Branch { link, cells: row.iter().map(|node| self.cell(node)).collect() }),
+                None => cell.fields.push(link),
+            }
+        }
+        cell
+    }
+
+    fn boxes(&self, scene: &Scene) -> Vec<Holder> {
+        let (subject, program) = (self.subject, self.subject.program);
         let variables = |values: &mut dyn Iterator<Item = &(VarId, Shown)>| {
-            values.map(|&(id, shown)| slot(&program.variables[id].name, shown)).collect_vec()
-        };
-        let cells = |owner: Owner| {
-            let cell = |(cell, fields): &(u32, Vec<_>)| {
-                let known = fields.iter().filter(|&&(_, shown)| shown != Shown::Arbitrary);
-                Cell {
-                    label: format!("#{cell}"),
-                    fields: known.map(|&(field, shown)| slot(&program.fields[field].name, shown)).collect(),
-                }
-            };
-            scene
-                .cells
-                .iter()
-                .filter(|(cell, _)| self.owners.get(cell) == Some(&owner))
-                .map(cell)
-                .collect_vec()
+            values.map(|&(id, shown)| self.slot(&program.variables[id].name, shown)).collect_vec()
         };
         let protected = |id| {
             self.proof
@@ -250,7 +288,7 @@ impl Ledger<'_> {
             name: process.name.clone(),
             status: process.next.map_or("ended".to_owned(), |next| format!("at line {}", subject.line(next))),
             variables: variables(&mut process.locals.iter()),
-            cells: cells(Owner::Process(index)),
+            cells: self.cells_of(Owner::Process(index), scene),
         });
         let resources = program
             .resources
@@ -266,7 +304,7 @@ impl Ledger<'_> {
                 variables: variables(
                     &mut scene.globals.iter().filter(|(global, _)| protected(id).contains(global)),
                 ),
-                cells: cells(Owner::Resource(id)),
+                cells: self.cells_of(Owner::Resource(id), scene),
             });
         let rest = Holder {
             kind: HolderKind::Other,
@@ -278,7 +316,7 @@ impl Ledger<'_> {
                     .iter()
                     .filter(|(global, _)| program.resources.ids().all(|id| !protected(id).contains(global))),
             ),
-            cells: cells(Owner::Nobody),
+            cells: self.cells_of(Owner::Nobody, scene),
         };
         // With the resources in the middle, a cell that is passed on travels from left to right.
         let first_half = threads.by_ref().take(scene.processes.len().div_ceil(2)).collect_vec();

@@ -2,5 +2,6 @@
 
 pub mod bug;
 pub mod film;
+mod forest;
 pub mod schedule;
 pub mod search;

@@ -3,10 +3,11 @@
 /**
  * The frames come from `film.rs`.
  * @typedef {{name: string, value: string, dangles: boolean}} Slot
- * @typedef {{label: string, fields: Slot[]}} Cell
+ * @typedef {{label: string, fields: Slot[], branches?: Branch[]}} Cell
+ * @typedef {{link: Slot, cells: Cell[]}} Branch
  * @typedef {{kind: "thread" | "resource" | "other", name: string, status: string, variables: Slot[], cells: Cell[]}} Holder
  * @typedef {{thread: string, line: number, text: string, effect: string, is_faulty: boolean}} Step
- * @typedef {{step: Step | null, place: number | null, news: string[], boxes: Holder[]}} Frame
+ * @typedef {{step: Step | null, place: number | null, news: string[], boxes: Holder[], has_levels?: boolean}} Frame
  * @typedef {{x: number, y: number, dx: number, dy: number}} Port A point on a box's edge, and the way out.
  */
 
@@ -37,11 +38,28 @@ function drawSlot(slot) {
   return element("span", "slot", slot.name, value);
 }
 
-/** @param {Cell} cell */
-function drawCell(cell) {
-  const node = element("div", "cell", element("b", "", cell.label), ...cell.fields.map(drawSlot));
-  node.dataset.cell = cell.label;
-  return node;
+/**
+ * A cell, with what it owns below it. An empty branch keeps its place, so left stays left.
+ * @param {Cell} cell
+ * @returns {HTMLElement}
+ */
+function drawCell({ label, fields, branches }) {
+  const node = element("div", "cell", element("b", "", label), ...fields.map(drawSlot));
+  node.dataset.cell = label;
+  if (!branches) return node;
+  node.append(element("div", "links", ...branches.map(({ link }) => drawSlot(link))));
+  if (branches.every(({ cells }) => cells.length === 0)) return node;
+  const rows = branches.map(({ cells }) => element("div", "row", ...cells.map(drawCell)));
+  return element("div", "tree", node, element("div", "branches", ...rows));
+}
+
+/** Shrinks each tree that is wider than its owner. */
+function fitTrees() {
+  for (const tree of /** @type {NodeListOf<HTMLElement>} */ (document.querySelectorAll(".cells > .tree"))) {
+    tree.style.zoom = "";
+    const room = tree.parentElement?.clientWidth ?? 0;
+    if (tree.offsetWidth > room) tree.style.zoom = String(room / tree.offsetWidth);
+  }
 }
 
 /**
@@ -59,6 +77,7 @@ function drawHolder(holder, step) {
     element("div", "cells", ...holder.cells.map(drawCell)),
   );
   node.dataset.name = holder.name;
+  node.dataset.status = holder.status;
   return node;
 }
 
@@ -100,6 +119,7 @@ function ports(pointer, cell) {
   const [across, down, up] = [to.left - from.right, to.top - from.bottom, from.top - to.bottom];
   const isStacked = getComputedStyle(byId("boxes")).gridTemplateColumns.split(" ").length === 1;
   if (cell.contains(pointer)) return [port(from, 1, 0), port(to, 1, 0)];
+  if (pointer.closest(".links") && down >= 8) return [port(from, 0, 1), port(to, 0, -1)];
   if (across > 0 && (isStacked || Math.max(down, up) < 8)) return [port(from, 1, 0), port(to, -1, 0)];
   if (down >= 8) return [port(from, 0, 1), port(to, 0, -1)];
   if (up >= 8) return [pointer.closest(".cell") ? port(from, 1, 0) : port(from, 0, -1), port(to, 0, 1)];
@@ -112,7 +132,8 @@ function drawArrows() {
   const pointers = /** @type {HTMLElement[]} */ ([...document.querySelectorAll("[data-target]")]);
   const arrows = pointers.flatMap((pointer) => {
     const cell = cells.get(pointer.dataset.target);
-    if (!cell) return [];
+    // Arrows from threads that have ended would hide the shape of a structure.
+    if (!cell || pointer.closest('.levels [data-status="ended"]')) return [];
     const [start, end] = ports(pointer, cell);
     return [{ pointer, cell, start, end }];
   });
@@ -122,7 +143,8 @@ function drawArrows() {
     const fellows = arrows.filter((other) => other.cell === cell && other.end.dx === end.dx && other.end.dy === end.dy);
     fellows.sort((a, b) => (end.dy ? a.start.x - b.start.x : a.start.y - b.start.y));
     const shift = (fellows.indexOf(arrow) + 0.5) / fellows.length - 0.5;
-    const tip = { ...end, x: end.x + Math.abs(end.dy) * shift * cell.offsetWidth, y: end.y + Math.abs(end.dx) * shift * cell.offsetHeight };
+    const { width, height } = cell.getBoundingClientRect();
+    const tip = { ...end, x: end.x + Math.abs(end.dy) * shift * width, y: end.y + Math.abs(end.dx) * shift * height };
     const bend = Math.min(44, 12 + Math.hypot(start.x - tip.x, start.y - tip.y) / 5);
     const at = (/** @type {Port} */ p, /** @type {number} */ out) => `${p.x + p.dx * out - origin.x} ${p.y + p.dy * out - origin.y}`;
     const path = document.createElementNS("http://www.w3.org/2000/svg", "path");
@@ -175,6 +197,8 @@ function play(frames) {
     index = wanted;
     const before = new Map([...cellNodes()].map(([label, node]) => [label, node.getBoundingClientRect()]));
     byId("boxes").replaceChildren(...frame.boxes.map((holder) => drawHolder(holder, frame.step)));
+    byId("boxes").classList.toggle("levels", frame.has_levels === true);
+    fitTrees();
     byId("caption").replaceChildren(...drawCaption(frame));
     byId("count").textContent = `Step ${index} of ${last}`;
     slider.value = String(index);
@@ -198,6 +222,7 @@ function play(frames) {
     show(wanted);
   });
   new ResizeObserver(drawArrows).observe(byId("stage"));
+  addEventListener("resize", fitTrees);
   show(0);
 }
 
