@@ -1,6 +1,6 @@
-//! A prover for separation logic with points-to facts and acyclic list segments.
+//! A prover for separation logic with points-to facts, list segments and inductive predicates.
 //!
-//! It decides satisfiability and entailment, infers frames, and solves bi-abduction problems.
+//! It answers satisfiability and entailment, infers frames, and solves bi-abduction problems.
 //!
 //! ```
 //! use biabduce_prover::syntax::Vocabulary;
@@ -22,14 +22,22 @@
 //! let printer = names.printer(Notation::Ascii);
 //! assert_eq!(printer.line(&[best.antiframe]), "list(y)");
 //! assert_eq!(printer.line(&best.frame), "z |-> _");
+//!
+//! // A question may define predicates.
+//! let (_, left, right) = Vocabulary::entailment(
+//!     "pred tree(t) = t = nil && emp || t |-> {left: l', right: r'} * tree(l') * tree(r');
+//!      x |-> {left: y, right: nil} * tree(y) |- tree(x)",
+//! )?;
+//! assert_eq!(prover.entails(&left, &right), Entailment::Valid);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
 //! # Formulas
 //!
 //! A [`Formula`] is a disjunction of symbolic heaps. A [`Heap`] is a conjunction of pure [`Atom`]s
-//! and a separating conjunction of [`Cell`]s and [`Segment`]s, under existential quantifiers. Read
-//! one with [`syntax::Vocabulary`] or [`smtlib::read`], or build one from [`Parts`].
+//! and a separating conjunction of [`Cell`]s, [`Segment`]s and [`Call`]s of a [`Predicate`], under
+//! existential quantifiers. Read one with [`syntax::Vocabulary`] or [`smtlib::read`], or build one from
+//! [`Conjuncts`]. [`Parts`] is the same without calls.
 //!
 //! A value is a truth value, an integer or an address. No integer is an address, and `nil` is 0.
 //!
@@ -45,7 +53,7 @@
 //! | A shorter spelling of `H` | [`Prover::simplify`] |
 //! | A coarser `H`, from a finite set | [`Heap::alpha`] |
 //!
-//! No answer is ever wrong. Satisfiability is always decided, and so is entailment without
+//! No answer is ever wrong. Without calls, satisfiability is always decided, and so is entailment without
 //! existentials on the right and without `true` on the left. Beyond that, or past a deadline set
 //! with [`Prover::until`], the prover may report that it [`GaveUp`].
 
