@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use biabduce_prover::{Atom, Formula, Heap, Prover, Var};
+use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
-use super::code::Step;
+use super::code::{Command, Step};
 use super::custody::Custody;
 use super::{
     Application, Demand, Executor, Halt, Heir, Leak, Obligation, Obligations, Outcome, Rules, Scope, State,
     World,
 };
-use crate::lang::{Annotations, Case, ProcId, ResourceId, Span, Unit, or_emp};
+use crate::lang::{Annotations, Case, Id, ProcId, ResourceId, Span, Unit, formal_of_old, old, or_emp};
 
 /// The states before and after each statement, keyed by its place.
 pub type Outline = BTreeMap<Span, [Vec<Heap>; 2]>;
@@ -157,7 +158,12 @@ impl<'a> Executor<'a, Checker<'a>> {
 impl<'a, R: Rules<'a>> Executor<'a, R> {
     /// Proves one case of a contract.
     pub fn prove_case(&mut self, proc: ProcId, case: &Case, tag: R::Tag) -> Outcome {
-        let starts = self.starred(&State { heap: Heap::emp(), tag }, &case.pre)?;
+        // Naming a value assumes nothing, as long as the contract does not use the name.
+        let pre = match case.free_vars().any(|var| formal_of_old(var).is_some()) {
+            true => case.pre.to_vec(),
+            false => case.pre.iter().filter_map(|heap| self.with_old_values(proc, heap)).collect(),
+        };
+        let starts = self.starred(&State { heap: Heap::emp(), tag }, &pre)?;
         let demand = Demand {
             span: self.end_of(Unit::Proc(proc)),
             obligation: Obligation::Postcondition(proc),
@@ -172,6 +178,28 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             ..self.scope.clone()
         };
         self.within(scope, |ex| ex.run(starts)?.into_iter().try_for_each(|exit| ex.take_all(exit, &demand)))
+    }
+
+    /// `heap`, at the start of `proc`, with `old(x) = x` for the parameters that need it.
+    pub fn with_old_values(&self, proc: ProcId, heap: &Heap) -> Option<Heap> {
+        let formals = &self.world.code.body(Unit::Proc(proc)).formals;
+        let mut named = formals.iter().filter(|&&formal| R::remembers(self, formal, heap));
+        named.try_fold(heap.clone(), |heap, &formal| heap.and(Atom::Eq(old(formal).into(), formal.into())))
+    }
+
+    /// Whether a loop invariant speaks of `old(formal)`.
+    pub fn mentions_old(&self, formal: Var) -> bool {
+        let (code, loops) = (&self.world.code, &self.rules.annotations().loops);
+        let steps =
+            code.unit_of(self.world.program, formal).into_iter().flat_map(|unit| &code.body(unit).steps);
+        let mut found = false;
+        for step in steps.take_while(|_| !loops.is_empty()) {
+            step.walk(&mut |inner| {
+                let Command::Loop(id, _) = inner.command else { return };
+                found |= loops.get(&id).is_some_and(|invariant| invariant.free_vars().contains(&old(formal)));
+            });
+        }
+        found
     }
 
     /// The resources that `proc` enters although it writes a variable of their invariant outside
@@ -191,7 +219,11 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     /// formals for the caller's variables, and without the caller's other locals.
     pub fn in_own_terms(&self, heap: &Heap) -> Option<Heap> {
         let (world, scope) = (self.world, &self.scope);
-        let is_foreign = |var| world.code.unit_of(world.program, var).is_some_and(|unit| unit != scope.unit);
+        let is_foreign = |var| {
+            let own = formal_of_old(var).map_or(var, |formal| Var::free(formal.index() as u32, var.sort()));
+            let is_variable = own == var || world.program.variable_of(own).is_some();
+            is_variable && world.code.unit_of(world.program, own).is_some_and(|unit| unit != scope.unit)
+        };
         let named = heap.revise(|parts| {
             parts
                 .pure

@@ -62,6 +62,11 @@ pub trait Rules<'a>: Sized {
 
     fn leaked(&mut self, _leak: Leak) {}
 
+    /// Whether the body of a procedure that starts in `heap` is to know `old(formal)`.
+    fn remembers(ex: &Executor<'a, Self>, formal: Var, _heap: &Heap) -> bool {
+        ex.mentions_old(formal)
+    }
+
     /// These cases of a spec have been relied on.
     fn used(_ex: &mut Executor<'a, Self>, _application: &Application, _cases: impl Iterator<Item = usize>) {}
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use biabduce_prover::{Formula, Predicate, Sort, Var};
 use indexmap::IndexSet;
 
-use super::{LoopId, ProcId, ResourceId, ThreadId};
+use super::{Id, LoopId, ProcId, ResourceId, ThreadId, VarId};
 
 /// The maps are persistent, because the search tries many variants of one proof.
 #[derive(Clone, Debug, Default)]
@@ -44,6 +44,19 @@ pub fn ghost(number: u32, sort: Sort) -> Var {
 
 pub fn ghost_number(var: Var) -> Option<u32> {
     var.index().checked_sub(FIRST_GHOST).filter(|_| !var.is_existential())
+}
+
+/// Above the ghosts of any contract.
+const FIRST_OLD: u32 = 1 << 26;
+
+/// `old(formal)`: the ghost by which a loop invariant names the value that a parameter came with.
+pub fn old(formal: Var) -> Var {
+    ghost(FIRST_OLD + formal.index(), formal.sort())
+}
+
+/// The inverse of [`old`].
+pub fn formal_of_old(var: Var) -> Option<VarId> {
+    ghost_number(var)?.checked_sub(FIRST_OLD).map(|index| VarId::new(index as usize))
 }
 
 impl Annotations {

@@ -20,7 +20,9 @@ mod summarize;
 mod surface;
 
 pub use annotate::annotated;
-pub use annotations::{Annotations, Case, Contract, ghost, ghost_number, or_emp, predicates_in};
+pub use annotations::{
+    Annotations, Case, Contract, formal_of_old, ghost, ghost_number, old, or_emp, predicates_in,
+};
 pub use biabduce_prover::Sort;
 pub use biabduce_prover::syntax::{Relation, Slot, Span, SyntaxError};
 pub use calls::require_contracts;

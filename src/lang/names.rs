@@ -2,7 +2,7 @@
 
 use biabduce_prover::{Field, Formula, Names, Notation, Printer, Var};
 
-use super::{Case, FieldId, Id, ProcId, Program, ghost_number};
+use super::{Case, FieldId, Id, ProcId, Program, formal_of_old, ghost_number};
 
 /// In `ensures`, `result` is the returned value. This is what a variable of that name is called there.
 pub fn hidden_result(is_taken: impl Fn(&str) -> bool) -> String {
@@ -15,6 +15,9 @@ pub fn hidden_result(is_taken: impl Fn(&str) -> bool) -> String {
 
 impl Names for Program {
     fn var(&self, var: Var) -> String {
+        if let Some(formal) = formal_of_old(var).filter(|formal| formal.index() < self.variables.len()) {
+            return format!("old({})", self.variables[formal].name);
+        }
         match (self.variable_of(var), ghost_number(var)) {
             (Some(variable), _) => self.variables[variable].name.clone(),
             (_, Some(number @ 0..4)) => format!("{}'", ["u", "v", "w", "z"][number as usize]),

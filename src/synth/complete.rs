@@ -15,7 +15,7 @@ use super::forward::{Extent, Run};
 use super::precision::Level;
 use super::specs::{Subject, optional};
 use super::trail::Trail;
-use super::usage::is_straight;
+use super::usage::{is_moved_by_a_loop, is_straight};
 use crate::csl::{Checker, Halt, Obligation, Outcome, Scope};
 use crate::lang::{Annotations, Case, Contract, ProcId, RegionId, Unit};
 
@@ -43,6 +43,20 @@ enum InPlace {
     Straight,
     /// All but the recursive ones.
     All,
+}
+
+/// One way to annotate what is left.
+#[derive(Clone, Copy)]
+struct Plan {
+    extent: Extent,
+    in_place: InPlace,
+    names_old_values: bool,
+}
+
+impl Search<'_> {
+    fn plan(&self, extent: Extent, in_place: InPlace) -> Plan {
+        Plan { extent, in_place, names_old_values: self.structures.is_some() }
+    }
 }
 
 /// How many times single footprints are withdrawn before all are.
@@ -76,7 +90,7 @@ pub(super) fn complete(search: Search, given: &Annotations, level: Level) -> Out
     let mut with_footprints = footprints.clone();
     let mut best: Option<Proof> = None;
     for _ in 0..MOST_WITHDRAWALS {
-        match attempt(search, &with_footprints, level, Extent::Footprint, InPlace::None) {
+        match attempt(search, &with_footprints, level, search.plan(Extent::Footprint, InPlace::None)) {
             Ok(proof) if proof.leaks == 0 => return Ok(proof),
             Ok(proof) => best = Some(proof),
             Err(Halt::Failed(failure))
@@ -96,15 +110,23 @@ pub(super) fn complete(search: Search, given: &Annotations, level: Level) -> Out
             && (program.threads.is_empty() || with_footprints.contracts.contains_key(proc))
     }));
     let has_procs = !search.component.obligations.procs.is_empty();
+    let procs = search.component.obligations.procs.iter().filter(|&&proc| program.procs[proc].is_called);
+    let mut formals = procs.flat_map(|&proc| &search.world.code.body(Unit::Proc(proc)).formals);
+    let has_cursor_parameter = formals.any(|&formal| is_moved_by_a_loop(search.world, formal));
+    let by_contracts = search.plan(Extent::Footprint, InPlace::None);
     let plans = [
-        (Extent::Footprint, InPlace::None, has_procs && search.structures.is_none()),
-        (Extent::Footprint, InPlace::Straight, has_procs && search.structures.is_some()),
-        (Extent::Everything, InPlace::None, !search.component.loops.is_empty()),
-        (Extent::Everything, InPlace::All, has_procs),
+        (by_contracts, has_procs && search.structures.is_none()),
+        (search.plan(Extent::Footprint, InPlace::Straight), has_procs && search.structures.is_some()),
+        (search.plan(Extent::Everything, InPlace::None), !search.component.loops.is_empty()),
+        (search.plan(Extent::Everything, InPlace::All), has_procs),
+        (
+            Plan { names_old_values: true, ..by_contracts },
+            has_cursor_parameter && search.structures.is_none(),
+        ),
     ];
     let mut failure = None;
-    for (extent, in_place, _) in plans.into_iter().filter(|&(.., differs)| differs) {
-        match attempt(search, &without, level, extent, in_place) {
+    for (plan, _) in plans.into_iter().filter(|&(_, differs)| differs) {
+        match attempt(search, &without, level, plan) {
             Ok(proof) => return Ok(best.filter(|first| first.leaks <= proof.leaks).unwrap_or(proof)),
             Err(Halt::GaveUp(GaveUp::Timeout)) => return Err(GaveUp::Timeout.into()),
             Err(halt) => failure = Some(halt),
@@ -175,19 +197,13 @@ fn withdraw(
 }
 
 /// Runs everything forward under `known`, and turns the loops and calls that it met into annotations.
-fn attempt(
-    search: Search,
-    known: &Annotations,
-    level: Level,
-    extent: Extent,
-    in_place: InPlace,
-) -> Outcome<Proof> {
+fn attempt(search: Search, known: &Annotations, level: Level, plan: Plan) -> Outcome<Proof> {
     let component = search.component;
     let has_contracts = component.obligations.procs.iter().all(|proc| known.contracts.contains_key(proc));
     if has_contracts && component.loops.iter().all(|id| known.loops.contains_key(id)) {
         return search.check(known.clone());
     }
-    let mut run = annotating(search, known, level, extent, in_place);
+    let mut run = annotating(search, known, level, plan);
     loop {
         let before = run.rules.loops.invariants.clone();
         run_all(search, &mut run)?;
@@ -207,25 +223,22 @@ fn attempt(
 
 /// Annotations that describe the states of a proof up to where it gets stuck.
 pub(super) fn sketch(search: Search, given: &Annotations, level: Level) -> Outcome<Annotations> {
-    let mut run = annotating(search, given, level, Extent::Footprint, InPlace::All);
+    let mut run = annotating(search, given, level, search.plan(Extent::Footprint, InPlace::All));
     run_all(search, &mut run)?;
     collect(search, &run)
 }
 
-fn annotating<'a>(
-    search: Search<'a>,
-    known: &Annotations,
-    level: Level,
-    extent: Extent,
-    in_place: InPlace,
-) -> Run<'a> {
+fn annotating<'a>(search: Search<'a>, known: &Annotations, level: Level, plan: Plan) -> Run<'a> {
     let mut run = search.forward(known.clone(), level);
-    run.rules.loops.annotation = Some(extent);
-    run.rules.in_place.extend(search.component.obligations.procs.iter().filter(|&&proc| match in_place {
-        InPlace::None => false,
-        InPlace::Straight => is_straight(search.world, proc),
-        InPlace::All => !search.world.program.procs[proc].is_recursive,
-    }));
+    (run.rules.loops.annotation, run.rules.loops.names_old_values) =
+        (Some(plan.extent), plan.names_old_values);
+    run.rules.in_place.extend(search.component.obligations.procs.iter().filter(
+        |&&proc| match plan.in_place {
+            InPlace::None => false,
+            InPlace::Straight => is_straight(search.world, proc),
+            InPlace::All => !search.world.program.procs[proc].is_recursive,
+        },
+    ));
     run
 }
 

@@ -1,6 +1,6 @@
 //! What a procedure does with its parameters and with the heap, read off its text.
 
-use biabduce_prover::{Field, Term, Var};
+use biabduce_prover::{Field, Sort, Term, Var};
 use itertools::Itertools;
 
 use crate::csl::World;
@@ -18,6 +18,18 @@ pub fn is_straight(world: &World, proc: ProcId) -> bool {
     !any_step(world, Unit::Proc(proc), |step| {
         matches!(step.command, Command::Loop(..) | Command::Calls(_) | Command::Region(..))
     })
+}
+
+/// Whether `formal` may be a pointer, and a loop of its procedure assigns it.
+pub fn is_moved_by_a_loop(world: &World, formal: Var) -> bool {
+    let moves = |step: &Step| {
+        matches!(step.command, Command::Loop(..))
+            && world.code.touched(world.program, step).written.contains(&formal)
+    };
+    let is_parameter =
+        |unit| world.program.body(unit).parameters.iter().any(|&id| world.program.var(id) == formal);
+    let unit = world.code.unit_of(world.program, formal).filter(|_| formal.sort() == Sort::Word);
+    unit.is_some_and(|unit| is_parameter(unit) && any_step(world, unit, moves))
 }
 
 /// Whether it, or any procedure that it calls, reads a field that `is_wanted` selects.

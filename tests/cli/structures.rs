@@ -129,13 +129,49 @@ fn a_bad_definition_or_call_is_a_located_error() {
         "pred list(x) = emp;",
         "pred p(x) = x |-> _ * true;",
         "pred tree(x) = emp;\nproc f(a) requires tre(a) ensures emp { skip; }",
+        "proc f(a) requires a |-> _ ensures old(a) |-> _ { skip; }",
+        "proc f(a) { b := a; while b != nil invariant lseg(old(b), b) { skip; } }",
         "proc walk(n) { if n > 0 { walk(n - 1); skip; } }",
     ];
     insta::assert_snapshot!(programs.map(|program| on("check", program).transcript()).join("\n"));
 }
 
+const WALK: &str = "proc mark(c) requires c = u' && list(c) ensures list(u') {
+      while c != nil invariant lseg(old(c), c) * list(c) { c.val := 1; c := c.next; }
+    }
+    thread t {
+      l := nil;
+      while * invariant list(l) { n := new(); n.next := l; l := n; }
+      c := l; mark(c);
+      while l != nil invariant list(l) { n := l; l := n.next; dispose(n); }
+    }";
+
 #[test]
-fn pred_is_still_a_name() {
+fn a_loop_invariant_can_name_the_value_that_a_parameter_came_with() {
+    assert_verdict("check --deny-leaks", "verified", WALK);
+    let inferred = assert_verdict("synth --forget all --deny-leaks", "verified", WALK);
+    assert_eq!(inferred["loops"][0]["formula"], "lseg(old(c), c) * list(c)");
+    for slip in ["c := c.next; dispose(c);", "n := c; c := n.next; dispose(n);", "c := nil;"] {
+        let report = json("check --deny-leaks", &WALK.replacen("c := c.next;", slip, 1));
+        assert!(report["verdict"] == "unknown" || report["verdict"] == "bug", "`{slip}`: {report:#}");
+    }
+    let skips = WALK.replace("      while c != nil", "if c != nil { c := c.next; } while c != nil");
+    assert_verdict("check", "verified", &skips);
+}
+
+#[test]
+fn an_old_value_keeps_no_cell_alive() {
+    let program = "proc mark(c) requires c = u' && list(c) ensures list(u') {
+          while c != nil invariant lseg(old(c), c) * list(c) { c := c.next; }
+        }
+        thread t { l := new(); l.next := nil; mark(l); }";
+    assert_verdict("check", "verified", program);
+    assert_verdict("check --deny-leaks", "bug", program);
+}
+
+#[test]
+fn pred_and_old_are_still_names() {
+    assert_verdict("check", "verified", "resource r(old) invariant old |-> _; init { old := new(); }");
     assert_verdict("synth", "verified", "resource r(pred) invariant pred = 0; init { pred := 0; }");
     assert_verdict("synth", "verified", "proc pred(x) { return x - 1; } thread pred2 { y := pred(2); }");
 }

@@ -105,7 +105,7 @@ impl Definitions {
         let (name, span) = (full_name(syntax.name, &syntax.fields), syntax.name.span);
         let refuse = |span, message: String, hint: &str| Err(SyntaxError::new(span, message).hint(hint));
         let is_constant = |text| matches!(text, "_" | "nil" | "null" | "NULL" | "true" | "false" | "emp");
-        if matches!(&*name, "ls" | "lseg" | "list") || is_constant(&name) {
+        if matches!(&*name, "ls" | "lseg" | "list" | "old") || is_constant(&name) {
             return refuse(span, format!("`{name}` is built in"), "give the predicate another name");
         }
         if let Some(earlier) = self.positions.insert(name.clone(), self.declared.len()) {

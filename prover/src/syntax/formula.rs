@@ -297,7 +297,7 @@ fn negated(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
 }
 
 fn call(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
-    let defined = verify(name, |head: &Name| !matches!(head.text, "ls" | "lseg" | "list" | "emp"));
+    let defined = verify(name, |head: &Name| !matches!(head.text, "ls" | "lseg" | "list" | "emp" | "old"));
     let (rest, head) = terminated(defined, symbol(Symbol::OpenParen)).parse(input)?;
     let (mut rest, first) = opt(term).parse(rest)?;
     let mut arguments = Vec::from_iter(first);
@@ -313,7 +313,8 @@ fn call(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
 
 /// Any other name before a bracket has been read as a call.
 fn segment(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
-    let (rest, head) = terminated(name, symbol(Symbol::OpenParen)).parse(input)?;
+    let head = verify(name, |head: &Name| head.text != "old");
+    let (rest, head) = terminated(head, symbol(Symbol::OpenParen)).parse(input)?;
     let (rest, from) = expect("a term", term)(rest)?;
     let (rest, to) = match head.text {
         "list" => (rest, TermSyntax { kind: TermKind::Nil, span: head.span }),
@@ -382,7 +383,7 @@ pub fn relation(input: Tokens<'_>) -> Parsed<'_, Relation> {
     })
 }
 
-/// Reads a term.
+/// Reads a term. `old(x)` is one name, and its meaning is up to the [`Scope`](super::Scope).
 pub fn term<'a>(input: Tokens<'a>) -> Parsed<'a, TermSyntax<'a>> {
     let word = |input: Tokens<'a>| {
         input.accept(|token| match (token.kind, input.peek_text()) {
@@ -396,7 +397,13 @@ pub fn term<'a>(input: Tokens<'a>) -> Parsed<'a, TermSyntax<'a>> {
             _ => None,
         })
     };
+    let old = |input: Tokens<'a>| {
+        let (inside, _) = (keyword("old"), symbol(Symbol::OpenParen)).parse(input)?;
+        let (rest, _) =
+            (expect("a parameter", name), expect("`)`", symbol(Symbol::CloseParen))).parse(inside)?;
+        Ok((rest, TermKind::Name(input.text_to(&rest))))
+    };
     let negative = preceded(symbol(Symbol::Minus), integer).map(|n| TermKind::Int(-n));
-    let (rest, kind) = alt((word, integer.map(TermKind::Int), negative)).parse(input)?;
+    let (rest, kind) = alt((old, word, integer.map(TermKind::Int), negative)).parse(input)?;
     Ok((rest, TermSyntax { kind, span: input.span_to(&rest) }))
 }

@@ -63,6 +63,10 @@ impl<'a> Tokens<'a> {
         self.rest.first().copied().unwrap_or(Token { kind: TokenKind::End, span: self.previous.after() })
     }
 
+    pub(super) fn text_to(&self, later: &Tokens) -> &'a str {
+        &self.text[self.span_to(later).range()]
+    }
+
     /// The text of the next token.
     pub fn peek_text(&self) -> &'a str {
         &self.text[self.peek().span.range()]

@@ -1,13 +1,13 @@
 //! What the names in an annotation mean.
 
-use biabduce_prover::Sort;
 use biabduce_prover::syntax::{AssertionSyntax, DefinitionSyntax, Draft, Name, Scope, Sorts, TermKind};
+use biabduce_prover::{Sort, Var};
 use itertools::Itertools;
 
 use super::{Outcome, Resolver};
 use crate::lang::names::hidden_result;
 use crate::lang::parse::{nearest, smallfoot_definition};
-use crate::lang::{Dialect, FieldId, Id, Slot, SyntaxError, ghost};
+use crate::lang::{Dialect, FieldId, Id, Slot, SyntaxError, Unit, ghost, old};
 
 /// Where a formula stands.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,6 +77,28 @@ struct Annotation<'r, 'a> {
 }
 
 impl Annotation<'_, '_> {
+    fn old(&self, whole: Name, parameter: &str) -> Outcome<(u32, Slot)> {
+        let resolver = &*self.resolver;
+        let refuse = |message: String, hint: &str| Err(SyntaxError::new(whole.span, message).hint(hint));
+        let (Setting::Loop, Unit::Proc(proc)) = (self.setting, resolver.unit) else {
+            return refuse(
+                "`old` stands only in a loop invariant of a procedure".to_owned(),
+                &format!("in a contract, write `{parameter} = u'` in `requires`, and `u'` in `ensures`"),
+            );
+        };
+        match resolver
+            .locals
+            .get(parameter)
+            .filter(|id| resolver.program.procs[proc].body.parameters.contains(id))
+        {
+            Some(id) => Ok((old(Var::free(id.index() as u32, Sort::Word)).index(), resolver.slot(id))),
+            None => refuse(
+                format!("`{parameter}` is no parameter"),
+                "`old(x)` is the value that the parameter `x` came with",
+            ),
+        }
+    }
+
     fn unknown(&self, name: Name) -> SyntaxError {
         let allowed = match self.setting {
             Setting::Invariant => "a resource invariant mentions globals only",
@@ -100,6 +122,9 @@ impl<'a> Scope<'a> for Annotation<'_, 'a> {
     }
 
     fn variable(&mut self, name: Name<'a>) -> Outcome<(u32, Slot)> {
+        if let Some((_, inside)) = name.text.split_once('(') {
+            return self.old(name, inside.trim_end_matches(')').trim());
+        }
         let resolver = &mut *self.resolver;
         let find = |name: &str| resolver.locals.get(name).or_else(|| resolver.globals.get(name));
         let result = resolver.program.body(resolver.unit).result.filter(|_| self.setting == Setting::Ensures);

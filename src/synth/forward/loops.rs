@@ -2,19 +2,21 @@
 
 use std::collections::BTreeMap;
 
-use biabduce_prover::{Atom, Formula, Heap, Term, Var};
+use biabduce_prover::{Atom, Formula, Heap, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::Run;
 use crate::csl::code::{Step, Vars};
 use crate::csl::{Flow, Outcome, Owner, State, pure_part};
-use crate::lang::{LoopId, Span, ghost_number};
+use crate::lang::{LoopId, Span, formal_of_old, ghost_number, old};
 use crate::synth::trail::Mark;
 
 #[derive(Default)]
 pub struct Loops {
     /// Without this, loops are run for their effect only.
     pub annotation: Option<Extent>,
+    /// Whether their invariants may speak of the values that parameters came with.
+    pub names_old_values: bool,
     pub invariants: BTreeMap<LoopId, Vec<Heap>>,
     /// For each loop whose invariant is on trial, the states in which its body has ended.
     caught: Vec<(Span, Vec<State<Mark>>)>,
@@ -78,6 +80,20 @@ impl<'a> Run<'a> {
         Ok(exits)
     }
 
+    /// The parameters at which a variable that the loop moves starts. One invariant serves all calls,
+    /// so it must name them even for a call in which they are `nil`.
+    fn anchors(&self, entries: &[Heap], written: &Vars) -> Vec<Var> {
+        let is_start = |formal: Var, heap: &Heap| {
+            written.iter().any(|&var| heap.resolve(var.into()) == heap.resolve(formal.into()))
+        };
+        let formals = self.world.code.body(self.scope.unit).formals.iter().copied();
+        formals
+            .filter(|formal| self.rules.loops.names_old_values && formal.sort() == Sort::Word)
+            .flat_map(|formal| [formal, old(formal)])
+            .filter(|&formal| entries.iter().any(|heap| is_start(formal, heap)))
+            .collect()
+    }
+
     /// Grows an invariant until the checker's own rule accepts it.
     fn annotate_loop(
         &mut self,
@@ -90,14 +106,16 @@ impl<'a> Run<'a> {
         let states = self.settle(states, &step.live_before, step.span)?;
         let touched = self.world.code.touched(self.world.program, step);
         let is_root = |ex: &Self, var: Var| match ex.owner(var) {
-            _ if ghost_number(var).is_some() => false,
+            _ if !is_nameable(var) => false,
             _ if extent == Extent::Everything || touched.used.contains(&var) => true,
             owner => owner == Owner::ReadOnly && !touched.entered.is_empty(),
         };
         let entries = states.iter().filter_map(|state| self.in_own_terms(&state.heap)).collect_vec();
+        let anchors = self.anchors(&entries, &touched.written);
         // The checker carries these facts into the body by itself.
         let is_stable = |atom: &Atom| {
-            atom.terms().iter().all(|term| term.var().is_none_or(|var| !touched.written.contains(&var)))
+            let mut vars = atom.terms().into_iter().filter_map(Term::var);
+            vars.all(|var| !touched.written.contains(&var) && !anchors.contains(&var))
         };
         let facts = entries
             .iter()
@@ -111,7 +129,7 @@ impl<'a> Run<'a> {
             .iter()
             .flat_map(|heap| heap.free_vars())
             .filter(|&var| is_root(self, var))
-            .chain(touched.used.iter().copied())
+            .chain(touched.used.iter().chain(&anchors).copied())
             .collect();
         let mut arriving =
             entries.iter().filter_map(|heap| footprint(heap, &mut named, &touched.written)).collect_vec();
@@ -149,10 +167,15 @@ impl<'a> Run<'a> {
     }
 }
 
+/// Whether a loop invariant may mention `var`.
+fn is_nameable(var: Var) -> bool {
+    ghost_number(var).is_none() || formal_of_old(var).is_some()
+}
+
 /// The part of `heap` that a loop over the `named` variables needs. Those that must also be named,
 /// because they point into that part, are added.
 fn footprint(heap: &Heap, named: &mut Vars, written: &Vars) -> Option<Heap> {
-    let variables = || heap.free_vars().filter(|&var| ghost_number(var).is_none());
+    let variables = || heap.free_vars().filter(|&var| is_nameable(var));
     let mut roots: Vec<Term> = named.iter().map(|&var| heap.resolve(var.into())).collect();
     loop {
         let mut inside = heap.conjuncts().clone();

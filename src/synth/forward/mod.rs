@@ -8,7 +8,7 @@ mod summaries;
 
 use std::sync::Arc;
 
-use biabduce_prover::{Atom, GaveUp, Heap, Term};
+use biabduce_prover::{Atom, GaveUp, Heap, Term, Var};
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -19,6 +19,7 @@ use super::Search;
 use super::precision::{Abstraction, Level};
 use super::structures::Structures;
 use super::trail::{Link, Mark, Path, Trail, missing};
+use super::usage::is_moved_by_a_loop;
 use crate::csl::code::{CallSite, Primitive, Step};
 use crate::csl::{Demand, Executor, Failure, Flow, Move, Outcome, Rules, Scope, State, Summary};
 use crate::lang::{
@@ -135,6 +136,17 @@ impl<'a> Rules<'a> for Forward<'a> {
 
     fn annotations(&self) -> &Annotations {
         &self.known
+    }
+
+    /// If the caller holds on to where the parameter started, a loop that moves it must say where that is.
+    fn remembers(ex: &Run<'a>, formal: Var, heap: &Heap) -> bool {
+        let is_held =
+            |var: Var| ghost_number(var).is_some() && heap.resolve(var.into()) == heap.resolve(formal.into());
+        let is_null = || heap.resolve(formal.into()) == Term::NIL;
+        ex.mentions_old(formal)
+            || ex.rules.loops.names_old_values
+                && (heap.free_vars().any(is_held) || is_null())
+                && is_moved_by_a_loop(ex.world, formal)
     }
 
     fn lacks(ex: &mut Run<'a>, state: State<Mark>, demand: &Demand) -> Outcome<Vec<State<Mark>>> {

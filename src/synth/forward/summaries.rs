@@ -9,7 +9,7 @@ use itertools::Itertools;
 use super::Run;
 use crate::csl::code::CallSite;
 use crate::csl::{Outcome, Owner, Scope, State, Summary};
-use crate::lang::{Case, ProcId, Unit, ghost, ghost_number};
+use crate::lang::{Case, ProcId, Unit, formal_of_old, ghost, ghost_number};
 use crate::synth::structures::{Spared, Structures};
 use crate::synth::trail::{Link, Mark};
 use crate::synth::usage::{loads, only_stores, spent_formals};
@@ -99,10 +99,13 @@ impl<'a> Run<'a> {
         let round = self.rules.summaries.round;
         self.rules.summaries.table.entry(key.clone()).or_default().round = Some(round);
         let scope = Scope { unit: Unit::Proc(key.0), renaming: Vec::new(), ..self.scope.clone() };
-        let ends = self.within(scope, |ex| ex.run(vec![State { heap: key.1.clone(), tag: mark }]))?;
+        let starts = self.with_old_values(key.0, &key.1).map(|heap| State { heap, tag: mark });
+        let ends = self.within(scope, |ex| ex.run(Vec::from_iter(starts)))?;
         let mut row = self.rules.summaries.table.remove(key).unwrap_or_default();
         for end in ends {
-            if let Some(heap) = self.without_spent_formals(key.0, end.heap)
+            let is_old = |var| formal_of_old(var).is_some();
+            let heap = if end.heap.free_vars().any(is_old) { end.heap.hide(is_old) } else { Some(end.heap) };
+            if let Some(heap) = heap.and_then(|heap| self.without_spent_formals(key.0, heap))
                 && let Some(heap) = self.rules.abstraction.apply(&heap)
                 && self.admit(&mut row.exits, &heap)?
             {

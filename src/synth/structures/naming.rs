@@ -18,7 +18,8 @@ const BLAND: [&str; 14] = [
 ];
 
 /// These mean something else in a formula.
-const BUILT_IN: [&str; 10] = ["ls", "lseg", "list", "emp", "nil", "null", "NULL", "true", "false", "_"];
+const BUILT_IN: [&str; 11] =
+    ["ls", "lseg", "list", "old", "emp", "nil", "null", "NULL", "true", "false", "_"];
 
 pub fn is_telling(name: &str) -> bool {
     name.chars().count() > 2 && !BLAND.contains(&&*name.to_lowercase()) && !BUILT_IN.contains(&name)
