@@ -151,7 +151,7 @@ fn a_loop_invariant_can_name_the_value_that_a_parameter_came_with() {
     assert_verdict("check --deny-leaks", "verified", WALK);
     let inferred = assert_verdict("synth --forget all --deny-leaks", "verified", WALK);
     assert_eq!(inferred["loops"][0]["formula"], "lseg(old(c), c) * list(c)");
-    for slip in ["c := c.next; dispose(c);", "n := c; c := n.next; dispose(n);", "c := nil;"] {
+    for slip in ["c := c.next; dispose(c);", "n := c; c := n.next; dispose(n);", "c.next := nil; c := nil;"] {
         let report = json("check --deny-leaks", &WALK.replacen("c := c.next;", slip, 1));
         assert!(report["verdict"] == "unknown" || report["verdict"] == "bug", "`{slip}`: {report:#}");
     }

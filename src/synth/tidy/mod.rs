@@ -112,6 +112,7 @@ impl Tidying<'_> {
         sites.iter().try_for_each(|&site| self.weaken(site))?;
         if self.search.structures.is_some() {
             self.drop_cases()?;
+            self.forget_old_values()?;
         }
         self.shorten_contracts()
     }

@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use super::{Site, Tidying};
 use crate::csl::{Outcome, pure_part};
-use crate::lang::{Case, ProcId, predicates_in};
+use crate::lang::{Case, ProcId, formal_of_old, predicates_in};
 use crate::synth::precision::Level;
 use crate::synth::specs::Subject;
 use crate::synth::structures::Redefinition;
@@ -61,6 +61,16 @@ impl Tidying<'_> {
                 let mut candidate = self.proof.annotations.clone();
                 site.set(&mut candidate, new);
                 self.try_proof(candidate)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A shorter contract may no longer need to know where a loop has started.
+    pub(super) fn forget_old_values(&mut self) -> Outcome {
+        for site in self.sites() {
+            if site.get(&self.proof.annotations).free_vars().any(|var| formal_of_old(var).is_some()) {
+                self.forget_variables(site)?;
             }
         }
         Ok(())
