@@ -8,13 +8,22 @@ use crate::{Atom, Call, Cell, Parts, Sort, Term, Var};
 /// The conjuncts of a symbolic heap, free to edit. [`Conjuncts::close`] makes a [`Heap`](crate::Heap) of them.
 ///
 /// Each method here covers all of them, and hides the one of [`Parts`] that has its name.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub struct Conjuncts {
     /// The cells, the list segments and the pure facts.
     pub plain: Parts,
     /// The other inductive predicates.
     pub calls: Vec<Call>,
+}
+
+/// Most heaps have no call, and cloning even an empty list of them shows in a profile.
+impl Clone for Conjuncts {
+    #[inline]
+    fn clone(&self) -> Conjuncts {
+        let calls = if self.calls.is_empty() { Vec::new() } else { self.calls.clone() };
+        Conjuncts { plain: self.plain.clone(), calls }
+    }
 }
 
 impl Deref for Conjuncts {

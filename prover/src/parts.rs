@@ -71,6 +71,7 @@ impl<'p> Terms<'p> {
         Terms { cells, fields: [].iter(), segments, calls, argument: 0, pure: pure.iter(), second: None }
     }
 
+    #[inline(never)]
     fn next_argument(&mut self) -> Option<Term> {
         loop {
             let (call, later) = self.calls.split_first()?;
@@ -98,7 +99,10 @@ impl Iterator for Terms<'_> {
         let [first, second] = match self.segments.next() {
             Some(segment) => [segment.from, segment.to],
             None if self.calls.is_empty() => self.pure.next()?.terms(),
-            None => return self.next_argument().or_else(|| self.next()),
+            None => match self.next_argument() {
+                None => self.pure.next()?.terms(),
+                argument => return argument,
+            },
         };
         self.second = Some(second);
         Some(first)

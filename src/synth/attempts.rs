@@ -6,7 +6,7 @@ use biabduce_prover::GaveUp;
 
 use super::complete::Proof;
 use super::precision::Level;
-use super::reachability::{self, FirstClaims, MOST_BACKTRACKS};
+use super::reachability::{self, FirstClaims, Found, MOST_BACKTRACKS};
 use super::specs::optional;
 use super::structures::{Kinds, Structures, exceeds_lists};
 use super::styles::by_predicates;
@@ -19,6 +19,15 @@ const EFFORT: u64 = 8_000;
 
 /// The share for lists where predicates may be needed, before those are tried.
 const FIRST_EFFORT: u64 = 250;
+
+/// The shares of steps for a forward search: up to its first proof, and in all.
+#[derive(Clone, Copy)]
+struct Effort {
+    first: u64,
+    whole: u64,
+}
+
+const FULL: Effort = Effort { first: EFFORT, whole: EFFORT };
 
 /// The first proof without leaks, or else the one with fewest, and the predicates that it was found with.
 pub(super) fn best_proof<'a>(
@@ -52,10 +61,13 @@ pub(super) fn best_proof<'a>(
         |found: &Outcome<Proof>| found.as_ref().is_ok_and(|proof| proof.leaks == 0 || !denies_leaks);
     let is_tested = |field| search.precision.is_tested(program, field);
     if starts_there || will_do(&by_the_paper) || !(recurses || exceeds_lists(kinds(), is_tested)) {
-        return (by_lists(search, by_the_paper, EFFORT).0, None);
+        return (by_lists(search, by_the_paper, FULL).0, None);
     }
     let second = search.mark();
-    let (first, was_cut_short) = by_lists(search, by_the_paper.clone(), FIRST_EFFORT);
+    // Once lists give a proof they get their full share, unless its leaks may be ones that only predicates mend.
+    let whole = if denies_leaks && exceeds_lists(kinds(), |_| false) { FIRST_EFFORT } else { EFFORT };
+    let (first, was_cut_short) =
+        by_lists(search, by_the_paper.clone(), Effort { first: FIRST_EFFORT, whole });
     if !will_do(&first) {
         let told = search.take_events(start);
         match by_predicates(search, kinds(), glance) {
@@ -70,20 +82,25 @@ pub(super) fn best_proof<'a>(
         return (first, None);
     }
     search.take_events(second);
-    (by_lists(search, by_the_paper, EFFORT).0, None)
+    (by_lists(search, by_the_paper, FULL).0, None)
 }
 
 /// The forward search with lists, unless Algorithm 1 does as well. Also says whether more `effort`
 /// could change the outcome.
-fn by_lists(search: Search, by_the_paper: Outcome<Proof>, effort: u64) -> (Outcome<Proof>, bool) {
+fn by_lists(search: Search, by_the_paper: Outcome<Proof>, effort: Effort) -> (Outcome<Proof>, bool) {
     let mark = search.mark();
     search.note(|| Event::SecondSource { leaks: by_the_paper.is_ok() });
     let (mut failure, mut was_cut_short, mut is_spent) = (Halt::GaveUp(GaveUp::OutOfSteps), false, false);
-    let mut attempt = |effort, level, first| {
-        search.attempt(effort, || {
-            let found = reachability::search(search, level, first, MOST_BACKTRACKS);
-            is_spent |= search.prover.spend(0).is_err();
-            found
+    let mut attempt = |effort: Effort, level, first| {
+        search.attempt(effort.whole, || {
+            let found = search.attempt(effort.first, || {
+                let found = reachability::first_proof(search, level, first, MOST_BACKTRACKS);
+                is_spent |= search.prover.spend(0).is_err();
+                found
+            });
+            let proof = found.and_then(Found::with_fewer_leaks);
+            is_spent |= effort.whole <= FIRST_EFFORT && search.prover.spend(0).is_err();
+            proof
         })
     };
     for level in search.precision.levels() {
@@ -103,7 +120,13 @@ fn by_lists(search: Search, by_the_paper: Outcome<Proof>, effort: u64) -> (Outco
     }
     if was_cut_short && by_the_paper.is_err() {
         search.note(|| Event::KeptAllLists);
-        if let Some(found) = optional(attempt(effort / 2, Level::Coarse, FirstClaims::AllLists)).transpose() {
+        if let Some(found) = optional(attempt(
+            Effort { first: effort.first / 2, whole: effort.whole / 2 },
+            Level::Coarse,
+            FirstClaims::AllLists,
+        ))
+        .transpose()
+        {
             return (found, is_spent);
         }
     }

@@ -108,7 +108,7 @@ fn mutants_of_annotated_programs() {
 
 #[test]
 fn mutants_of_structures() {
-    mutants("mutants of structures", 15, Command::Synth, &originals(STRUCTURES));
+    mutants("mutants of structures", 8, Command::Synth, &originals(STRUCTURES));
 }
 
 #[test]

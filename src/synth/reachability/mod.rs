@@ -52,27 +52,52 @@ pub(super) enum FirstClaims {
 }
 
 pub(super) fn search(search: Search, level: Level, first: FirstClaims, backtracks: usize) -> Outcome<Proof> {
+    first_proof(search, level, first, backtracks)?.with_fewer_leaks()
+}
+
+/// A proof, and the fixpoint that gave it.
+pub(super) struct Found<'a> {
+    proof: Proof,
+    fixpoint: Fixpoint<'a>,
+    level: Level,
+    backtracks: usize,
+}
+
+pub(super) fn first_proof(
+    search: Search,
+    level: Level,
+    first: FirstClaims,
+    backtracks: usize,
+) -> Outcome<Found> {
     let mut fixpoint = Fixpoint::new(search, level);
     let claims = match first {
         FirstClaims::Nothing => Claims::new(),
         FirstClaims::AllLists => fixpoint.all_lists(),
     };
-    let mut best = fixpoint.prove(claims, backtracks)?;
-    // Demand gives a resource only what is taken out again. What stays in it is no leak either.
-    let (mut claims, mut offers) = (fixpoint.run.rules.shares.claims.clone(), fixpoint.offers());
-    for _ in 0..MOST_OFFERS {
-        let Some(offer) = offers.pop_front().filter(|_| best.leaks > 0) else { break };
-        let mark = search.mark();
-        search.note(|| Event::Kept(offer.clone()));
-        fixpoint = Fixpoint::new(search, level);
-        match optional(fixpoint.prove(claims.clone().union(offer.into_iter().collect()), backtracks))? {
-            Some(proof) if proof.leaks < best.leaks => {
-                (best, claims, offers) = (proof, fixpoint.run.rules.shares.claims.clone(), fixpoint.offers())
+    Ok(Found { proof: fixpoint.prove(claims, backtracks)?, fixpoint, level, backtracks })
+}
+
+impl Found<'_> {
+    /// Demand gives a resource only what is taken out again. What stays in it is no leak either.
+    pub fn with_fewer_leaks(self) -> Outcome<Proof> {
+        let Found { proof: mut best, mut fixpoint, level, backtracks } = self;
+        let search = fixpoint.search;
+        let (mut claims, mut offers) = (fixpoint.run.rules.shares.claims.clone(), fixpoint.offers());
+        for _ in 0..MOST_OFFERS {
+            let Some(offer) = offers.pop_front().filter(|_| best.leaks > 0) else { break };
+            let mark = search.mark();
+            search.note(|| Event::Kept(offer.clone()));
+            fixpoint = Fixpoint::new(search, level);
+            match optional(fixpoint.prove(claims.clone().union(offer.into_iter().collect()), backtracks))? {
+                Some(proof) if proof.leaks < best.leaks => {
+                    (best, claims, offers) =
+                        (proof, fixpoint.run.rules.shares.claims.clone(), fixpoint.offers())
+                }
+                _ => _ = search.take_events(mark),
             }
-            _ => _ = search.take_events(mark),
         }
+        Ok(best)
     }
-    Ok(best)
 }
 
 /// Slices of `init`, and the heirs that share out what they leave.
