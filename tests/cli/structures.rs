@@ -196,3 +196,10 @@ fn questions_take_definitions() {
     });
     insta::assert_snapshot!(answers.join("\n"));
 }
+
+#[test]
+fn a_step_with_many_arbitrary_values_does_not_hold_up_the_page() {
+    let program = "thread t { x := new(); y := x.a + x.b + x.c + x.d + x.e + x.f + x.g + x.h + x.i + x.j + x.k + x.l + x.m + x.n + x.o + x.p; dispose(x); }";
+    let page = on("synth --format html --timeout 0", program);
+    assert!(page.status == 0 && page.stdout.contains("id=\"run\""), "{page:?}");
+}

@@ -53,6 +53,8 @@ pub struct Stepper<'l> {
     reduces: bool,
     /// The reasons why some steps were left out.
     pub cuts: Vec<Cut>,
+    /// How many more combinations of choices it tries, beyond the first of each step.
+    pub spare_choices: usize,
     scratch: State,
     log: Log,
     accesses: Vec<(Access, Move)>,
@@ -65,6 +67,7 @@ impl<'l> Stepper<'l> {
             copies,
             reduces,
             cuts: Vec::new(),
+            spare_choices: usize::MAX,
             scratch: State::default(),
             log: Log::default(),
             accesses: Vec::new(),
@@ -175,6 +178,11 @@ impl<'l> Stepper<'l> {
             if !next.choices.advance() {
                 return ControlFlow::Continue(is_private);
             }
+            if self.spare_choices == 0 {
+                self.cut(Cut::Values);
+                return ControlFlow::Continue(false);
+            }
+            self.spare_choices -= 1;
         }
     }
 }

@@ -17,6 +17,9 @@ use crate::lang::{Program, Value};
 const WALKS: usize = 300;
 const LONGEST: usize = 150;
 
+/// For all walks with one number of copies. A single step with several arbitrary values has millions.
+const MOST_CHOICES: usize = 50_000;
+
 /// Enough threads to give a tree's root two children.
 const CROWD: u32 = 3;
 
@@ -35,10 +38,14 @@ pub fn tour(program: &Program, seeks_structure: bool) -> Story {
     let switches = |moves: &[Move]| moves.windows(2).filter(|pair| pair[0].who != pair[1].who).count();
     let count = (WALKS * 200 / layout.cfg.nodes.len().max(200)).max(1);
     let crowds = fewest..=if seeks_structure { CROWD } else { fewest };
-    let walks = crowds
-        .flat_map(|copies| std::iter::repeat_n(copies, count))
-        .map(|copies| (copies, walk(&layout, copies, seeks_structure, &mut random)));
+    let mut walks = Vec::new();
+    for copies in crowds {
+        let mut stepper = Stepper::new(&layout, copies, false);
+        stepper.spare_choices = MOST_CHOICES;
+        walks.extend((0..count).map(|_| (copies, walk(&mut stepper, seeks_structure, &mut random))));
+    }
     let best = walks
+        .into_iter()
         .min_by_key(|(copies, (covered, moves))| (Reverse(*covered), *copies, moves.len(), switches(moves)));
     let (copies, (_, moves)) = best.unwrap_or_default();
     let mut narrator = Narrator::new(&layout, copies);
@@ -47,13 +54,8 @@ pub fn tour(program: &Program, seeks_structure: bool) -> Story {
 }
 
 /// What a walk covers, and its moves up to the last new one.
-fn walk(
-    layout: &Layout,
-    copies: u32,
-    seeks_structure: bool,
-    random: &mut fastrand::Rng,
-) -> (Coverage, Vec<Move>) {
-    let mut stepper = Stepper::new(layout, copies, false);
+fn walk(stepper: &mut Stepper, seeks_structure: bool, random: &mut fastrand::Rng) -> (Coverage, Vec<Move>) {
+    let (layout, copies) = (stepper.layout, stepper.copies);
     let mut state = State::initial(layout, copies);
     let (mut moves, mut visits): (Vec<Move>, FxHashMap<(NodeId, bool), u32>) = Default::default();
     let mut last_new = 0;

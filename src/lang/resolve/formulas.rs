@@ -1,6 +1,6 @@
 //! What the names in an annotation mean.
 
-use biabduce_prover::syntax::{AssertionSyntax, DefinitionSyntax, Draft, Name, Scope, Sorts, TermKind};
+use biabduce_prover::syntax::{AssertionSyntax, DefinitionSyntax, Draft, Name, Scope, Sorts, TermKind, lex};
 use biabduce_prover::{Sort, Var};
 use itertools::Itertools;
 
@@ -122,8 +122,10 @@ impl<'a> Scope<'a> for Annotation<'_, 'a> {
     }
 
     fn variable(&mut self, name: Name<'a>) -> Outcome<(u32, Slot)> {
-        if let Some((_, inside)) = name.text.split_once('(') {
-            return self.old(name, inside.trim_end_matches(')').trim());
+        if name.text.ends_with(')')
+            && let [_old, _bracket, parameter, ..] = lex(name.text)?[..]
+        {
+            return self.old(name, &name.text[parameter.span.range()]);
         }
         let resolver = &mut *self.resolver;
         let find = |name: &str| resolver.locals.get(name).or_else(|| resolver.globals.get(name));

@@ -12,7 +12,7 @@ const MOST_WARNINGS: usize = 100;
 impl Subject<'_> {
     /// Warns of the leaks that a run has shown, and of the cells that a thread keeps in a proof.
     ///
-    /// A proof also lets go of cells that formulas cannot describe, such as the payloads of a list.
+    /// A proof also lets go of cells that formulas cannot describe, such as those of a graph.
     /// No variable names those, and they get no warning unless a run loses them.
     pub fn warn_of_leaks(&self, report: &mut Report, found: &Exploration, in_proof: &[Leak]) {
         let mut warnings = BTreeMap::new();
