@@ -53,6 +53,16 @@ fn usual(command: &str) -> Vec<PathBuf> {
             examples("buffer buffer_no_transfer memory_manager buffer_and_manager queue"),
             examples("job_stack deque tree_handoff"),
             folder("structures"),
+            examples("bounded_stack bank"),
+            ["3", "1000000"]
+                .map(|capacity| {
+                    generated(
+                        format!("bounded_stack_{capacity}"),
+                        include_str!("../examples/bounded_stack.ccr").replace("100", capacity),
+                    )
+                })
+                .into(),
+            folder("counting"),
             FAMILIES.map(sizes).concat(),
         ]
         .concat(),

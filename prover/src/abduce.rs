@@ -5,7 +5,7 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::entail::{Mode, Question, Refutation, has_calls};
+use crate::entail::{Mode, Question, Refutation, exceeds_lists};
 use crate::solver::{Context, EdgeId, Literal, Node, Split};
 use crate::subtract::Obstacle;
 use crate::{Atom, Cell, Conjuncts, Field, Formula, GaveUp, Heap, Parts, Prover, Segment, Sort, Term, Var};
@@ -30,6 +30,9 @@ pub enum Aliasing {
 
 /// While it grows, the anti-frame's own existentials are free variables from this index on.
 const FIRST_OWN: u32 = (1 << 29) - (1 << 20);
+
+/// A question with sums has ever more cases to rule out, so fewer candidates are tried.
+const MOST_WITH_SUMS: usize = 400;
 
 impl Aliasing {
     /// How many candidates are tried in all, and how many of them once there is a solution.
@@ -70,6 +73,7 @@ impl Prover {
     ) -> Result<Option<Formula>, GaveUp> {
         let spatial = frame.revise(|parts| {
             parts.retain_facts(|atom| atom.terms().iter().any(|term| term.existential().is_some()));
+            parts.linear.retain(|constraint| constraint.vars().any(Var::is_existential));
         });
         let frame = self.simplify(&spatial)?;
         let goal = right.star(&frame);
@@ -93,6 +97,9 @@ impl Prover {
         let mut seen = FxHashSet::default();
         let mut found: Vec<Heap> = Vec::new();
         let ((most, mut patience), mut certain) = (aliasing.effort(), true);
+        let has_sums =
+            |heap: &Heap| !heap.linear().is_empty() || heap.calls().iter().any(|it| it.predicate.has_sums());
+        let most = if left.iter().chain(right).any(has_sums) { most.min(MOST_WITH_SUMS) } else { most };
         let largest = right.iter().map(|goal| 2 * goal.size()).max().unwrap_or(0) + left.len();
         while let Some(candidate) = open.pop() {
             if !found.is_empty() {
@@ -138,7 +145,7 @@ impl Prover {
         let mut verdict = Verdict::Contradiction;
         for hypothesis in left.iter().filter_map(|heap| heap.star(candidate)) {
             let question = Question { hypothesis: &hypothesis, goals, flexible, mode: Mode::Repair };
-            let frames = match has_calls(&hypothesis, goals) {
+            let frames = match exceeds_lists(&hypothesis, goals) {
                 true => (self.frames_by_folding(&hypothesis, goals, flexible, Some(next_own(candidate)))?)
                     .map_err(Verdict::Lacks),
                 false => self.frames_or_refutation(&question)?.map_err(|it| Verdict::Fails(Box::new(it))),

@@ -17,7 +17,7 @@ pub enum GaveUp {
     OutOfSteps,
     /// The question lies outside the fragment for which the prover is complete.
     #[error(
-        "no proof and no countermodel was found; with existentials, `true` or predicates the prover is not complete"
+        "no proof and no countermodel was found; with existentials, `true`, predicates or large numbers the prover is not complete"
     )]
     Undecided,
 }

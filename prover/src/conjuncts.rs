@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut};
 
 use crate::parts::Terms;
-use crate::{Atom, Call, Cell, Parts, Sort, Term, Var};
+use crate::{Atom, Call, Cell, Constraint, Parts, Sort, Term, Var};
 
 /// The conjuncts of a symbolic heap, free to edit. [`Conjuncts::close`] makes a [`Heap`](crate::Heap) of them.
 ///
@@ -15,14 +15,17 @@ pub struct Conjuncts {
     pub plain: Parts,
     /// The other inductive predicates.
     pub calls: Vec<Call>,
+    /// The facts about integers that no [`Atom`] can state.
+    pub linear: Vec<Constraint>,
 }
 
-/// Most heaps have no call, and cloning even an empty list of them shows in a profile.
+/// Most heaps have no call and no sum, and cloning even an empty list of them shows in a profile.
 impl Clone for Conjuncts {
     #[inline]
     fn clone(&self) -> Conjuncts {
         let calls = if self.calls.is_empty() { Vec::new() } else { self.calls.clone() };
-        Conjuncts { plain: self.plain.clone(), calls }
+        let linear = if self.linear.is_empty() { Vec::new() } else { self.linear.clone() };
+        Conjuncts { plain: self.plain.clone(), calls, linear }
     }
 }
 
@@ -44,7 +47,7 @@ impl DerefMut for Conjuncts {
 
 impl From<Parts> for Conjuncts {
     fn from(plain: Parts) -> Conjuncts {
-        Conjuncts { plain, calls: Vec::new() }
+        Conjuncts { plain, ..Conjuncts::default() }
     }
 }
 
@@ -56,7 +59,7 @@ impl From<Cell> for Conjuncts {
 
 impl From<Call> for Conjuncts {
     fn from(call: Call) -> Conjuncts {
-        Conjuncts { plain: Parts::default(), calls: vec![call] }
+        Conjuncts { calls: vec![call], ..Conjuncts::default() }
     }
 }
 
@@ -70,13 +73,13 @@ impl Conjuncts {
     /// Every occurrence of a term in a cell, segment or call.
     #[inline]
     pub fn spatial_terms(&self) -> impl Iterator<Item = Term> + '_ {
-        Terms::new(&self.plain, &self.calls, &[])
+        Terms::new(&self.plain, &self.calls, &[], &[])
     }
 
     /// Every occurrence of a variable.
     #[inline]
     pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
-        Terms::new(&self.plain, &self.calls, &self.pure).filter_map(Term::var)
+        Terms::new(&self.plain, &self.calls, &self.linear, &self.pure).filter_map(Term::var)
     }
 
     /// Every occurrence of a free variable.
@@ -117,17 +120,21 @@ impl Conjuncts {
     pub fn substitute(&mut self, mut image: impl FnMut(Var) -> Term) {
         self.plain.substitute(&mut image);
         self.calls.iter_mut().for_each(|call| call.rewrite(|term| term.var().map_or(term, &mut image)));
+        for constraint in &mut self.linear {
+            *constraint = constraint.map(|term| term.var().map_or(term, &mut image));
+        }
     }
 
     /// Adds the conjuncts of `other`. An existential that occurs in both stays one variable.
     pub fn append(&mut self, other: Conjuncts) {
         self.plain.append(other.plain);
         self.calls.extend(other.calls);
+        self.linear.extend(other.linear);
     }
 
-    /// Drops the pure facts that `keep` rejects, except those that say a segment or a call is not empty.
+    /// Drops the atoms that `keep` rejects, except those that say a segment or a call is not empty.
     pub fn retain_facts(&mut self, keep: impl Fn(Atom) -> bool) {
-        let Conjuncts { plain: Parts { segments, pure, .. }, calls } = self;
+        let Conjuncts { plain: Parts { segments, pure, .. }, calls, .. } = self;
         pure.retain(|&atom| {
             keep(atom)
                 || segments.iter().any(|s| Atom::Ne(s.from, s.to).oriented() == atom.oriented())
@@ -155,6 +162,6 @@ impl Conjuncts {
         let cells = self.cells.extract_if(.., |cell| is_taken(cell.address)).collect();
         let segments = self.segments.extract_if(.., |segment| is_taken(segment.from)).collect();
         let calls = self.calls.extract_if(.., |call| call.entries().any(&is_taken)).collect();
-        Conjuncts { plain: Parts { cells, segments, ..Parts::default() }, calls }
+        Conjuncts { plain: Parts { cells, segments, ..Parts::default() }, calls, linear: Vec::new() }
     }
 }

@@ -85,7 +85,7 @@ impl Prover {
             Atom::Ne(a, _) => a.sort() != Sort::Bool,
             Atom::Le(..) => false,
         };
-        if heap.segments.is_empty() && heap.pure.iter().all(plain) {
+        if heap.segments.is_empty() && heap.linear().is_empty() && heap.pure.iter().all(plain) {
             return self.spend(1).map(|()| true);
         }
         Context::new(heap, &[]).map_or(Ok(false), |context| Ok(context.store(self)?.is_some()))
@@ -94,7 +94,7 @@ impl Prover {
     /// Decides `left ⊢ right`.
     ///
     /// Complete unless `right` has an existential that no cell of it determines, `left` has `true`,
-    /// or either has a call.
+    /// or either has a call or a sum.
     pub fn entails(&self, left: &Formula, right: &Formula) -> Entailment {
         let mut answer = Entailment::Valid;
         for hypothesis in left.iter() {
@@ -113,7 +113,7 @@ impl Prover {
         if right.contains(left) {
             return Ok(true);
         }
-        if has_calls(left, right) {
+        if exceeds_lists(left, right) {
             return self.proves_by_folding(left, right);
         }
         let question = Question { hypothesis: left, goals: right, flexible: &[], mode: Mode::Prove };
@@ -133,7 +133,7 @@ impl Prover {
         if matches!(right, [goal] if *goal == Heap::emp()) {
             return Ok(Some(vec![Framed { disjunct: 0, frame: left.clone() }]));
         }
-        if has_calls(left, right) {
+        if exceeds_lists(left, right) {
             return Ok(self.frames_by_folding(left, right, flexible, None)?.ok());
         }
         let question = Question { hypothesis: left, goals: right, flexible, mode: Mode::Frame };
@@ -157,7 +157,7 @@ impl Prover {
     }
 
     fn countermodel(&self, hypothesis: &Heap, goals: &[Heap]) -> Result<Option<Model>, GaveUp> {
-        if has_calls(hypothesis, goals) {
+        if exceeds_lists(hypothesis, goals) {
             return self.countermodel_of_calls(hypothesis, goals);
         }
         let question = Question { hypothesis, goals, flexible: &[], mode: Mode::Decide };
@@ -281,8 +281,8 @@ impl Prover {
 }
 
 /// Whether a question lies beyond the solver for lists.
-pub(crate) fn has_calls(left: &Heap, right: &[Heap]) -> bool {
-    !left.calls().is_empty() || right.iter().any(|goal| !goal.calls().is_empty())
+pub(crate) fn exceeds_lists(left: &Heap, right: &[Heap]) -> bool {
+    !left.calls().is_empty() || right.iter().any(|goal| !goal.calls().is_empty() || !goal.linear().is_empty())
 }
 
 /// The goal that fits, or the obstacle of each.

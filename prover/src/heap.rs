@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use crate::{Atom, Call, Cell, Conjuncts, Parts, Sort, Term, Var, normal};
+use crate::{Atom, Call, Cell, Conjuncts, Constraint, Parts, Sort, Term, Var, normal};
 
 /// A symbolic heap `∃x′. Π ∧ Σ` in normal form.
 ///
@@ -81,6 +81,12 @@ impl Heap {
     #[inline]
     pub fn calls(&self) -> &[Call] {
         &self.0.calls
+    }
+
+    /// Its facts about integers that are no atoms.
+    #[inline]
+    pub fn linear(&self) -> &[Constraint] {
+        &self.0.linear
     }
 
     /// `emp`.

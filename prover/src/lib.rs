@@ -1,4 +1,4 @@
-//! A prover for separation logic with points-to facts, list segments and inductive predicates.
+//! A prover for separation logic with points-to facts, list segments, inductive predicates and linear arithmetic.
 //!
 //! It answers satisfiability and entailment, infers frames, and solves bi-abduction problems.
 //!
@@ -29,15 +29,19 @@
 //!      x |-> {left: y, right: nil} * tree(y) |- tree(x)",
 //! )?;
 //! assert_eq!(prover.entails(&left, &right), Entailment::Valid);
+//!
+//! // Lengths add up.
+//! let (_, left, right) = Vocabulary::entailment("lseg(x, y, n) * list(y, 2) |- list(x, n + 2)")?;
+//! assert_eq!(prover.entails(&left, &right), Entailment::Valid);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
 //! # Formulas
 //!
-//! A [`Formula`] is a disjunction of symbolic heaps. A [`Heap`] is a conjunction of pure [`Atom`]s
+//! A [`Formula`] is a disjunction of symbolic heaps. A [`Heap`] is a conjunction of pure [`Atom`]s and linear [`Constraint`]s,
 //! and a separating conjunction of [`Cell`]s, [`Segment`]s and [`Call`]s of a [`Predicate`], under
 //! existential quantifiers. Read one with [`syntax::Vocabulary`] or [`smtlib::read`], or build one from
-//! [`Conjuncts`]. [`Parts`] is the same without calls.
+//! [`Conjuncts`]. [`Parts`] is the same without calls and constraints.
 //!
 //! A value is a truth value, an integer or an address. No integer is an address, and `nil` is 0.
 //!
@@ -50,10 +54,11 @@
 //! | `H ⊢ G ∗ ?F` | [`Prover::frames`] |
 //! | `H ∗ ?A ⊢ G ∗ ?F` | [`Prover::bi_abduce`] |
 //! | Does this state satisfy `H`? | [`Prover::holds`] |
+//! | What do these constraints imply? | [`System`] |
 //! | A shorter spelling of `H` | [`Prover::simplify`] |
 //! | A coarser `H`, from a finite set | [`Heap::alpha`] |
 //!
-//! No answer is ever wrong. Without calls, satisfiability is always decided, and so is entailment without
+//! No answer is ever wrong. Without calls and constraints, satisfiability is always decided, and so is entailment without
 //! existentials on the right and without `true` on the left. Beyond that, or past a deadline set
 //! with [`Prover::until`], the prover may report that it [`GaveUp`].
 
@@ -66,6 +71,7 @@ mod front;
 mod heap;
 mod inductive;
 mod lemma;
+mod linear;
 mod model;
 mod normal;
 mod parts;
@@ -88,6 +94,7 @@ pub use conjuncts::Conjuncts;
 pub use entail::{Entailment, Framed};
 pub use heap::{Formula, Heap};
 pub use inductive::Definition;
+pub use linear::{Constraint, Sum, System};
 pub use model::{Address, Model, Value};
 pub use parts::Parts;
 pub use predicate::{Call, Predicate};

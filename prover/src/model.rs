@@ -1,10 +1,11 @@
-//! Concrete states, and the meaning of formulas in them. Shares no reasoning with the solver, so
-//! that it can vouch for the solver's countermodels.
+//! Concrete states, and the meaning of formulas in them. Shares no reasoning about heaps with the
+//! solver, so that it can vouch for the solver's countermodels.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::linear::{Row, Sign};
 use crate::predicate::existentials_from;
-use crate::{Atom, Conjuncts, Field, GaveUp, Heap, Prover, Sort, Term, Var};
+use crate::{Atom, Conjuncts, Constraint, Field, GaveUp, Heap, Prover, Sort, System, Term, Var};
 
 /// The address of a cell, allocated or not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -171,19 +172,44 @@ impl Evaluation<'_> {
         // Each guess for an address takes a cell, and so brings a recursion nearer to its end.
         let address = attempt.cells.first().filter(|_| attempt.unfoldings + self.heap.calls.len() > 0);
         let address = address.and_then(|&index| self.heap.cells[index].address.var());
-        let Some(open) =
-            address.or_else(|| self.heap.vars().find(|&var| self.value(&attempt, var.into()).is_none()))
-        else {
-            return Ok(Some(attempt.taken));
+        let is_open = |var: &Var| var.sort() != Sort::Int && self.value(&attempt, (*var).into()).is_none();
+        let Some(open) = address.or_else(|| self.heap.vars().find(is_open)) else {
+            return Ok((placed && self.integers(&attempt).solve()?.is_some()).then_some(attempt.taken));
         };
-        for value in self.candidates(&attempt, open) {
+        let (candidates, are_enough) = self.candidates(&attempt, open);
+        for value in candidates {
             let mut next = attempt.clone();
             next.witnesses.insert(open, value);
             if let Some(taken) = self.complete(next)? {
                 return Ok(Some(taken));
             }
         }
-        Ok(None)
+        if are_enough { Ok(None) } else { Err(GaveUp::Undecided) }
+    }
+
+    /// What the facts ask of the integers that have no value yet.
+    fn integers(&self, attempt: &Attempt) -> System {
+        let mut system = System::default();
+        let is_open = |atom: &&Atom| atom.terms().iter().any(|&term| self.value(attempt, term).is_none());
+        let atoms = self.heap.pure.iter().filter(is_open).map(|&atom| Constraint::from(atom));
+        for constraint in atoms.chain(self.heap.linear.iter().cloned()) {
+            let is_address = |var: Var| matches!(self.value(attempt, var.into()), Some(Value::Address(_)));
+            system.push(Row::of(&constraint).and_then(|row| {
+                if constraint.vars().any(is_address) {
+                    // An address differs from every integer, and meets no other constraint.
+                    return Some(Row::new(if row.sign == Sign::NonZero {
+                        Sign::Zero
+                    } else {
+                        Sign::NonZero
+                    }));
+                }
+                row.given(|var| match self.value(attempt, var.into()) {
+                    Some(Value::Int(n)) => Some(n),
+                    _ => None,
+                })
+            }));
+        }
+        system
     }
 
     /// Tries each rule for the call of which most is known.
@@ -210,6 +236,7 @@ impl Evaluation<'_> {
             heap.cells.extend(body.cells);
             heap.calls.extend(body.calls);
             heap.pure.extend(body.pure);
+            heap.linear.extend(body.linear);
             let unfolded = Evaluation { heap: &heap, ..*self };
             unfolded.propagate(&mut next);
             match unfolded.complete(next) {
@@ -234,10 +261,10 @@ impl Evaluation<'_> {
         }
     }
 
-    /// Enough values for `var` that if any witness exists, one of these is one.
-    fn candidates(&self, attempt: &Attempt, var: Var) -> BTreeSet<Value> {
+    /// Values for a word or a truth value, and whether one of them is a witness if there is any.
+    fn candidates(&self, attempt: &Attempt, var: Var) -> (BTreeSet<Value>, bool) {
         if var.sort() == Sort::Bool {
-            return [false, true].map(Value::Bool).into();
+            return ([false, true].map(Value::Bool).into(), true);
         }
         let written = self.heap.spatial_terms().chain(self.heap.pure.iter().flat_map(|atom| atom.terms()));
         let mut values: BTreeSet<Value> = written.filter_map(|term| self.value(attempt, term)).collect();
@@ -250,8 +277,10 @@ impl Evaluation<'_> {
             Atom::Le(.., gap) => i128::from(*gap).abs().max(1),
             _ => 1,
         });
-        let ordered = self.heap.pure.iter().any(|atom| matches!(atom, Atom::Le(..)));
-        let reach = if ordered || var.sort() == Sort::Int { gaps.sum::<i128>().clamp(1, 1 << 12) } else { 0 };
+        let ordered = self.heap.pure.iter().any(|atom| matches!(atom, Atom::Le(..)) && !atom.is_numeric());
+        let wanted = if ordered { gaps.sum::<i128>() } else { 0 };
+        let reach = wanted.min(1 << 12);
+
         let mut unused = 0;
         for value in values.clone() {
             match value {
@@ -261,9 +290,7 @@ impl Evaluation<'_> {
             }
         }
         values.insert(Value::Address(Address(unused)));
-        values.retain(|value| {
-            matches!((value, var.sort()), (Value::Int(_), _) | (Value::Address(_), Sort::Word))
-        });
-        values
+        values.retain(|value| !matches!(value, Value::Bool(_)));
+        (values, reach == wanted && (!ordered || self.heap.linear.is_empty()))
     }
 }

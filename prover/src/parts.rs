@@ -2,7 +2,7 @@
 
 use std::slice::Iter;
 
-use crate::{Atom, Call, Cell, Field, Segment, Term, Var};
+use crate::{Atom, Call, Cell, Constraint, Field, Segment, Term, Var};
 
 /// The conjuncts of a symbolic heap that has no predicate but list segments.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -21,13 +21,13 @@ impl Parts {
     /// Every occurrence of a term in a cell or segment.
     #[inline]
     pub fn spatial_terms(&self) -> impl Iterator<Item = Term> + '_ {
-        Terms::new(self, &[], &[])
+        Terms::new(self, &[], &[], &[])
     }
 
     /// Every occurrence of a variable.
     #[inline]
     pub fn vars(&self) -> impl Iterator<Item = Var> + '_ {
-        Terms::new(self, &[], &self.pure).filter_map(Term::var)
+        Terms::new(self, &[], &[], &self.pure).filter_map(Term::var)
     }
 
     /// The number of cells and segments.
@@ -59,6 +59,8 @@ pub(crate) struct Terms<'p> {
     fields: Iter<'p, (Field, Term)>,
     segments: Iter<'p, Segment>,
     calls: &'p [Call],
+    linear: &'p [Constraint],
+    /// The position in the first call, or else in the first constraint.
     argument: usize,
     pure: Iter<'p, Atom>,
     second: Option<Term>,
@@ -66,20 +68,36 @@ pub(crate) struct Terms<'p> {
 
 impl<'p> Terms<'p> {
     #[inline]
-    pub fn new(parts: &'p Parts, calls: &'p [Call], pure: &'p [Atom]) -> Self {
+    pub fn new(parts: &'p Parts, calls: &'p [Call], linear: &'p [Constraint], pure: &'p [Atom]) -> Self {
         let (cells, segments) = (parts.cells.iter(), parts.segments.iter());
-        Terms { cells, fields: [].iter(), segments, calls, argument: 0, pure: pure.iter(), second: None }
+        Terms {
+            cells,
+            fields: [].iter(),
+            segments,
+            calls,
+            linear,
+            argument: 0,
+            pure: pure.iter(),
+            second: None,
+        }
     }
 
     #[inline(never)]
     fn next_argument(&mut self) -> Option<Term> {
-        loop {
-            let (call, later) = self.calls.split_first()?;
+        while let Some((call, later)) = self.calls.split_first() {
             if let Some(&term) = call.arguments.get(self.argument) {
                 self.argument += 1;
                 return Some(term);
             }
             (self.calls, self.argument) = (later, 0);
+        }
+        loop {
+            let (constraint, later) = self.linear.split_first()?;
+            if let Some(&(_, term)) = constraint.sum().summands().get(self.argument) {
+                self.argument += 1;
+                return Some(term);
+            }
+            (self.linear, self.argument) = (later, 0);
         }
     }
 }
@@ -98,7 +116,7 @@ impl Iterator for Terms<'_> {
         }
         let [first, second] = match self.segments.next() {
             Some(segment) => [segment.from, segment.to],
-            None if self.calls.is_empty() => self.pure.next()?.terms(),
+            None if self.calls.is_empty() && self.linear.is_empty() => self.pure.next()?.terms(),
             None => match self.next_argument() {
                 None => self.pure.next()?.terms(),
                 argument => return argument,

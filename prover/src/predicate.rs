@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::{Atom, Cell, Field, Sort, Term, Var};
+use crate::{Atom, Cell, Constraint, Field, Sort, Term, Var};
 
 /// An inductive predicate: the least one that its rules allow. It carries its definition, so
 /// formulas need no context. [`Predicate::define`] makes one.
@@ -32,9 +32,17 @@ pub(crate) struct Group {
     /// Every field that an unfolding can name.
     pub fields: Vec<Field>,
     pub is_recursive: bool,
-    pub is_lseg: bool,
+    pub has_sums: bool,
+    pub origin: Origin,
     /// One for each member.
     pub summaries: Vec<Summary>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Defined,
+    Lseg,
+    CountedLseg,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -51,6 +59,7 @@ pub(crate) struct Rule {
     /// Segments are among them.
     pub calls: Vec<Call>,
     pub pure: Vec<Atom>,
+    pub linear: Vec<Constraint>,
     pub existentials: Vec<Sort>,
 }
 
@@ -143,7 +152,21 @@ impl Predicate {
 
     /// Whether it is [`Predicate::lseg`].
     pub fn is_lseg(&self) -> bool {
-        self.group.as_ref().is_some_and(|group| group.is_lseg)
+        self.group.as_ref().is_some_and(|group| group.origin == Origin::Lseg)
+    }
+
+    /// Whether it is [`Predicate::counted_lseg`].
+    pub fn is_counted_lseg(&self) -> bool {
+        self.group.as_ref().is_some_and(|group| group.origin == Origin::CountedLseg)
+    }
+
+    /// Whether its rules add up integers, as they do for a length.
+    pub fn has_sums(&self) -> bool {
+        self.group.as_ref().is_some_and(|group| group.has_sums)
+    }
+
+    pub(crate) fn has_integers(&self) -> bool {
+        self.parameters().iter().any(|&(_, sort)| sort == Sort::Int)
     }
 
     fn member(&self) -> Option<&Member> {
@@ -196,7 +219,16 @@ impl Rule {
         cells.iter_mut().for_each(|cell| cell.rewrite(&mut image));
         calls.iter_mut().for_each(|call| call.rewrite(&mut image));
         let pure = self.pure.iter().map(|atom| atom.map(&mut image)).collect();
-        Rule { cells, calls, pure, existentials: Vec::new() }
+        let linear = self.linear.iter().map(|constraint| constraint.map(&mut image)).collect();
+        Rule { cells, calls, pure, linear, existentials: Vec::new() }
+    }
+
+    /// Adds the conjuncts of `other`.
+    pub fn append(&mut self, other: Rule) {
+        self.cells.extend(other.cells);
+        self.calls.extend(other.calls);
+        self.pure.extend(other.pure);
+        self.linear.extend(other.linear);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -245,6 +277,18 @@ impl Call {
 
     pub(crate) fn rewrite(&mut self, mut image: impl FnMut(Term) -> Term) {
         self.arguments.iter_mut().for_each(|term| *term = image(*term));
+    }
+
+    /// The orderings of its integers that hold by each rule that may apply, given which facts are false.
+    pub(crate) fn bounds(&self, is_false: impl Fn(Atom) -> bool) -> SmallVec<[Atom; 2]> {
+        if !self.predicate.has_integers() {
+            return SmallVec::new();
+        }
+        let gists: SmallVec<[&Base; 4]> = self.viable(is_false, |_| false).map(|(_, gist)| gist).collect();
+        let is_common =
+            |&atom: &Atom| gists.iter().all(|gist| gist.facts.iter().any(|fact| fact.outdoes(atom)));
+        let all = gists.iter().flat_map(|gist| &gist.facts).copied().filter(|atom| atom.is_numeric());
+        all.filter(is_common).map(|atom| atom.map(|term| bound(term, &self.arguments))).collect()
     }
 
     /// The rules that may apply, by position, given which facts are false and which terms can be no new cell.

@@ -1,6 +1,6 @@
 //! Facts that do not speak of the heap.
 
-use crate::Term;
+use crate::{Term, Var};
 
 /// A pure atom.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -67,6 +67,18 @@ impl Atom {
             }
             Atom::Le(..) => self,
         }
+    }
+
+    /// For an ordering: its variables, and by how much the second exceeds the first. A constant counts as 0.
+    pub(crate) fn difference(self) -> Option<([Option<Var>; 2], i128)> {
+        let Atom::Le(a, b, gap) = self else { return None };
+        let value = |term| if let Term::Int(n) = term { i128::from(n) } else { 0 };
+        Some(([a.var(), b.var()], i128::from(gap) + value(a) - value(b)))
+    }
+
+    /// Whether both order the same variables, and this one no less strongly.
+    pub(crate) fn outdoes(self, other: Atom) -> bool {
+        self.difference().zip(other.difference()).is_some_and(|(a, b)| a.0 == b.0 && a.1 >= b.1)
     }
 
     /// Its truth value, where that is the same in every store.

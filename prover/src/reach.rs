@@ -11,21 +11,23 @@ pub(crate) const MOST_PAIRS: usize = 16;
 
 impl Conjuncts {
     /// States that the addresses of the cells, and of the segments and calls known not to be empty,
-    /// differ from `nil` and from each other. That much stays true when some of them are taken away.
+    /// differ from `nil` and from each other, and the bounds on their lengths. That much stays true when some of them are taken away.
     pub fn spell_out_addresses(&mut self) {
         let nonempty =
             self.segments.iter().filter(|s| self.pure.contains(&Atom::Ne(s.from, s.to).oriented()));
         let mut starts: Vec<Term> =
             self.cells.iter().map(|cell| cell.address).chain(nonempty.map(|s| s.from)).collect();
         // Two entries of one call may be one cell.
-        let mut others = Vec::new();
+        let (mut others, mut bounds) = (Vec::new(), Vec::new());
         for call in &self.calls {
             let gists = call.viable(|atom| self.denies(atom), |_| false);
             let surely = gists.map(|(_, gist)| gist.allocated).reduce(Positions::and).unwrap_or_default();
             let mut allocated = surely.of(&call.arguments);
             starts.extend(allocated.next());
             others.extend(allocated);
+            bounds.extend(call.bounds(|atom| self.denies(atom)));
         }
+        self.pure.extend(bounds);
         self.pure.extend(starts.iter().chain(&others).map(|&start| Atom::Ne(start, Term::NIL)));
         if starts.len() <= MOST_PAIRS {
             self.pure.extend(starts.iter().array_combinations().map(|[&a, &b]| Atom::Ne(a, b)));

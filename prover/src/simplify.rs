@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use crate::{Atom, Formula, GaveUp, Heap, Prover, Sort, Term};
+use crate::{Atom, Call, Formula, GaveUp, Heap, Prover, Sort, Term};
 
 impl Prover {
     /// An equivalent formula with fewer and weaker disjuncts.
@@ -94,6 +94,9 @@ impl Heap {
             .rev()
             .filter_map(|index| self.revise(|parts| _ = parts.pure.remove(index)))
             .collect();
+        found.extend(
+            (0..self.linear().len()).filter_map(|index| self.revise(|parts| _ = parts.linear.remove(index))),
+        );
         // A variable that stands for others can only go as a whole.
         let leaders = self
             .pure
@@ -112,13 +115,26 @@ impl Heap {
             );
         }
         for (index, call) in self.calls().iter().enumerate() {
-            let droppable = call.arguments.iter().enumerate().filter(|&(_, &term)| !self.starts_at(term));
+            let droppable = call.arguments.iter().enumerate().filter(|&(at, &term)| {
+                !self.starts_at(term) && (at == 2 || !call.predicate.is_counted_lseg())
+            });
             found.extend(droppable.filter_map(|(at, _)| {
                 let unknown = self.fresh(call.predicate.parameters()[at].1);
                 self.revise(|parts| parts.calls[index].arguments[at] = unknown)
             }));
         }
         found
+    }
+
+    /// The same heap, without the calls whose lengths its arithmetic shows to be 0.
+    pub fn without_empty_calls(self) -> Option<Heap> {
+        let lengths = self.calls().iter().filter(|call| call.predicate.has_sums()).flat_map(Call::emptiness);
+        let mut lengths = lengths.filter(|atom| atom.is_numeric() && atom.truth().is_none()).collect_vec();
+        if !lengths.is_empty() {
+            let known = self.conjuncts().integers();
+            lengths.retain(|&atom| known.implies(&atom.into()));
+        }
+        if lengths.is_empty() { Some(self) } else { self.revise(|parts| parts.pure.extend(lengths)) }
     }
 
     /// Whether a cell, a segment or a call starts at the resolved `term`.

@@ -147,7 +147,12 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                 break;
             }
             self.prover.spend(
-                flow.normal.iter().map(|state| 8 + 2 * (state.heap.size() + state.heap.pure.len())).sum(),
+                flow.normal
+                    .iter()
+                    .map(|state| {
+                        8 + 2 * (state.heap.size() + state.heap.pure.len() + 4 * state.heap.linear().len())
+                    })
+                    .sum(),
             )?;
             if step.is_statement {
                 R::reached(self, step, &flow.normal);
@@ -253,6 +258,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                 kept.push(state.clone());
             } else if let Some(heap) = state.heap.and(atom)
                 && (heap == state.heap || self.prover.satisfiable(&heap)?)
+                && let Some(heap) = if atom.is_numeric() { heap.without_empty_calls() } else { Some(heap) }
             {
                 kept.push(State { heap, tag: R::moved(self, state, Move::Assume(atom)) });
             }

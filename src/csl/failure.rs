@@ -47,6 +47,8 @@ pub enum Obligation {
     /// The thread owns the cell that it touches.
     Access(Touch),
     Assertion,
+    /// A divisor is not zero.
+    Divisor,
     /// A region restores the invariant.
     Release(ResourceId),
     /// The thread holds what the spec of a region asks for.

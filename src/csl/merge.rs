@@ -1,6 +1,7 @@
 //! Merges paths at a join. The merged states describe exactly what the separate ones did.
 
-use biabduce_prover::{Atom, Heap, Sort};
+use biabduce_prover::{Atom, Constraint, Heap, Sort, Term};
+use itertools::Itertools;
 
 use super::{Executor, Outcome, Rules, State};
 
@@ -8,8 +9,14 @@ use super::{Executor, Outcome, Rules, State};
 pub fn pure_part(heap: &Heap) -> Option<Heap> {
     heap.revise(|parts| {
         parts.spell_out_addresses();
-        *parts = std::mem::take(&mut parts.pure).into();
-        parts.pure.retain(|atom| atom.terms().iter().all(|term| term.existential().is_none()));
+        let (mut pure, linear) = (std::mem::take(&mut parts.pure), std::mem::take(&mut parts.linear));
+        // A sum may relate free variables through an existential.
+        let is_summed = |term: Term| {
+            term.var().is_some_and(|var| linear.iter().flat_map(Constraint::vars).contains(&var))
+        };
+        pure.retain(|atom| atom.terms().iter().all(|&term| term.existential().is_none() || is_summed(term)));
+        *parts = pure.into();
+        parts.linear = linear;
     })
 }
 
@@ -22,17 +29,29 @@ fn are_opposite(a: Atom, b: Atom) -> bool {
     exact && a.negated().oriented() == b
 }
 
+/// The first two of the sorted facts `own` that are not among the `others`.
+fn extra<'f, T: Ord>(own: &'f [T], others: &[T]) -> [Option<&'f T>; 2] {
+    let mut extra = own.iter().filter(|fact| others.binary_search(fact).is_err());
+    [extra.next(), extra.next()]
+}
+
 /// One heap for the disjunction of two with the same cells, if their facts allow it.
 fn union(a: &Heap, b: &Heap) -> Option<Heap> {
-    let only = |a: &'_ Heap, b: &'_ Heap| {
-        let mut extra = a.pure.iter().filter(|atom| b.pure.binary_search(atom).is_err());
-        (extra.next().copied(), extra.next().is_some())
+    let only = |a, b| {
+        (
+            extra(Heap::conjuncts(a).pure.as_slice(), &Heap::conjuncts(b).pure),
+            extra(Heap::linear(a), Heap::linear(b)),
+        )
     };
     match (only(a, b), only(b, a)) {
-        ((None, _), _) => Some(a.clone()),
-        (_, (None, _)) => Some(b.clone()),
-        ((Some(x), false), (Some(y), false)) if are_opposite(x, y) => {
+        (([None, _], [None, _]), _) => Some(a.clone()),
+        (_, ([None, _], [None, _])) => Some(b.clone()),
+        (([Some(&x), None], [None, _]), ([Some(&y), None], [None, _])) if are_opposite(x, y) => {
             a.revise(|parts| parts.pure.retain(|&atom| atom != x))
+        }
+        // The atoms, which they share, say that all terms are integers.
+        (([None, _], [Some(x), None]), ([None, _], [Some(y), None])) if x.negated() == *y => {
+            a.revise(|parts| parts.linear.retain(|other| other != x))
         }
         _ => None,
     }

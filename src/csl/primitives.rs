@@ -1,10 +1,10 @@
 //! The small axioms: what one assignment or heap access does to a state.
 
-use biabduce_prover::{Atom, Cell, Conjuncts, Field, Heap, Segment, Sort, Term, Var};
+use biabduce_prover::{Atom, Cell, Conjuncts, Constraint, Field, Heap, Segment, Sort, Sum, Term, Var};
 
 use super::code::Primitive;
 use super::{Demand, Executor, Move, Obligation, Outcome, Rules, State, Touch};
-use crate::lang::{Arithmetic, Span};
+use crate::lang::{Arithmetic, Relation, Span};
 
 impl<'a, R: Rules<'a>> Executor<'a, R> {
     pub(super) fn primitive(
@@ -17,8 +17,12 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             Primitive::Load(_, address, _) => self.own_cell(address, Touch::Read, span, state)?,
             Primitive::Store(address, ..) => self.own_cell(address, Touch::Write, span, state)?,
             Primitive::Dispose(address) => self.own_cell(address, Touch::Dispose, span, state)?,
-            Primitive::Compute(_, _, a, b) => {
-                let heaps = each_value(state.heap, a).into_iter().flat_map(|heap| each_value(heap, b));
+            Primitive::Compute(_, operator, _, divisor) if operator.divides() => {
+                self.nonzero(divisor, span, state)?
+            }
+            Primitive::Compute(_, Arithmetic::Multiply, a, b) => {
+                let heaps =
+                    each_factor(state.heap, a, b).into_iter().flat_map(|heap| each_factor(heap, b, a));
                 heaps.map(|heap| State { heap, tag: state.tag.clone() }).collect()
             }
             _ => vec![state],
@@ -30,6 +34,15 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             })
         };
         Ok(ready.into_iter().filter_map(after).collect())
+    }
+
+    fn nonzero(&mut self, divisor: Term, span: Span, state: State<R::Tag>) -> Outcome<Vec<State<R::Tag>>> {
+        let is_zero = Atom::Eq(divisor, Term::Int(0));
+        if !state.heap.and(is_zero).map_or(Ok(false), |case| self.prover.satisfiable(&case))? {
+            return Ok(vec![state]);
+        }
+        let goals = Vec::from_iter(Heap::emp().and(is_zero.negated()));
+        R::lacks(self, state, &Demand { span, obligation: Obligation::Divisor, goals: &goals, flexible: &[] })
     }
 
     /// The cases of `state`, in each of which the cell at `address` is spelled out.
@@ -99,9 +112,14 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     }
 }
 
-/// One case for each value of `term`, if it has very few. Arithmetic is exact on constants.
-fn each_value(heap: Heap, term: Term) -> Vec<Heap> {
-    match heap.gap(Term::NIL, term).zip(heap.gap(term, Term::NIL).and_then(i64::checked_neg)) {
+/// One case for each value of `term`, if it has very few, and the product with `other` is not linear.
+fn each_factor(heap: Heap, term: Term, other: Term) -> Vec<Heap> {
+    let is_linear = heap.resolve(other).is_constant();
+    match heap
+        .gap(Term::NIL, term)
+        .zip(heap.gap(term, Term::NIL).and_then(i64::checked_neg))
+        .filter(|_| !is_linear)
+    {
         Some((low, high)) if low < high && high.abs_diff(low) < 3 => {
             (low..=high).filter_map(|n| heap.and(Atom::Eq(term, Term::Int(n)))).collect()
         }
@@ -120,7 +138,7 @@ fn effect(primitive: Primitive, heap: &Heap) -> Option<Heap> {
         // Nothing says that the address differs from a dangling pointer, for it may be reused.
         Primitive::New(target) => assign(heap, target, |parts, value| parts.cells.push(Cell::new(value))),
         Primitive::Compute(target, operator, a, b) => {
-            assign(heap, target, |parts, value| parts.pure.extend(arithmetic(heap, operator, a, b, value)))
+            assign(heap, target, |parts, value| parts.append(arithmetic(heap, operator, a, b, value)))
         }
         Primitive::Load(target, address, field) => {
             let index = cell(address)?;
@@ -160,32 +178,36 @@ fn assign(heap: &Heap, target: Var, describe: impl FnOnce(&mut Conjuncts, Term))
     })
 }
 
-/// What is known of `result`. Where an operand may be an address, or the result overflows, that is nothing.
-fn arithmetic(heap: &Heap, operator: Arithmetic, a: Term, b: Term, result: Term) -> Vec<Atom> {
-    let (a, b) = (heap.resolve(a), heap.resolve(b));
-    if let (Term::Int(a), Term::Int(b)) = (a, b) {
-        return operator.apply(a, b).map(|n| Atom::Eq(result, Term::Int(n))).into_iter().collect();
+/// What is known of `result`. That is all if the operation is linear, and nothing if an operand may be an address.
+fn arithmetic(heap: &Heap, operator: Arithmetic, a: Term, b: Term, result: Term) -> Conjuncts {
+    let (a, b, mut known) = (heap.resolve(a), heap.resolve(b), Conjuncts::default());
+    if let (Term::Int(a), Term::Int(b), Sort::Word) = (a, b, result.sort()) {
+        known.pure.extend(operator.apply(a, b).map(|n| Atom::Eq(result, Term::Int(n))));
     }
     if [a, b, result].iter().any(|term| term.sort() != Sort::Int) {
-        return Vec::new();
+        return known;
     }
-    let zero = Term::NIL;
-    // Each is `(x, y, p, q)`: `y - x` is at least as large as `q - p`.
-    let differences = match operator {
-        Arithmetic::Add => {
-            [(a, result, zero, b), (result, a, b, zero), (b, result, zero, a), (result, b, a, zero)]
+    let is = |sum: Sum| vec![Constraint::new(result, Relation::Equal, sum)];
+    // `assign` has taken the two existentials before this one.
+    let other = Var::existential(heap.existential_bound() + 2, Sort::Int).into();
+    known.linear = match (operator, a, b) {
+        (Arithmetic::Add, ..) => is(Sum::from(a).plus(1, b)),
+        (Arithmetic::Subtract, ..) => is(Sum::from(a).plus(-1, b)),
+        (Arithmetic::Multiply, Term::Int(factor), term) | (Arithmetic::Multiply, term, Term::Int(factor)) => {
+            is(Sum::default().plus(factor, term))
         }
-        Arithmetic::Subtract => {
-            [(a, result, b, zero), (result, a, zero, b), (zero, result, b, a), (result, zero, a, b)]
+        (Arithmetic::Multiply, ..) => {
+            let least = heap.gap(Term::NIL, a).zip(heap.gap(Term::NIL, b)).filter(|&(a, b)| a >= 0 && b >= 0);
+            let product = least.map(|(a, b)| Sum::default().plus(a, Term::Int(b)));
+            Vec::from_iter(product.map(|least| Constraint::new(result, Relation::GreaterEqual, least)))
         }
-        Arithmetic::Multiply => {
-            let product = heap
-                .gap(zero, a)
-                .zip(heap.gap(zero, b))
-                .filter(|&(a, b)| a >= 0 && b >= 0)
-                .and_then(|(a, b)| a.checked_mul(b));
-            return product.map(|least| Atom::Le(zero, result, least)).into_iter().collect();
+        (Arithmetic::Divide, _, Term::Int(divisor)) => {
+            Constraint::division(a.into(), divisor, result, other).into()
         }
+        (Arithmetic::Remainder, _, Term::Int(divisor)) => {
+            Constraint::division(a.into(), divisor, other, result).into()
+        }
+        (Arithmetic::Divide | Arithmetic::Remainder, ..) => Vec::new(),
     };
-    differences.into_iter().filter_map(|(x, y, p, q)| Some(Atom::Le(x, y, heap.gap(p, q)?))).collect()
+    known
 }

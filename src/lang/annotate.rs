@@ -4,7 +4,8 @@ use biabduce_prover::syntax::lex;
 use biabduce_prover::{Formula, Names, Notation, Predicate, Printer};
 use itertools::Itertools;
 
-use super::{Annotated, Annotations, Program, ResourceId, Source, Span, predicates_in};
+use super::names::InLoop;
+use super::{Annotated, Annotations, Program, ResourceId, Source, Span, Unit, predicates_in};
 
 const WIDTH: usize = 100;
 
@@ -68,7 +69,12 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
     for (&id, invariant) in
         proof.loops.iter().filter(|&(id, formula)| !written.loops.contains_key(id) && says_something(formula))
     {
-        edits.push(clauses(program.loops[id].span, vec![("invariant", layouts(program, invariant))]));
+        let ghosts = match program.loops[id].unit {
+            Unit::Proc(proc) if written.contracts.contains_key(&proc) => &program.procs[proc].ghosts[..],
+            _ => &[],
+        };
+        let names = InLoop { program, written: ghosts };
+        edits.push(clauses(program.loops[id].span, vec![("invariant", layouts(&names, invariant))]));
     }
     let forgotten = program.annotation_spans.iter().filter(|&&(site, _)| !is_annotated(written, site));
     edits.extend(forgotten.map(|&(_, span)| (span, comments_in(&text[span.range()]))));

@@ -88,11 +88,11 @@ pub fn or_emp(written: Option<&Arc<Formula>>) -> Arc<Formula> {
     written.cloned().unwrap_or_else(|| Arc::new(Formula::emp()))
 }
 
-/// The predicates that `formulas` depend on, each after those that it calls, as far as recursion allows.
+/// The defined predicates that `formulas` depend on, each after those that it calls, as far as recursion allows.
 pub fn predicates_in<'f>(formulas: impl IntoIterator<Item = &'f Formula>) -> Vec<Predicate> {
     fn visit(formula: &Formula, seen: &mut IndexSet<Predicate>, ordered: &mut Vec<Predicate>) {
         for call in formula.iter().flat_map(|heap| heap.calls()) {
-            if seen.insert(call.predicate().clone()) {
+            if !call.predicate().is_counted_lseg() && seen.insert(call.predicate().clone()) {
                 visit(&call.predicate().rules(), seen, ordered);
                 ordered.push(call.predicate().clone());
             }

@@ -177,6 +177,12 @@ impl Coupling {
                 ),
                 false,
             ),
+            ExprKind::Binary(Operator::Arithmetic(operator), ref both)
+                if operator.divides() && !matches!(both[1].kind, ExprKind::Int(1..)) =>
+            {
+                return Err(SyntaxError::new(both[1].span, "a relation divides by a positive integer only")
+                    .hint("write, for example, `x % 2`"));
+            }
             ExprKind::Binary(operator, ref both) => {
                 let (left, of_flags) = match operator {
                     Operator::Compare(relation) if !relation.is_ordering() => self.term(&both[0])?,

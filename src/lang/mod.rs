@@ -2,7 +2,9 @@
 
 mod annotate;
 mod annotations;
+mod arithmetic;
 mod assigned;
+
 mod calls;
 pub mod cfg;
 mod container;
@@ -23,6 +25,7 @@ pub use annotate::annotated;
 pub use annotations::{
     Annotations, Case, Contract, formal_of_old, ghost, ghost_number, old, or_emp, predicates_in,
 };
+pub use arithmetic::Arithmetic;
 pub use biabduce_prover::Sort;
 pub use biabduce_prover::syntax::{Relation, Slot, Span, SyntaxError};
 pub use calls::require_contracts;

@@ -63,6 +63,27 @@ impl Names for Ensures<'_> {
     }
 }
 
+/// The names in a loop invariant, where a ghost of the contract is written `old(n')`.
+pub struct InLoop<'a> {
+    pub program: &'a Program,
+    /// The names that a written contract gives its ghosts.
+    pub written: &'a [String],
+}
+
+impl Names for InLoop<'_> {
+    fn var(&self, var: Var) -> String {
+        let name = Names::var(self.program, var);
+        match ghost_number(var).filter(|_| formal_of_old(var).is_none()) {
+            Some(number) => format!("old({})", self.written.get(number as usize).unwrap_or(&name)),
+            None => name,
+        }
+    }
+
+    fn field(&self, field: Field) -> String {
+        Names::field(self.program, field)
+    }
+}
+
 impl Program {
     /// Both conditions of a case of `proc`, or of a region, each as `print` gives it.
     pub fn printed<T>(

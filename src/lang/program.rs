@@ -5,8 +5,8 @@ use biabduce_prover::{Field, Formula, Predicate, Sort, Var};
 use rustc_hash::FxHashMap;
 
 use super::{
-    Annotations, Case, Dialect, Effects, FieldId, Id, LoopId, ProcId, RegionId, Relation, ResourceId, Slot,
-    Span, Table, ThreadId, VarId,
+    Annotations, Arithmetic, Case, Dialect, Effects, FieldId, Id, LoopId, ProcId, RegionId, Relation,
+    ResourceId, Slot, Span, Table, ThreadId, VarId,
 };
 use crate::limits::checkpoint;
 
@@ -101,6 +101,8 @@ pub struct Proc {
     pub deep_call: Option<Span>,
     /// Whether any other code calls it.
     pub is_called: bool,
+    /// The names of the ghosts of its written contract, by number.
+    pub ghosts: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -220,28 +222,6 @@ pub enum Operator {
     Or,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Arithmetic {
-    Add,
-    Subtract,
-    Multiply,
-}
-
-impl Arithmetic {
-    /// `None` where the result does not fit. Integers are unbounded, so it must not wrap.
-    pub fn apply(self, a: i64, b: i64) -> Option<i64> {
-        self.apply_wide(a.into(), b.into())?.try_into().ok()
-    }
-
-    pub fn apply_wide(self, a: i128, b: i128) -> Option<i128> {
-        match self {
-            Arithmetic::Add => a.checked_add(b),
-            Arithmetic::Subtract => a.checked_sub(b),
-            Arithmetic::Multiply => a.checked_mul(b),
-        }
-    }
-}
-
 impl Block {
     /// Visits every statement, outer ones first.
     pub fn walk<'a>(&'a self, visit: &mut impl FnMut(&'a Statement)) {
@@ -319,6 +299,12 @@ impl Expr {
         }
     }
 
+    /// Whether it divides by something that may be zero.
+    pub fn is_partial(&self) -> bool {
+        matches!(&self.kind, ExprKind::Binary(Operator::Arithmetic(operator), both)
+        if operator.divides() && !matches!(both[1].kind, ExprKind::Int(n) if n != 0))
+    }
+
     /// Visits it and every expression inside it.
     pub fn walk<'a>(&'a self, visit: &mut impl FnMut(&'a Expr)) {
         visit(self);
@@ -383,6 +369,16 @@ impl Program {
         self.find_statement(|statement| matches!(statement.kind, StatementKind::Assert(_))).is_some()
     }
 
+    /// Whether a division by something that may be zero stands at `span`.
+    pub fn divides_at(&self, span: Span) -> bool {
+        let divides = |whole: &Expr| {
+            let mut found = false;
+            whole.walk(&mut |part| found |= part.span == span && part.is_partial());
+            found
+        };
+        self.find_statement(|statement| statement.expressions().into_iter().any(divides)).is_some()
+    }
+
     /// Whether `init` has a precondition, so that no run is known to start as it should.
     pub fn assumes_a_start(&self) -> bool {
         self.init_contract.as_ref().is_some_and(|contract| contract.pre != Formula::emp())
@@ -418,6 +414,15 @@ impl Program {
     /// The field as formulas know it.
     pub fn field(&self, field: FieldId) -> Field {
         Field::new(field.index() as u32, self.sort(self.fields[field].slot))
+    }
+
+    pub fn field_slot(&self, field: Field) -> Slot {
+        self.fields[FieldId::new(field.index() as usize)].slot
+    }
+
+    /// Temporaries and logical variables have none.
+    pub fn var_slot(&self, var: Var) -> Option<Slot> {
+        self.variable_of(var).map(|variable| self.variables[variable].slot)
     }
 
     pub fn sort(&self, slot: Slot) -> Sort {

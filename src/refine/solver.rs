@@ -184,6 +184,17 @@ fn write(
         Expr::Calculate(Arithmetic::Add, _) => "+",
         Expr::Calculate(Arithmetic::Subtract, _) => "-",
         Expr::Calculate(Arithmetic::Multiply, _) => "*",
+        // Z3 rounds down only if the divisor is positive.
+        Expr::Calculate(operator, ref both) => {
+            for (before, operand) in ["(let ((a ", ") (b "].into_iter().zip(&both[..]) {
+                out.push_str(before);
+                write(operand, variables, names, out);
+            }
+            return out.push_str(match operator {
+                Arithmetic::Divide => ")) (ite (> b 0) (div a b) (div (- a) (- b))))",
+                _ => ")) (ite (> b 0) (mod a b) (- (mod (- a) (- b)))))",
+            });
+        }
     };
     out.extend(["(", head]);
     for operand in expr.operands() {

@@ -60,3 +60,13 @@ impl Subject<'_> {
         }
     }
 }
+
+pub const ZERO_DIVISOR: &str = "this divisor is not known to differ from zero";
+
+impl Subject<'_> {
+    /// The assertion at `span`, or what the division there needs.
+    pub fn demanded_at(&self, span: Span) -> String {
+        let text = self.source.excerpt(span);
+        if self.program.divides_at(span) { format!("{text} has no zero divisor") } else { text }
+    }
+}

@@ -92,19 +92,8 @@ impl Interval {
     }
 
     pub fn apply(self, operator: Arithmetic, other: Interval) -> Interval {
-        let ([a, b], [c, d]) = ([self.low, self.high].map(wide), [other.low, other.high].map(wide));
-        // Like bounds are added, so two infinities agree. One stays far beyond 64 bits.
-        match operator {
-            Arithmetic::Add => Interval::rounded(a.saturating_add(c), b.saturating_add(d)),
-            Arithmetic::Subtract => Interval::rounded(a.saturating_sub(d), b.saturating_sub(c)),
-            Arithmetic::Multiply => {
-                let corners = [(a, c), (a, d), (b, c), (b, d)].map(|(x, y)| x.saturating_mul(y));
-                Interval::rounded(
-                    corners.into_iter().fold(INFINITY, i128::min),
-                    corners.into_iter().fold(-INFINITY, i128::max),
-                )
-            }
-        }
+        let [low, high] = operator.bounds([self.low, self.high].map(wide), [other.low, other.high].map(wide));
+        Interval::rounded(low, high)
     }
 
     /// The integers whose product with `factor` is a member.

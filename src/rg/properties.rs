@@ -134,8 +134,16 @@ proptest! {
     #[test]
     fn arithmetic_rounds_outwards(ends in prop::array::uniform4(extreme())) {
         let [a, b] = [0, 2].map(|at| Interval::only(ends[at]).hull(Interval::only(ends[at + 1])));
-        for (x, y) in ends[..2].iter().cartesian_product(&ends[2..]).map(|(&x, &y)| (i128::from(x), i128::from(y))) {
-            for (operator, exact) in [(Arithmetic::Add, x + y), (Arithmetic::Subtract, x - y), (Arithmetic::Multiply, x * y)] {
+        let members = |at: usize| {
+            let (low, high) = (ends[at].min(ends[at + 1]), ends[at].max(ends[at + 1]));
+            let inner = [low.saturating_add(1), low.midpoint(high), high.saturating_sub(1)];
+            [low, high].into_iter().chain(inner.into_iter().chain(-3..4).filter(move |it| (low..=high).contains(it)))
+        };
+        for (x, y) in members(0).cartesian_product(members(2)).map(|(x, y)| (i128::from(x), i128::from(y))) {
+            let quotient = (y != 0).then(|| x / y - i128::from(x % y != 0 && (x < 0) != (y < 0)));
+            let divisions = quotient.into_iter().flat_map(|it| [(Arithmetic::Divide, it), (Arithmetic::Remainder, x - it * y)]);
+            for (operator, exact) in [(Arithmetic::Add, x + y), (Arithmetic::Subtract, x - y), (Arithmetic::Multiply, x * y)].into_iter().chain(divisions) {
+                prop_assert_eq!(operator.apply(x as i64, y as i64), i64::try_from(exact).ok());
                 let range = a.apply(operator, b);
                 prop_assert!(range.low().is_none_or(|low| i128::from(low) <= exact));
                 prop_assert!(range.high().is_none_or(|high| exact <= i128::from(high)));

@@ -89,6 +89,11 @@ impl Cuboid {
                 (range.apply(Arithmetic::Add, right), left.apply(Arithmetic::Subtract, range))
             }
             Arithmetic::Multiply => (factor(right)?, factor(left)?),
+            Arithmetic::Divide => {
+                let remainders = Interval::ALL.apply(Arithmetic::Remainder, right);
+                (range.apply(Arithmetic::Multiply, right).apply(Arithmetic::Add, remainders), Interval::ALL)
+            }
+            Arithmetic::Remainder => return Some(self),
         };
         self.confine(a, for_a)?.confine(b, for_b)
     }

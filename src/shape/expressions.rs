@@ -63,15 +63,8 @@ impl Transformer<'_, '_> {
         let Some((a, b)) = scale.hull(a).zip(scale.hull(b)) else {
             return self.domain.vocabulary.arbitrary(Sort::Word);
         };
-        let corners = [(0, 0), (0, 1), (1, 0), (1, 1)].map(|(i, j)| match operator {
-            Arithmetic::Add => a[i].saturating_add(b[j]),
-            Arithmetic::Subtract => a[i].saturating_sub(b[j]),
-            Arithmetic::Multiply => a[i].saturating_mul(b[j]),
-        });
-        scale.between(
-            corners.into_iter().fold(i128::MAX, i128::min),
-            corners.into_iter().fold(i128::MIN, i128::max),
-        )
+        let [low, high] = operator.bounds(a, b);
+        scale.between(low, high)
     }
 
     /// The cases of `graph` in which `test` comes out as `truth`.

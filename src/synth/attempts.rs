@@ -39,6 +39,12 @@ pub(super) fn best_proof<'a>(
     let start = search.mark();
     let has_calls =
         search.component.written.formulas().flat_map(|it| it.iter()).any(|it| !it.calls().is_empty());
+    let has_sums = search
+        .component
+        .written
+        .formulas()
+        .flat_map(|it| it.iter())
+        .any(|it| !it.linear().is_empty() || it.calls().iter().any(|call| call.predicate().has_sums()));
     let (program, written) = (search.world.program, &search.component.written);
     let mut recursive =
         search.component.obligations.procs.iter().filter(|&&proc| program.procs[proc].deep_call.is_some());
@@ -47,7 +53,7 @@ pub(super) fn best_proof<'a>(
     let starts_there = has_calls
         || program.dialect == Dialect::Ccr && recursive.any(|proc| !written.contracts.contains_key(proc));
     if starts_there {
-        match by_predicates(search, kinds(), glance) {
+        match by_predicates(search, kinds(), glance, has_sums) {
             Ok((proof, structures)) => return (Ok(proof), Some(structures)),
             Err(halt) if has_calls || glance.shows_fault() => return (Err(halt), None),
             Err(_) => search.take_events(start),
@@ -60,17 +66,22 @@ pub(super) fn best_proof<'a>(
     let will_do =
         |found: &Outcome<Proof>| found.as_ref().is_ok_and(|proof| proof.leaks == 0 || !denies_leaks);
     let is_tested = |field| search.precision.is_tested(program, field);
-    if starts_there || will_do(&by_the_paper) || !(recurses || exceeds_lists(kinds(), is_tested)) {
+    if starts_there || will_do(&by_the_paper) {
         return (by_lists(search, by_the_paper, FULL).0, None);
     }
+    let has_structures = recurses || exceeds_lists(kinds(), is_tested);
+    let needs_more = search.precision.has_counters || has_structures;
     let second = search.mark();
     // Once lists give a proof they get their full share, unless its leaks may be ones that only predicates mend.
     let whole = if denies_leaks && exceeds_lists(kinds(), |_| false) { FIRST_EFFORT } else { EFFORT };
-    let (first, was_cut_short) =
-        by_lists(search, by_the_paper.clone(), Effort { first: FIRST_EFFORT, whole });
-    if !will_do(&first) {
+    let (first, was_cut_short) = by_lists(
+        search,
+        by_the_paper.clone(),
+        if needs_more { Effort { first: FIRST_EFFORT, whole } } else { FULL },
+    );
+    if !will_do(&first) && (needs_more || search.precision.links_cells && !glance.shows_fault()) {
         let told = search.take_events(start);
-        match by_predicates(search, kinds(), glance) {
+        match by_predicates(search, kinds(), glance, has_sums || !has_structures) {
             Ok((proof, structures)) if first.as_ref().ok().is_none_or(|other| proof.leaks < other.leaks) => {
                 return (Ok(proof), Some(structures));
             }
@@ -78,7 +89,7 @@ pub(super) fn best_proof<'a>(
         };
         told.into_iter().for_each(|event| search.note(|| event));
     }
-    if !was_cut_short || first.is_err() && glance.shows_fault() {
+    if !was_cut_short || !needs_more || first.is_err() && glance.shows_fault() {
         return (first, None);
     }
     search.take_events(second);
@@ -91,10 +102,10 @@ fn by_lists(search: Search, by_the_paper: Outcome<Proof>, effort: Effort) -> (Ou
     let mark = search.mark();
     search.note(|| Event::SecondSource { leaks: by_the_paper.is_ok() });
     let (mut failure, mut was_cut_short, mut is_spent) = (Halt::GaveUp(GaveUp::OutOfSteps), false, false);
-    let mut attempt = |effort: Effort, level, first| {
+    let mut attempt = |effort: Effort, first| {
         search.attempt(effort.whole, || {
             let found = search.attempt(effort.first, || {
-                let found = reachability::first_proof(search, level, first, MOST_BACKTRACKS);
+                let found = reachability::first_proof(search, Level::Coarse, first, MOST_BACKTRACKS);
                 is_spent |= search.prover.spend(0).is_err();
                 found
             });
@@ -103,26 +114,18 @@ fn by_lists(search: Search, by_the_paper: Outcome<Proof>, effort: Effort) -> (Ou
             proof
         })
     };
-    for level in search.precision.levels() {
-        search.note(|| Event::Precision {
-            counts: level >= Level::Counting,
-            keeps_short_lists: level == Level::Detailed,
-        });
-        match attempt(effort, level, FirstClaims::Nothing) {
-            Ok(proof) if by_the_paper.as_ref().is_ok_and(|first| first.leaks <= proof.leaks) => break,
-            Ok(proof) => return (Ok(proof), is_spent),
-            Err(Halt::GaveUp(GaveUp::Timeout)) => {
-                return (by_the_paper.or(Err(GaveUp::Timeout.into())), false);
-            }
-            Err(Halt::GaveUp(_)) => was_cut_short = true,
-            Err(failed) => failure = failed,
-        }
+    search.note(|| Event::Forward);
+    match attempt(effort, FirstClaims::Nothing) {
+        Ok(proof) if by_the_paper.as_ref().is_ok_and(|first| first.leaks <= proof.leaks) => {}
+        Ok(proof) => return (Ok(proof), is_spent),
+        Err(Halt::GaveUp(GaveUp::Timeout)) => return (by_the_paper.or(Err(GaveUp::Timeout.into())), false),
+        Err(Halt::GaveUp(_)) => was_cut_short = true,
+        Err(failed) => failure = failed,
     }
     if was_cut_short && by_the_paper.is_err() {
         search.note(|| Event::KeptAllLists);
         if let Some(found) = optional(attempt(
             Effort { first: effort.first / 2, whole: effort.whole / 2 },
-            Level::Coarse,
             FirstClaims::AllLists,
         ))
         .transpose()

@@ -3,7 +3,8 @@
 use biabduce_prover::{Conjuncts, Field, Heap, Sort, Term, Var};
 use itertools::Itertools;
 
-use super::precision::Abstraction;
+use super::abstraction::Abstraction;
+use super::precision::Zone;
 use super::structures::Spared;
 use super::trail::{Path, Target};
 use crate::csl::Heir;
@@ -26,8 +27,10 @@ pub enum Setting {
     /// The variable holds this constant, or the same as this variable.
     Is(Var, Term),
     NotNil(Var),
-    /// The counter is at none of the values that the abstraction tells apart.
+    /// The integer is at none of the values that the abstraction tells apart.
     Varies(Var),
+    /// The counter is in this zone.
+    Within(Var, Zone),
     /// The cell this many hops along has this constant in this field.
     Tag(usize, Field, Term),
 }
@@ -45,7 +48,9 @@ impl Claim {
     /// This claim whatever the variables outside `relevant` hold.
     pub fn regardless_of_others(&self, relevant: &[Var]) -> Claim {
         let matters = |setting: &&Setting| match setting {
-            Setting::Is(var, _) | Setting::NotNil(var) | Setting::Varies(var) => relevant.contains(var),
+            Setting::Is(var, _) | Setting::NotNil(var) | Setting::Varies(var) | Setting::Within(var, _) => {
+                relevant.contains(var)
+            }
             Setting::Tag(..) => true,
         };
         Claim { settings: self.settings.iter().filter(matters).copied().collect(), ..self.clone() }
@@ -76,6 +81,10 @@ impl Modes<'_> {
     fn settings(&self, heap: &Heap, root: Var, hops: &[Hop]) -> Vec<Setting> {
         let mut settings = Vec::new();
         let variables = if let Heir::Resource(_) = self.heir { self.variables } else { &[] };
+        let counters = variables.iter().filter(|&&var| self.abstraction.counts(var));
+        settings.extend(
+            counters.filter_map(|&var| Some(Setting::Within(var, self.abstraction.zone(heap, var)?))),
+        );
         for &var in variables.iter().filter(|&&var| var != root && self.abstraction.var_usage(var).tested) {
             let value = heap.resolve(var.into());
             if value.is_constant() {
@@ -215,6 +224,6 @@ pub fn cut(heap: &Heap, starts: &[Term]) -> (Conjuncts, Conjuncts) {
     let mut rest = heap.conjuncts().clone();
     rest.spell_out_addresses();
     let mut share = rest.split_off(|start| starts.contains(&start));
-    share.pure = rest.pure.clone();
+    (share.pure, share.linear) = (rest.pure.clone(), rest.linear.clone());
     (share, rest)
 }

@@ -9,7 +9,6 @@ use itertools::Itertools;
 
 use super::components::Region;
 use super::footprint::{Abduction, Entry, Footprint};
-use super::precision::Level;
 use super::specs::{Subject, candidates};
 use super::{Event, Search};
 use crate::csl::{Demand, Obligation, Outcome, Owner, State};
@@ -278,7 +277,7 @@ impl Opened<'_> {
         extra.append(self.entry.given.clone());
         extra.pure.extend(conditions);
         let heap = self.entry.in_program_terms(extra, |var| self.is_protected(var))?;
-        let heap = search.abstraction(Level::Counting).data(&heap)?.alpha(Folding::Guess)?;
+        let heap = search.fine_abstraction().data(&heap)?.alpha(Folding::Guess)?;
         search.prover.satisfiable(&heap).is_ok_and(|satisfiable| satisfiable).then_some(heap)
     }
 

@@ -15,7 +15,7 @@ use super::forward::{Extent, Run};
 use super::precision::Level;
 use super::specs::{Subject, optional};
 use super::trail::Trail;
-use super::usage::{is_moved_by_a_loop, is_straight};
+use super::usage::{is_moved_by_a_loop, is_straight, only_counts};
 use crate::csl::{Checker, Halt, Obligation, Outcome, Scope};
 use crate::lang::{Annotations, Case, Contract, ProcId, RegionId, Unit};
 
@@ -144,6 +144,11 @@ fn footprints(search: Search, given: &Annotations) -> Outcome<Annotations> {
             optional(search.prover.within(400_000, || search.spec(Subject::Proc(proc), known, None)))
         };
         let contract = match search.world.program.procs[proc].is_recursive {
+            false
+                if search.structures.is_some_and(|it| it.has_lengths) && only_counts(search.world, proc) =>
+            {
+                abduce(&known)?
+            }
             // A footprint shows only as much of a structure as a few steps touch.
             _ if search.structures.is_some() && search.world.program.procs[proc].is_called => None,
             _ if search.structures.is_some() => super::recursion::contract(search, proc, &known)?,

@@ -27,8 +27,10 @@ pub enum Event {
     Proved,
     /// Algorithm 1 has failed, or its proof `leaks`, and the forward search takes over.
     SecondSource { leaks: bool },
-    /// The forward search starts, or starts over, with this precision.
-    Precision { counts: bool, keeps_short_lists: bool },
+    /// The forward search starts, with flags, pointers and lists.
+    Forward,
+    /// It starts over, with linear facts.
+    Counting { has_cases: bool },
     /// The missing cell was followed back to its last owner, which now hands it on.
     Claimed(Vec<Claim>),
     /// These cells would leak, so the resource keeps them.

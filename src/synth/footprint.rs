@@ -9,7 +9,7 @@ use biabduce_prover::{Aliasing, Atom, Conjuncts, Field, GaveUp, Heap, Sort, Term
 use itertools::Itertools;
 
 use super::Search;
-use super::precision::decide_emptiness;
+use super::abstraction::decide_emptiness;
 use crate::csl::code::Step;
 use crate::csl::{Demand, Executor, Flow, Move, Obligation, Outcome, Owner, Rules, State};
 use crate::lang::{Annotations, LoopId, Unit, ghost, ghost_number};
@@ -19,6 +19,7 @@ pub type Abduction<'a> = Executor<'a, Abducing>;
 pub struct Abducing {
     known: Annotations,
     fields: Vec<Field>,
+    has_counters: bool,
     /// Whether there was a path that no precondition could help.
     pub is_stuck: bool,
     /// The paths that stay in a loop.
@@ -55,7 +56,13 @@ impl<'a> Search<'a> {
             self.world,
             self.prover,
             unit,
-            Abducing { known, fields, is_stuck: false, endless: Vec::new() },
+            Abducing {
+                known,
+                fields,
+                has_counters: self.precision.has_counters,
+                is_stuck: false,
+                endless: Vec::new(),
+            },
         )
     }
 }
@@ -168,7 +175,7 @@ impl<'a> Rules<'a> for Abducing {
         state: State<Self::Tag>,
         demand: &Demand,
     ) -> Outcome<Vec<State<Self::Tag>>> {
-        if let Obligation::Access(_) | Obligation::Assertion = demand.obligation {
+        if let Obligation::Access(_) | Obligation::Assertion | Obligation::Divisor = demand.obligation {
             return Ok(ex.repair(state, demand.goals));
         }
         // An empty segment makes its start another name for its end, which may be all that the entry knows.
@@ -220,6 +227,7 @@ impl<'a> Rules<'a> for Abducing {
         body: &'a [Step],
         mut states: Vec<State<Self::Tag>>,
     ) -> Outcome<Flow<Self::Tag>> {
+        let earlier = states.iter().flat_map(|state| state.tag.conditions.clone()).collect_vec();
         let mut exits = Flow::of(Vec::new());
         for _ in 0..=UNROLLINGS {
             let before = states.clone();
@@ -232,6 +240,12 @@ impl<'a> Rules<'a> for Abducing {
                 .partition(|state| before.iter().any(|old| old.heap == state.heap && old.tag == state.tag));
             ex.rules.endless.extend(settled.into_iter().map(|state| state.tag));
             states = changing;
+        }
+        // How often the loop was unrolled is nothing to ask of a counter.
+        for exit in exits.normal.iter_mut().chain(&mut exits.returns).filter(|_| ex.rules.has_counters) {
+            Rc::make_mut(&mut exit.tag)
+                .conditions
+                .retain(|atom| !atom.is_numeric() || earlier.contains(atom));
         }
         Ok(exits)
     }

@@ -5,6 +5,7 @@
 //! ([`reachability`]). Either gives resource invariants; [`complete`] adds contracts and loop
 //! invariants, and [`tidy`] drops what the proof does not need.
 
+mod abstraction;
 mod attempts;
 mod claims;
 mod comp_specs;
@@ -127,7 +128,7 @@ static POOL: Pool = Pool::new();
 pub fn synthesize(world: &World, options: Options) -> Synthesis {
     let precision = Precision::new(world);
     let components = components::split(world);
-    let kinds = LazyLock::new(|| Arc::new(Kinds::new(world)));
+    let kinds = LazyLock::new(|| Arc::new(Kinds::new(world, precision.has_counters)));
     let glance = Glance::new(world.program, options.glance);
     let solve = |component| solve(world, &precision, &|| &*kinds, &glance, component, options);
     let parts: Vec<Synthesis> = match components.len() < PARALLEL_FROM {

@@ -5,7 +5,7 @@ use super::forward::{Run, Stuck};
 use super::trail::{Link, Mark};
 use crate::csl::code::{Command, Step};
 use crate::csl::{Application, Obligation, Outcome, State, next_ghost};
-use crate::lang::{Contract, RegionId, Unit};
+use crate::lang::{Contract, RegionId, Unit, ghost_number};
 
 impl<'a> Run<'a> {
     /// `None` if `unit` has a proof. Otherwise the failing path, which ends at the mark.
@@ -34,8 +34,11 @@ impl<'a> Run<'a> {
         )? {
             let Some(heap) = pending.frame.heap.hide(|var| written.contains(&var)) else { continue };
             let tag = self.rules.trail.extend(pending.frame.tag, Link::Region(id));
+            let is_own = |var| ghost_number(var).is_some_and(|number| number >= first_ghost);
+            let ends =
+                self.starred(&State { heap, tag }, &pending.post.into_iter().flatten().collect::<Vec<_>>())?;
             after.extend(
-                self.starred(&State { heap, tag }, &pending.post.into_iter().flatten().collect::<Vec<_>>())?,
+                ends.into_iter().filter_map(|end| Some(State { heap: end.heap.hide(is_own)?, ..end })),
             );
         }
         Ok(after)

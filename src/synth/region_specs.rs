@@ -8,7 +8,6 @@ use itertools::Itertools;
 use super::Search;
 use super::complete::Proof;
 use super::components::Region;
-use super::precision::Level;
 use super::specs::Subject;
 use crate::csl::{Checker, Outcome, Outline};
 use crate::lang::{Case, Contract, RegionId};
@@ -65,7 +64,7 @@ fn spec_in_use(search: Search, proof: &Proof, region: Region, entered_in: &[Heap
         }
     }
     let (inputs, _) = subject.interface(search);
-    let abstraction = search.abstraction(Level::Counting);
+    let abstraction = search.fine_abstraction();
     let relevant = |held: &Heap| {
         abstraction.data(
             &held

@@ -1,17 +1,16 @@
 //! Specs for regions and procedures: abduction proposes preconditions, and a forward run confirms
 //! each and gives its postcondition.
 
-use biabduce_prover::{Atom, Conjuncts, Field, Folding, Formula, GaveUp, Heap, Term, Var};
+use biabduce_prover::{Atom, Conjuncts, Field, Folding, Formula, GaveUp, Heap, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::Search;
 use super::components::Region;
 use super::footprint::{Entry, Footprint};
-use super::precision::Level;
 use super::trail::Trail;
 use crate::csl::code::Vars;
 use crate::csl::{Executor, Flow, Halt, Outcome, Owner, Rules, Scope, State, pure_part};
-use crate::lang::{Annotations, Case, Contract, ProcId, Unit};
+use crate::lang::{Annotations, Case, Contract, ProcId, Unit, ghost, ghost_number};
 
 /// Code that gets a spec.
 #[derive(Clone, Copy)]
@@ -90,7 +89,7 @@ pub fn candidates(
     required.pure.extend(conditions);
     let exact = entry
         .in_program_terms(required, keep)
-        .and_then(|heap| search.abstraction(Level::Counting).data(&heap)?.without_garbage());
+        .and_then(|heap| search.fine_abstraction().data(&heap)?.without_garbage());
     let Some((exact, _)) = exact else { return Vec::new() };
     let has_contents =
         exact.cells.iter().flat_map(|cell| cell.fields()).any(|&(field, _)| field != Field::NEXT);
@@ -127,6 +126,29 @@ impl<'a> Search<'a> {
         Ok(ends.flat_map(|path| whole(&path)).collect())
     }
 
+    /// `pre` with a ghost for each counter that may change: in its cells, and among the `inputs` that are `written`.
+    fn with_counters_named(&self, pre: &Heap, inputs: &[Var], written: &Vars) -> Option<Heap> {
+        let abstraction = self.fine_abstraction();
+        let mut ghosts = (0..).map(|number| Term::from(ghost(number, Sort::Int)));
+        pre.revise(|parts| {
+            let changing = inputs.iter().filter(|&&var| written.contains(&var) && abstraction.counts(var));
+            let mut facts =
+                changing.zip(&mut ghosts).map(|(&var, ghost)| Atom::Eq(var.into(), ghost)).collect_vec();
+            for cell in &mut parts.cells {
+                let address = cell.address;
+                let fields = self
+                    .precision
+                    .fields(self.world.program)
+                    .filter(|&it| abstraction.counts_in(address, it));
+                for (field, ghost) in fields.zip(&mut ghosts) {
+                    facts.extend(cell.get(field).map(|value| Atom::Eq(value, ghost)));
+                    cell.set(field, ghost);
+                }
+            }
+            parts.pure.extend(facts);
+        })
+    }
+
     /// The states in which `subject` ends if it starts in `pre`, unless it gets stuck.
     fn confirm(
         &self,
@@ -135,7 +157,7 @@ impl<'a> Search<'a> {
         pre: &Heap,
         written: &Vars,
     ) -> Outcome<Option<Vec<Heap>>> {
-        let mut ex = self.forward(known.clone(), Level::Counting);
+        let mut ex = self.forward(known.clone(), self.fine_abstraction().level);
         // A cell that the code leaves alone stays in the postcondition, whether or not it is used later.
         ex.scope = Scope {
             pinned: pre.free_vars().filter(|var| !written.contains(var)).collect(),
@@ -182,6 +204,10 @@ impl<'a> Search<'a> {
         }
         let mut cases = Vec::new();
         for pre in self.smallest(confirmed.iter().map(|(pre, _)| pre.clone()).collect())? {
+            if let Some(general) = self.general_case(subject, known, &pre)? {
+                cases.push(general);
+                continue;
+            }
             let ends = match confirmed.iter().position(|(other, _)| *other == pre) {
                 Some(at) => Some(confirmed.swap_remove(at).1),
                 None => self.confirm(subject, known, &pre, &written)?,
@@ -191,6 +217,17 @@ impl<'a> Search<'a> {
             }
         }
         Ok(cases)
+    }
+
+    /// The case from `pre` that says what becomes of its counters, if there are any that matter.
+    fn general_case(&self, subject: Subject<'a>, known: &Annotations, pre: &Heap) -> Outcome<Option<Case>> {
+        let (inputs, written) = subject.interface(*self);
+        let named = self.precision.has_counters.then(|| self.with_counters_named(pre, &inputs, &written));
+        let Some(named) = named.flatten().filter(|named| named != pre) else { return Ok(None) };
+        let Some(ends) = self.confirm(subject, known, &named, &written)? else { return Ok(None) };
+        let Case { pre, post } = self.case(named, ends, &written)?;
+        let is_idle = |var| ghost_number(var).is_some() && !post.free_vars().contains(&var);
+        Ok(Some(Case { pre: pre.revise(|parts| parts.hide(is_idle)), post }))
     }
 
     /// The weakest preconditions, without those that only add a frame to another (Definition 3).
@@ -222,9 +259,15 @@ impl<'a> Search<'a> {
         let is_known = |atom: &Atom| {
             (facts.pure.contains(atom) || atom.terms().into_iter().filter_map(Term::var).all(is_read_only))
                 && atom.terms().iter().all(|term| term.var().is_none_or(|var| !written.contains(&var)))
+                && (pre.linear().is_empty() || atom.terms().iter().all(|term| term.existential().is_none()))
         };
-        let post =
-            ends.into_iter().collect::<Formula>().revise(|parts| parts.retain_facts(|atom| !is_known(&atom)));
+        let post = ends.into_iter().collect::<Formula>().revise(|parts| {
+            parts.retain_facts(|atom| !is_known(&atom));
+            parts.linear.retain(|it| {
+                !facts.linear().contains(it)
+                    || it.vars().any(|var| var.is_existential() || written.contains(&var))
+            });
+        });
         Ok(Case { pre: pre.into(), post: self.simplified(post)? })
     }
 

@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use biabduce_prover::{GaveUp, Term};
+use biabduce_prover::{Field, GaveUp, Term};
 use itertools::Itertools;
 
 use super::complete::Proof;
 use super::precision::Level;
 use super::reachability::{self, FirstClaims, MOST_BACKTRACKS};
-use super::structures::{Kinds, Structures, Style};
+use super::structures::{Kinds, Measure, Structures, Style};
 use super::{Event, Glance, Search};
 use crate::csl::{Halt, Obligation, Outcome};
 
@@ -23,6 +23,7 @@ const ALL_BRIEF: u64 = 9_000;
 /// If none gives a proof, the first few get a longer one.
 const THOROUGH: (u64, usize) = (8_000, MOST_BACKTRACKS);
 const MOST_RETRIES: usize = 3;
+const MOST_TOTALS: usize = 2;
 
 /// After this many tries, it pays to ask whether the program is at fault.
 const TRIES_BEFORE_A_GLANCE: usize = 2;
@@ -37,6 +38,8 @@ enum Refinement {
     Unread,
     Flipped,
     Counters,
+    Cases,
+    Totals,
 }
 
 type Choice = (Style, Level);
@@ -74,10 +77,14 @@ pub(super) fn by_predicates<'a>(
     search: Search<'a>,
     kinds: &'a Arc<Kinds>,
     glance: &Glance,
+    is_coarse_vain: bool,
 ) -> Outcome<(Proof, Structures<'a>)> {
     let best = Err(GaveUp::OutOfSteps.into());
     let mut ladder = Ladder { search, kinds, has_back_pointers: false, best, told: Vec::new() };
-    let mut open = VecDeque::from([((Style::default(), Level::Coarse), None)]);
+    let counts = search.precision.has_counters;
+    // The search with lists has been made, so it takes something else to do better.
+    let first = if is_coarse_vain { Level::Linear } else { Level::Coarse };
+    let mut open = VecDeque::from([((Style::default(), first), None)]);
     let (mut tried, end): (Vec<Choice>, _) = (Vec::new(), search.prover.spent() + search.share(ALL_BRIEF));
     let is_settled = |ladder: &Ladder, tries| match &ladder.best {
         Ok((proof, _)) => proof.leaks == 0 || tries >= TRIES_BEFORE_A_GLANCE && glance.shows_leak(),
@@ -102,8 +109,10 @@ pub(super) fn by_predicates<'a>(
             Err(Halt::Failed(failure)) => Some(Err(failure.span)),
             Err(Halt::GaveUp(_)) => None,
         };
-        let finer = remedies(&outcome)
+        let finer = [Refinement::Counters, Refinement::Totals, Refinement::Cases]
             .iter()
+            .filter(|_| counts)
+            .chain(remedies(&outcome))
             .filter_map(|&it| Some((ladder.refined(choice, it)?, place)))
             .collect_vec();
         // A style that has got further is worth refining at once.
@@ -142,19 +151,62 @@ impl Ladder<'_> {
                     fields.any(|(field, to)| to.is_some() && !precision.fields(program).contains(field))
             }
             Refinement::Flipped => style.is_flipped = self.has_back_pointers,
-            Refinement::Counters => {
-                (level, style.keeps_facts) =
-                    (precision.levels().find(|&it| it == Level::Counting)?, has_facts)
+            Refinement::Counters if precision.has_counters || precision.links_cells => {
+                level = level.max(Level::Linear)
             }
+            Refinement::Cases if precision.has_counters && level == Level::Linear => level = Level::Cases,
+            Refinement::Totals if level > Level::Coarse && self.totalled().next().is_some() => {
+                style.keeps_totals = true
+            }
+
+            Refinement::Counters | Refinement::Cases | Refinement::Totals => return None,
         }
         Some((style, level))
     }
 
+    /// The fields that hold counters in cells which link to their own kind.
+    fn totalled(&self) -> impl Iterator<Item = Field> {
+        let (program, abstraction) = (self.search.world.program, self.search.abstraction(Level::Linear));
+        let linked =
+            self.kinds.all.iter().filter(|&(id, _)| self.kinds.pointers(id).any(|(_, target)| target == id));
+        let fields = linked.flat_map(|(_, kind)| kind.fields.keys().copied());
+        fields
+            .filter(move |&it| {
+                abstraction.precision.is_tested(program, it) && abstraction.is_counter(program.field_slot(it))
+            })
+            .unique()
+    }
+
+    /// Whether cells that link to their own kind have such a field, and another structure.
+    fn has_counted_payloads(&self) -> bool {
+        let is_linked = |id| self.kinds.pointers(id).any(|(_, target)| target == id);
+        self.kinds.all.iter().any(|(id, kind)| {
+            self.kinds.pointers(id).any(|(_, target)| target != id && is_linked(target))
+                && self.totalled().any(|field| kind.fields.contains_key(&field))
+        })
+    }
+
+    fn measures(&self, style: Style, level: Level) -> Vec<Measure> {
+        let totals = self.totalled().filter(|_| style.keeps_totals).take(MOST_TOTALS).map(Measure::Total);
+        [Measure::Length].into_iter().chain(totals).filter(|_| level > Level::Coarse).collect()
+    }
+
     fn attempt(&mut self, (style, level): Choice, (effort, backtracks): (u64, usize)) -> Outcome<Proof> {
         let (search, mark) = (self.search, self.search.mark());
-        let structures =
-            Structures::new(search.world, self.kinds, search.precision.fields(search.world.program), style);
-        search.note(|| Event::Structures(style));
+        let style = Style { keeps_sizes: level > Level::Coarse && self.has_counted_payloads(), ..style };
+        let structures = Structures::new(
+            search.world,
+            self.kinds,
+            search.precision.fields(search.world.program),
+            style,
+            self.measures(style, level),
+        );
+        if level == Level::Coarse || style != Style::default() {
+            search.note(|| Event::Structures(style));
+        }
+        if level > Level::Coarse {
+            search.note(|| Event::Counting { has_cases: level == Level::Cases });
+        }
         let own = Search { structures: Some(&structures), ..search };
         let found =
             own.attempt(effort, || reachability::search(own, level, FirstClaims::Nothing, backtracks));

@@ -281,6 +281,22 @@ impl<'a> Trail<'a> {
         disjuncts.iter().map(|heap| State { heap: heap.clone(), tag: Trail::start() }).collect()
     }
 
+    /// The mark of a state that has got a share, from any of the `donors`.
+    pub fn received(
+        &mut self,
+        from: Mark,
+        heir: Heir,
+        donors: &[Rc<Donor>],
+        region: Option<&'a Step>,
+    ) -> Mark {
+        let mut last = None;
+        for donor in donors.iter().rev() {
+            let mark = self.extend(from, Link::Received(heir, donor.clone(), region));
+            last = Some(last.map_or(mark, |other| self.extend(mark, Link::Joined(other))));
+        }
+        last.unwrap_or(from)
+    }
+
     pub fn extend(&mut self, from: Mark, link: Link<'a>) -> Mark {
         self.0.push((from, link))
     }

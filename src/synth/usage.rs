@@ -20,6 +20,16 @@ pub fn is_straight(world: &World, proc: ProcId) -> bool {
     })
 }
 
+/// Whether it is straight, and reads and writes no field that may hold a pointer.
+pub fn only_counts(world: &World, proc: ProcId) -> bool {
+    is_straight(world, proc)
+        && !any_step(
+            world,
+            Unit::Proc(proc),
+            |step| matches!(step.command, Command::Primitive(Primitive::Load(.., field) | Primitive::Store(_, field, _)) if field.sort() == Sort::Word),
+        )
+}
+
 /// Whether `formal` may be a pointer, and a loop of its procedure assigns it.
 pub fn is_moved_by_a_loop(world: &World, formal: Var) -> bool {
     let moves = |step: &Step| {

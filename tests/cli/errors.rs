@@ -30,7 +30,7 @@ fn syntax() {
         "thread t { whlie true { skip; } }",
         "thread t { n := 0; n++; }",
         "thread t { a, b := 1; }",
-        "thread t { n := 6 / 2; }",
+        "thread t { n := 6 ^ 2; }",
         "thread t { n := 99999999999999999999; }",
         "thread t[0] { skip; }",
         "proc f() { return 1; } thread t { n := 1 + f(); }",

@@ -97,7 +97,7 @@ fn definitions_may_call_each_other() {
 #[test]
 fn a_definition_beyond_symbolic_heaps_is_unknown_and_named() {
     let others =
-        [("(_ emp Place Box) ", "", "for want of `emp`"), ("(box w via)", "(box (+ w 1) via)", "`+`")];
+        [("(_ emp Place Box) ", "", "for want of `emp`"), ("(box w via)", "(box (* w w) via)", "not linear")];
     for (from, to, named) in others {
         let run = on_file("prove", "q.smt2", SCRIPT.replace(from, to));
         assert_eq!((run.stdout.as_str(), run.status), ("unknown\nunknown\n", 0), "{to}");

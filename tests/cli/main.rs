@@ -8,6 +8,7 @@ mod bounds;
 mod bugs;
 mod checker;
 mod command_line;
+mod counting;
 mod errors;
 mod formulas;
 mod inference;

@@ -92,3 +92,16 @@ fn a_named_heap_can_be_assumed() {
         "sat unsat",
     );
 }
+
+#[test]
+fn linear_arithmetic_is_read() {
+    let ints = "(declare-const x Int) (declare-const y Int)";
+    answers(&format!("{ints} (assert (= (* 2 x) (+ y y 1))) (check-sat)"), "unsat");
+    answers(
+        &format!("{ints} (assert (not (= (- x y) (- 3)))) (check-sat) (assert (= (+ x 3) y)) (check-sat)"),
+        "sat unsat",
+    );
+    answers(&format!("{ints} (assert (< (mod x (- 3)) 0)) (check-sat)"), "unsat");
+    answers(&format!("{ints} (assert (= x 7)) (assert (= (div x (- 2)) (- 3))) (check-sat)"), "sat");
+    answers(&format!("{ints} (assert (= (* x y) 1)) (check-sat)"), "unknown");
+}

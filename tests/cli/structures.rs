@@ -2,17 +2,11 @@
 
 use std::path::Path;
 
-use itertools::Itertools;
-
 use crate::support::*;
 
-const TREE: &str = "pred tree(t) = t = nil && emp || t |-> {left: l', right: r'} * tree(l') * tree(r');\n";
+const FOLDER: &str = "tests/programs/structures";
 
-fn programs() -> impl Iterator<Item = (String, String)> {
-    files_in("tests/programs/structures").into_iter().map(|path| {
-        (path.file_name().unwrap().to_str().unwrap().to_owned(), std::fs::read_to_string(path).unwrap())
-    })
-}
+const TREE: &str = "pred tree(t) = t = nil && emp || t |-> {left: l', right: r'} * tree(l') * tree(r');\n";
 
 fn ask(command: &str, question: &str) -> String {
     run_in(Path::new(ROOT), &[command, question], b"").transcript()
@@ -20,24 +14,12 @@ fn ask(command: &str, question: &str) -> String {
 
 #[test]
 fn programs_without_annotations_have_these_proofs() {
-    let reports =
-        programs().map(|(name, program)| on_file("synth --deny-leaks", &name, program).transcript());
-    insta::assert_snapshot!(reports.collect_vec().join("\n"));
+    insta::assert_snapshot!(proofs_of(FOLDER));
 }
 
 #[test]
 fn check_accepts_the_annotated_text_and_the_outline_is_the_program_again() {
-    for (name, program) in programs() {
-        let annotated = on("synth --deny-leaks --annotate", &program).stdout;
-        assert_verdict("check --deny-leaks", "verified", &annotated);
-        assert_eq!(
-            on("synth --annotate", &annotated).stdout,
-            annotated,
-            "{name} changes when annotated again"
-        );
-        let outline = json("check --outline", &annotated);
-        assert_verdict("synth", "verified", outline["outline"].as_str().unwrap());
-    }
+    assert_annotations_are_accepted(FOLDER);
 }
 
 #[test]

@@ -180,7 +180,7 @@ impl Generator<'_> {
                     "{} := {} {} {};",
                     self.number(),
                     self.number(),
-                    self.pick(&["+", "-", "+", "*"]),
+                    self.pick(&["+", "-", "+", "-", "+", "*", "/", "%"]),
                     self.pick(&["1", "2", "j"])
                 );
             }

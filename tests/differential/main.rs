@@ -4,6 +4,7 @@
 //! `DIFFERENTIAL_SHOW_OPEN=1` prints the programs that are neither.
 
 mod contracts;
+mod counters;
 mod generate;
 #[path = "../support/mutate.rs"]
 mod mutate;

@@ -2,7 +2,9 @@
 
 use biabduce::{Options, Report, Source, Verdict};
 
-use crate::{Command, Judged, Outcome, compare, contracts, generate, mutate, options, programs_in, run};
+use crate::{
+    Command, Judged, Outcome, compare, contracts, counters, generate, mutate, options, programs_in, run,
+};
 
 /// The safe programs to start from.
 fn originals(folders: &[&str]) -> Vec<String> {
@@ -76,6 +78,7 @@ fn safety(text: &str, command: Command) -> Judged {
 
 const PLAIN: &[&str] = &["examples", "tests/programs/safe"];
 const STRUCTURES: &[&str] = &["tests/programs/structures"];
+const COUNTING: &[&str] = &["tests/programs/counting"];
 
 fn mutants(what: &str, share: u64, command: Command, originals: &[String]) {
     run(
@@ -114,6 +117,21 @@ fn mutants_of_structures() {
 #[test]
 fn mutants_of_annotated_structures() {
     mutants("annotated mutants of structures", 15, Command::Check, &annotated(&originals(STRUCTURES)));
+}
+
+#[test]
+fn mutants_of_programs_that_count() {
+    mutants("mutants that count", 8, Command::Synth, &originals(COUNTING));
+}
+
+#[test]
+fn mutants_of_annotated_programs_that_count() {
+    mutants("annotated mutants that count", 15, Command::Check, &annotated(&originals(COUNTING)));
+}
+
+#[test]
+fn random_programs_that_count() {
+    run("random programs that count", 8, |text| safety(text, Command::Synth), counters::program);
 }
 
 #[test]

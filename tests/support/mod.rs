@@ -92,3 +92,31 @@ pub fn files_in(folder: &str) -> Vec<PathBuf> {
 pub fn example(name: &str) -> String {
     std::fs::read_to_string(format!("{ROOT}/examples/{name}.ccr")).unwrap()
 }
+
+/// The name and the text of each file in a folder.
+pub fn programs_in(folder: &str) -> impl Iterator<Item = (String, String)> {
+    files_in(folder).into_iter().map(|path| {
+        (path.file_name().unwrap().to_str().unwrap().to_owned(), std::fs::read_to_string(path).unwrap())
+    })
+}
+
+/// What `synth --deny-leaks` says of each program in a folder.
+pub fn proofs_of(folder: &str) -> String {
+    let reports = programs_in(folder).map(|(name, program)| on_file("synth --deny-leaks", &name, program));
+    reports.map(|run| run.transcript()).collect::<Vec<_>>().join("\n")
+}
+
+/// `check` accepts the annotated text of each, and its outline is the program again.
+pub fn assert_annotations_are_accepted(folder: &str) {
+    for (name, program) in programs_in(folder) {
+        let annotated = on("synth --deny-leaks --annotate", &program).stdout;
+        assert_verdict("check --deny-leaks", "verified", &annotated);
+        assert_eq!(
+            on("synth --annotate", &annotated).stdout,
+            annotated,
+            "{name} changes when annotated again"
+        );
+        let outline = json("check --outline", &annotated);
+        assert_verdict("synth", "verified", outline["outline"].as_str().unwrap());
+    }
+}

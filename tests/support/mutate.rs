@@ -72,6 +72,7 @@ fn edit(text: &str, random: &mut Rng) -> Option<String> {
                 "<" | "<=" | ">" | ">=" => &["<", "<=", ">", ">="],
                 "&&" | "||" => &["&&", "||"],
                 "+" | "-" => &["+", "-"],
+                "/" | "%" => &["/", "%"],
                 "nil" => &["*"],
                 "ls" | "lseg" => &["ls", "lseg"],
                 "break" | "continue" => &["break", "continue", "return"],

@@ -34,11 +34,17 @@ impl Generator<'_> {
     }
 
     fn number(&mut self) -> String {
-        match self.random.u8(..12) {
+        match self.random.u8(..13) {
             0..5 => self.random.i8(0..3).to_string(),
             5..8 => self.variable().to_owned(),
             8..10 => format!("{} {} 1", self.variable(), self.pick(&["+", "-"])),
             10 => format!("{} {} {}", self.variable(), self.pick(&["+", "-", "*"]), self.variable()),
+            11 => format!(
+                "{} {} {}",
+                self.variable(),
+                self.pick(&["/", "%"]),
+                self.pick(&["2", "2", "3", "-2", "b"])
+            ),
             _ => format!("{} * {}", self.random.i8(-2..3), self.variable()),
         }
     }

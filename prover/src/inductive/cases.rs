@@ -7,8 +7,9 @@ use std::cmp::Reverse;
 use itertools::Itertools;
 
 use super::effort::Effort;
-use super::hypothesis::{Descent, Hypothesis};
+use super::hypothesis::{Descent, Held, Hypothesis};
 use super::matching::{Lemmas, Matcher, Matching, Obstacles, Rigor, Split};
+use crate::linear::Condition;
 use crate::predicate::Rule;
 use crate::{Atom, GaveUp};
 
@@ -32,10 +33,12 @@ pub(super) struct Search<'a> {
 #[derive(Clone)]
 pub(super) struct Case {
     pub hypothesis: Hypothesis,
-    /// The facts that were assumed on the way here.
-    pub assumed: Vec<Atom>,
+    /// The opposite of each fact that was assumed on the way here.
+    pub denied: Vec<Rule>,
     /// What the goals lacked on the way here, each with how much of them had been matched.
     pub missing: Vec<(usize, Rule)>,
+    /// The conditions that were split on. Where numbers overflow, one may still seem open.
+    pub decided: Vec<Condition>,
 }
 
 impl<'a> Search<'a> {
@@ -50,7 +53,8 @@ impl<'a> Search<'a> {
         hypothesis: Hypothesis,
         mut fits: impl FnMut(&Hypothesis, usize, &Matching),
     ) -> Result<Option<Case>, GaveUp> {
-        let mut open = vec![Case { hypothesis, assumed: Vec::new(), missing: Vec::new() }];
+        let mut open =
+            vec![Case { hypothesis, denied: Vec::new(), missing: Vec::new(), decided: Vec::new() }];
         while let Some(mut case) = open.pop() {
             self.effort.spend(4 * case.hypothesis.weight())?;
             if !case.hypothesis.may_hold(self.effort)? {
@@ -93,15 +97,19 @@ impl<'a> Search<'a> {
     /// The cases of the most promising split, the one most likely to fail first.
     fn split(&self, case: &Case, mut splits: Vec<(usize, Split)>) -> Result<Option<Vec<Case>>, GaveUp> {
         let hypothesis = &case.hypothesis;
-        splits.sort_by_key(|&(progress, split)| match split {
+        splits.sort_by_key(|&(progress, ref split)| match *split {
             Split::Back(index) => (hypothesis.calls[index].depth / 2, Reverse(progress), 0),
             Split::Front(index) => (hypothesis.calls[index].depth / 2, Reverse(progress), 1),
-            Split::On(_) => (0, Reverse(progress), 2),
+            Split::On(_) | Split::Arithmetic(_) => (0, Reverse(progress), 2),
         });
-        let with = |hypothesis, fact: Option<Atom>| Case {
+        let without = |hypothesis, denied: Option<Rule>| Case {
             hypothesis,
-            assumed: case.assumed.iter().copied().chain(fact).collect(),
+            denied: case.denied.iter().cloned().chain(denied.filter(|_| self.notes_missing)).collect(),
             missing: case.missing.clone(),
+            decided: case.decided.clone(),
+        };
+        let with = |hypothesis, fact: Option<Atom>| {
+            without(hypothesis, fact.map(|atom| Rule { pure: vec![atom.negated()], ..Rule::default() }))
         };
         let by_rules = |index: usize, rules: &[Rule]| {
             let emptiness = hypothesis.calls[index].call.emptiness().next();
@@ -116,6 +124,22 @@ impl<'a> Search<'a> {
                 Split::On(atom) if hypothesis.may_have(atom, self.effort)? => {
                     let each = |fact| Some(with(hypothesis.and(fact)?, Some(fact)));
                     return Ok(Some([atom.negated(), atom].into_iter().filter_map(each).collect()));
+                }
+                Split::Arithmetic(condition)
+                    if !case.decided.contains(&condition)
+                        && hypothesis.may_decide(&condition, true, self.effort)? =>
+                {
+                    let each = |truth| {
+                        let denied = match &condition {
+                            Condition::Holds(it) => Some(if truth { it.negated() } else { it.clone() }),
+                            Condition::Divides(..) => None,
+                        };
+                        let denied = denied.map(|it| Rule { linear: vec![it], ..Rule::default() });
+                        let mut next = without(hypothesis.deciding(&condition, truth)?, denied);
+                        next.decided.push(condition.clone());
+                        Some(next)
+                    };
+                    return Ok(Some([false, true].into_iter().filter_map(each).collect()));
                 }
                 Split::Front(index) if hypothesis.calls[index].depth < self.depth => {
                     return Ok(Some(by_rules(index, hypothesis.calls[index].call.predicate.raw_rules())));
@@ -165,4 +189,29 @@ pub(super) fn each_unfolding<T>(
         }
     }
     Ok(None)
+}
+
+/// The cases of `hypothesis` in which no two of its own calls start at one place. All but one of them are empty.
+pub(super) fn decide_rivals(hypothesis: Hypothesis, effort: &Effort) -> Result<Vec<Hypothesis>, GaveUp> {
+    let (mut open, mut decided) = (vec![hypothesis], Vec::new());
+    while let Some(case) = open.pop() {
+        effort.spend(4 * case.weight())?;
+        if !case.may_hold(effort)? {
+            continue;
+        }
+        let start = |held: &Held| held.call.start().map(|term| case.facts.find(term));
+        let has_rival = |held: &Held| {
+            start(held).is_some_and(|it| {
+                case.facts.is_cell(it)
+                    || case.calls.iter().filter(|other| start(other) == Some(it)).count() > 1
+            })
+        };
+        match case.calls.iter().position(|held| held.depth == 0 && has_rival(held)) {
+            Some(at) => open.extend(
+                case.calls[at].call.predicate.raw_rules().iter().filter_map(|it| case.unfolded(at, it)),
+            ),
+            None => decided.push(case),
+        }
+    }
+    Ok(decided)
 }

@@ -13,9 +13,10 @@ use super::effort::{Effort, or_if_undecided};
 use super::facts::Facts;
 use super::hypothesis::{Descent, Held, Hypothesis};
 use super::matching::{Matcher, Matching, Obstacles, Rigor};
+use super::side_conditions::{Sighting, with_side_conditions};
 use crate::lemma::Lemma;
 use crate::predicate::{Rule, bound};
-use crate::{Atom, GaveUp, Predicate, Prover, Sort, Term, Var};
+use crate::{Atom, Call, GaveUp, Predicate, Prover, Sort, Term, Var};
 
 const STEPS: usize = 30_000;
 const MOST_CONJECTURES: usize = 6;
@@ -31,81 +32,101 @@ pub(super) fn generic_call(held: &Predicate, goal: &Predicate, descent: Descent)
 }
 
 pub(super) fn conjectures(prover: &Prover, held: &Predicate, goal: &Predicate) -> Result<Vec<Lemma>, GaveUp> {
-    let effort = &Effort::new(prover, STEPS);
-    let Some(hypothesis) = &or_if_undecided(sample(held, goal, effort), None)? else { return Ok(Vec::new()) };
+    let effort = &Effort::new(prover, if goal.has_integers() { 3 * STEPS } else { STEPS });
+    let mut shapes: Vec<(Lemma, Vec<Sighting>)> = Vec::new();
     let existentials = goal.parameters().iter().map(|&(_, sort)| sort).collect_vec();
     let unknowns = existentials.iter().zip(0..).map(|(&sort, at)| Var::existential(at, sort).into());
     let wanted = Rule { calls: vec![goal.of(unknowns)], existentials, ..Rule::default() };
-    let mut found = Vec::new();
-    let accept = &mut |matching: &Matching| {
-        let lemma = read_off(hypothesis, held, &wanted, matching).filter(|lemma| !found.contains(lemma));
-        found.extend(lemma);
-        found.len() == MOST_CONJECTURES
-    };
-    let obstacles = &mut Obstacles::default();
-    let mut matcher = Matcher { effort, lemmas: None, hypothesis, rigor: Rigor::Outline, accept, obstacles };
-    or_if_undecided(matcher.run(Matching::new(hypothesis, &wanted)), None)?;
-    found.sort_by_key(|lemma| lemma.rest.calls.len());
-    Ok(found)
+    for hypothesis in &or_if_undecided(samples(held, goal, effort), Vec::new())? {
+        let mut seen = Vec::new();
+        let accept = &mut |matching: &Matching| {
+            if let Some((shape, sighting)) =
+                read_off(hypothesis, held, &wanted, matching).filter(|it| !seen.contains(&it.0))
+            {
+                seen.push(shape.clone());
+                match shapes.iter_mut().find(|(other, _)| *other == shape) {
+                    Some((_, sightings)) => sightings.push(sighting),
+                    None => shapes.push((shape, vec![sighting])),
+                }
+            }
+            seen.len() == MOST_CONJECTURES
+        };
+        let obstacles = &mut Obstacles::default();
+        let mut matcher =
+            Matcher { effort, lemmas: None, hypothesis, rigor: Rigor::Outline, accept, obstacles };
+        or_if_undecided(matcher.run(Matching::new(hypothesis, &wanted)), None)?;
+    }
+    shapes.truncate(MOST_CONJECTURES);
+    shapes.sort_by_key(|(lemma, _)| lemma.rest.calls.len());
+    Ok(shapes
+        .into_iter()
+        .flat_map(|(shape, sightings)| with_side_conditions(shape, held, &sightings))
+        .collect())
 }
 
 /// A small model in which as many parameters differ as can, so that it shows which plays what part.
-fn sample(held: &Predicate, goal: &Predicate, effort: &Effort) -> Result<Option<Hypothesis>, GaveUp> {
-    let (whole, mut best) = (generic_call(held, goal, Descent::Free), None::<(usize, Hypothesis)>);
+/// To see how integers depend on each other, it takes some larger ones as well.
+fn samples(held: &Predicate, goal: &Predicate, effort: &Effort) -> Result<Vec<Hypothesis>, GaveUp> {
+    let (whole, mut best) = (generic_call(held, goal, Descent::Free), Vec::<(usize, Hypothesis)>::new());
     let variety = |case: &Hypothesis| {
         held.formals().map(|term| case.facts.find(term)).filter(|it| !it.is_constant()).unique().count()
     };
-    let mut sizes = 0;
+    let (mut sizes, wanted) = (0, if goal.has_integers() { 2 } else { 1 });
     for cells in 1..=LARGEST_SAMPLE {
         let mut seen = 0;
         let enough = each_unfolding(&whole, cells, effort, |case| {
             seen += 1;
-            if best.as_ref().is_none_or(|(most, _)| variety(&case) > *most) {
-                best = Some((variety(&case), case));
+            best.retain(|(most, _)| *most >= variety(&case));
+            let is_further =
+                |(most, last): &(usize, Hypothesis)| *most == variety(&case) && last.cells.len() < cells;
+            if best.len() < wanted && best.last().is_none_or(is_further) {
+                best.push((variety(&case), case));
             }
             Ok((seen == 8).then_some(()))
         });
         or_if_undecided(enough, None)?;
         sizes += usize::from(seen > 0);
-        if sizes == 3 || best.as_ref().is_some_and(|(most, _)| *most == held.parameters().len()) {
+        if best.len() == wanted && (sizes >= 3 || best[0].0 == held.parameters().len()) {
             break;
         }
     }
-    Ok(best.map(|(_, case)| case))
+    Ok(best.into_iter().map(|(_, case)| case).collect())
 }
 
-fn read_off(sample: &Hypothesis, held: &Predicate, wanted: &Rule, matching: &Matching) -> Option<Lemma> {
+/// A lemma in which each integer is an existential of its own, and what the sample says of those.
+fn read_off(
+    sample: &Hypothesis,
+    held: &Predicate,
+    wanted: &Rule,
+    matching: &Matching,
+) -> Option<(Lemma, Sighting)> {
     let outer = |term: Term| {
-        let value = matching.value(term);
-        let value = if value.existential().is_some() { value } else { sample.facts.find(value) };
+        let value = matching.least(term, &sample.facts);
         let is_unknown =
             value.existential().is_some_and(|var| (var.index() as usize) < wanted.existentials.len());
         (is_unknown || value.is_constant() || held.formals().contains(&value)).then_some(value)
     };
-    let all_outer = |terms: &[Term]| terms.iter().map(|&term| outer(term)).collect::<Option<Vec<_>>>();
-    let mut conclusion = all_outer(&wanted.calls[0].arguments)?;
     let mut rest = Rule { existentials: wanted.existentials.clone(), ..Rule::default() };
+    let mut integers = Vec::new();
+    let mut all_outer = |call: &Call| {
+        let argument = |(&term, &(_, sort)): (&Term, &(String, Sort))| {
+            if sort != Sort::Int {
+                return outer(term);
+            }
+            let own = Var::existential(rest.existentials.len() as u32, sort);
+            rest.existentials.push(sort);
+            integers.push((own, matching.least(term, &sample.facts)));
+            Some(own.into())
+        };
+        call.arguments.iter().zip(call.predicate.parameters()).map(argument).collect::<Option<Vec<_>>>()
+    };
+    let conclusion = all_outer(&wanted.calls[0])?;
     if let Some(call) = &matching.aside {
-        let arguments =
-            all_outer(&call.arguments).filter(|it| it.iter().any(|&it| parameter(it).is_some()))?;
+        let arguments = all_outer(call).filter(|it| it.iter().any(|&it| parameter(it).is_some()))?;
         rest.calls.push(call.predicate.of(arguments));
     }
-    // A parameter that is only compared, such as a lower bound, is taken to be passed on.
-    let stays = |term: &Term| rest.calls.iter().any(|call| call.arguments.contains(term));
-    for at in 0..conclusion.len() {
-        let is_compared =
-            matching.pure.iter().any(|atom| atom.map(|it| matching.value(it)).mentions(conclusion[at]));
-        if conclusion[at].existential().is_some()
-            && conclusion[at].sort() == Sort::Int
-            && is_compared
-            && !stays(&conclusion[at])
-        {
-            let mut spare = held.formals().filter(|it| it.sort() == Sort::Int && !conclusion.contains(it));
-            conclusion[at] = spare.next().unwrap_or(conclusion[at]);
-        }
-    }
     let mut outside = Vec::new();
-    for atom in matching.pure.iter().filter(|atom| matches!(atom, Atom::Ne(..))) {
+    for atom in matching.pure.iter().filter(|atom| matches!(atom, Atom::Ne(..)) && !atom.is_numeric()) {
         let [a, b] = atom.terms().map(|term| matching.value(term));
         for (free, other) in [(a, b), (b, a)].into_iter().filter(|(free, _)| free.existential().is_some()) {
             match (outer(free), outer(other)) {
@@ -118,7 +139,8 @@ fn read_off(sample: &Hypothesis, held: &Predicate, wanted: &Rule, matching: &Mat
         }
     }
     rest.pure = rest.pure.into_iter().sorted().dedup().collect();
-    Some(Lemma { rest, outside: outside.into_iter().sorted().dedup().collect(), conclusion })
+    let sighting = Sighting::new(&sample.facts, held, &integers, matching.arithmetic(&sample.facts));
+    Some((Lemma { rest, outside: outside.into_iter().sorted().dedup().collect(), conclusion }, sighting))
 }
 
 /// Rules for `predicate` that name its last cell, if `join` says how two of its calls make one.
@@ -145,17 +167,29 @@ pub(super) fn reversed_rules(predicate: &Predicate, join: &Lemma) -> Option<Vec<
         let formals = predicate.formals().collect_vec();
         let as_formal = |term: Term| join.conclusion.iter().position(|&it| it == term).map(|at| formals[at]);
         let first = formals.iter().map(|&it| as_formal(it).unwrap_or_else(|| fresh(it.sort()))).collect_vec();
-        let image =
-            |it: &Term| if it.existential().is_some() { as_formal(*it) } else { Some(bound(*it, &first)) };
-        let mut arguments = second.arguments.iter().map(image).collect::<Option<Vec<_>>>()?;
+        let unknowns =
+            join.rest.existentials.iter().zip(0..).map(|(&sort, at)| Term::from(Var::existential(at, sort)));
+        let others = unknowns
+            .map(|it| as_formal(it).or_else(|| (it.sort() == Sort::Int).then(|| fresh(Sort::Int))))
+            .collect_vec();
+        let image = |it: Term| {
+            it.existential().map_or_else(|| Some(bound(it, &first)), |var| others[var.index() as usize])
+        };
+        let mut arguments = second.arguments.iter().map(|&it| image(it)).collect::<Option<Vec<_>>>()?;
         let mut body = Rule { calls: vec![predicate.of(first.iter().copied())], ..Rule::default() };
+        body.pure.extend(
+            join.rest
+                .pure
+                .iter()
+                .filter(|it| it.is_numeric())
+                .map(|it| it.map(|term| image(term).unwrap_or(term))),
+        );
+        body.linear.extend(join.rest.linear.iter().map(|it| it.map(|term| image(term).unwrap_or(term))));
         for rule in step.into_iter().chain([ending]) {
             let mut part = predicate.instance(rule, &arguments, &mut fresh);
             arguments =
                 own_call(rule).map(|at| part.calls.remove(at).arguments.into_vec()).unwrap_or_default();
-            body.cells.extend(part.cells);
-            body.calls.extend(part.calls);
-            body.pure.extend(part.pure);
+            body.append(part);
         }
         reversed.push(Rule { existentials, ..body });
     }

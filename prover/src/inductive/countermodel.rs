@@ -50,25 +50,19 @@ impl Prover {
 /// Gives different classes different values, as far as the orderings allow.
 fn generic_model(case: &Hypothesis, naming: &Naming, has_stray: bool) -> Option<Model> {
     let mut facts = case.facts.clone();
-    for atom in case.facts.atoms() {
-        let Atom::Ne(a, b) = atom else { continue };
-        let ways = match a.sort() {
-            Sort::Bool => [(a, false), (b, true)].map(|(it, truth)| Atom::Eq(it, Term::Bool(truth))),
-            _ if facts.is_integer(a) && facts.is_integer(b) => [Atom::less(a, b), Atom::less(b, a)],
-            _ => continue,
-        };
-        for way in ways {
+    for atom in case.facts.atoms().filter(|atom| matches!(atom, Atom::Ne(a, _) if a.sort() == Sort::Bool)) {
+        for (term, truth) in atom.terms().into_iter().zip([false, true]) {
             let mut next = facts.clone();
-            facts = next.assume(way).map_or(facts, |()| next);
+            facts = next.assume(Atom::Eq(term, Term::Bool(truth))).map_or(facts, |()| next);
         }
     }
-    let ordered = facts.orders().solve()?;
+    let ordered = facts.integers().solve().ok()??;
     let value = |term: Term| match facts.find(term) {
         Term::Bool(truth) => Value::Bool(truth),
         Term::Int(n) => Value::Int(n.into()),
         Term::Var(var) if var.sort() == Sort::Bool => Value::Bool(false),
         Term::Var(var) if facts.is_integer(term) => {
-            Value::Int(ordered.get(&var).copied().unwrap_or(1000 + i128::from(var.index())))
+            Value::Int(ordered.get(var).unwrap_or(1000 + i128::from(var.index())))
         }
         Term::Var(var) => Value::Address(Address(var.index())),
     };

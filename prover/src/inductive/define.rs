@@ -10,8 +10,11 @@ use rustc_hash::FxBuildHasher;
 
 use super::bases::summarize;
 use super::roots::add_roots;
-use crate::predicate::{Group, Member, Rule, existentials_from};
-use crate::{Atom, Call, Cell, Conjuncts, Field, Formula, Heap, Parts, Predicate, Sort, Term, Var};
+use crate::predicate::{Group, Member, Origin, Rule, existentials_from};
+use crate::syntax::Relation;
+use crate::{
+    Atom, Call, Cell, Conjuncts, Constraint, Field, Formula, Heap, Parts, Predicate, Sort, Sum, Term, Var,
+};
 
 /// What [`Predicate::define`] makes a predicate of.
 #[derive(Clone, Debug)]
@@ -37,20 +40,39 @@ impl Conjuncts {
     }
 }
 
+impl Heap {
+    /// Its conjuncts, with a new existential as the length of each segment that has none.
+    pub fn with_lengths(&self) -> Conjuncts {
+        let (mut all, mut fresh) = (self.conjuncts().clone(), existentials_from(self.existential_bound()));
+        let segments = std::mem::take(&mut all.segments);
+        all.calls.extend(
+            segments.iter().map(|it| Predicate::counted_lseg().of([it.from, it.to, fresh(Sort::Int)])),
+        );
+        all
+    }
+}
+
 impl Rule {
-    pub(super) fn of(heap: &Heap) -> Rule {
+    pub(super) fn of(heap: &Conjuncts) -> Rule {
         let mut existentials = vec![Sort::Word; heap.existential_bound() as usize];
         for var in heap.vars().filter(|var| var.is_existential()) {
             existentials[var.index() as usize] = var.sort();
         }
-        let calls = heap.conjuncts().all_calls().collect();
-        Rule { cells: heap.cells.clone(), calls, pure: heap.pure.clone(), existentials }
+        let calls = heap.all_calls().collect();
+        Rule {
+            cells: heap.cells.clone(),
+            calls,
+            pure: heap.pure.clone(),
+            linear: heap.linear.clone(),
+            existentials,
+        }
     }
 
     pub(super) fn into_conjuncts(self) -> Conjuncts {
         Conjuncts {
             plain: Parts { cells: self.cells, pure: self.pure, ..Parts::default() },
             calls: self.calls,
+            linear: self.linear,
         }
     }
 }
@@ -71,34 +93,45 @@ fn call_graph<'r>(
     graph
 }
 
-fn group(members: Vec<Member>, is_lseg: bool) -> Arc<Group> {
+fn group(members: Vec<Member>, origin: Origin) -> Arc<Group> {
     let rules = || members.iter().flat_map(|member| &member.rules);
     let callees = || rules().flat_map(|rule| &rule.calls).map(|call| &call.predicate);
     let own = rules().flat_map(|rule| &rule.cells).flat_map(|cell| cell.fields()).map(|&(field, _)| field);
     let fields = own.chain(callees().flat_map(|callee| callee.fields()).copied()).sorted().dedup().collect();
     let is_recursive = callees().any(|callee| callee.group.is_none());
+    let has_sums = rules().any(|rule| !rule.linear.is_empty()) || callees().any(Predicate::has_sums);
     let mut summaries = summarize(&members);
     add_roots(&members, &mut summaries);
     let fingerprint = FxBuildHasher.hash_one(&members);
-    Arc::new(Group { members, fingerprint, fields, is_recursive, is_lseg, summaries })
+    Arc::new(Group { members, fingerprint, fields, is_recursive, has_sums, origin, summaries })
 }
 
-static LSEG: LazyLock<Predicate> = LazyLock::new(|| {
+fn list_segment(origin: Origin) -> Predicate {
     let [from, to, next] =
         [Var::free(0, Sort::Word), Var::free(1, Sort::Word), Var::existential(0, Sort::Word)].map(Term::from);
-    let longer = Rule {
+    let mut empty = Rule { pure: vec![Atom::Eq(to, from)], ..Rule::default() };
+    let mut longer = Rule {
         cells: vec![Cell::new(from).with(Field::NEXT, next)],
         calls: vec![Predicate::being_defined(0).of([next, to])],
         pure: vec![Atom::Ne(to, from)],
+        linear: Vec::new(),
         existentials: vec![Sort::Word],
     };
-    let rules = vec![Rule { pure: vec![Atom::Eq(to, from)], ..Rule::default() }, longer];
-    let parameters = ["x", "y"].map(|name| (name.to_owned(), Sort::Word)).into();
-    Predicate {
-        group: Some(group(vec![Member { name: "lseg".to_owned(), parameters, rules }], true)),
-        index: 0,
+    let mut parameters = Vec::from(["x", "y"].map(|name| (name.to_owned(), Sort::Word)));
+    if origin == Origin::CountedLseg {
+        let [length, rest] = [Var::free(2, Sort::Int), Var::existential(1, Sort::Int)];
+        parameters.push(("n".to_owned(), Sort::Int));
+        empty.pure.push(Atom::Eq(length.into(), Term::Int(0)));
+        longer.existentials.push(Sort::Int);
+        longer.calls[0].arguments.push(rest.into());
+        longer.linear.push(Constraint::new(length, Relation::Equal, Sum::from(1).plus(1, rest)));
     }
-});
+    let member = Member { name: "lseg".to_owned(), parameters, rules: vec![empty, longer] };
+    Predicate { group: Some(group(vec![member], origin)), index: 0 }
+}
+
+static LSEG: LazyLock<Predicate> = LazyLock::new(|| list_segment(Origin::Lseg));
+static COUNTED_LSEG: LazyLock<Predicate> = LazyLock::new(|| list_segment(Origin::CountedLseg));
 
 impl Predicate {
     /// The acyclic list segment. In a [`Heap`] its calls become [`Segment`](crate::Segment)s, which
@@ -107,10 +140,19 @@ impl Predicate {
         &LSEG
     }
 
+    /// `lseg(x, y, n)`: such a segment of `n` cells.
+    pub fn counted_lseg() -> &'static Predicate {
+        &COUNTED_LSEG
+    }
+
     /// One predicate for each definition. They call each other through [`Predicate::being_defined`].
     pub fn define(definitions: Vec<Definition>) -> Vec<Predicate> {
         let member = |Definition { name, parameters, rules }| {
-            Some(Member { name, parameters, rules: rules.iter().map(Rule::of).collect() })
+            Some(Member {
+                name,
+                parameters,
+                rules: rules.iter().map(|rule| Rule::of(rule.conjuncts())).collect(),
+            })
         };
         let mut waiting = definitions.into_iter().map(member).collect_vec();
         let graph = call_graph(waiting.iter().flatten().map(|member| &member.rules[..]), |_| true);
@@ -124,7 +166,7 @@ impl Predicate {
             for call in calls.filter(|call| call.predicate.group.is_none()) {
                 call.predicate = defined[call.predicate.index].clone();
             }
-            let group = group(members, false);
+            let group = group(members, Origin::Defined);
             indices.iter().for_each(|&index| defined[index].group = Some(group.clone()));
         }
         defined

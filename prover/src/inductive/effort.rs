@@ -7,11 +7,13 @@ use crate::{GaveUp, Prover};
 pub(super) struct Effort<'a> {
     prover: &'a Prover,
     left: Cell<usize>,
+    /// Whether to try what nearly never helps.
+    pub is_thorough: bool,
 }
 
 impl<'a> Effort<'a> {
     pub fn new(prover: &'a Prover, steps: usize) -> Self {
-        Effort { prover, left: Cell::new(steps) }
+        Effort { prover, left: Cell::new(steps), is_thorough: false }
     }
 
     pub fn spend(&self, steps: usize) -> Result<(), GaveUp> {

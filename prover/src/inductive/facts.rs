@@ -1,10 +1,11 @@
 //! What is known of some values: which are equal, which are cells, and how the integers are ordered.
 //!
-//! A conflict shows that there is no model. Among integers and truth values some conflicts are missed.
+//! A conflict shows that there is no model. Some among truth values are missed, and those of arithmetic
+//! are looked for only on request.
 
-use crate::predicate::{Base, bound};
-use crate::solver::order::Differences;
-use crate::{Atom, Sort, Term, Var};
+use crate::linear::Row;
+use crate::predicate::{Base, Rule, bound};
+use crate::{Atom, Constraint, Sort, System, Term, Var};
 
 #[derive(Clone, Copy)]
 struct Class {
@@ -20,6 +21,7 @@ pub(super) struct Facts {
     classes: Vec<Class>,
     /// No equalities.
     atoms: Vec<Atom>,
+    linear: Vec<Constraint>,
 }
 
 /// `None` is a conflict, after which the facts are of no use.
@@ -33,7 +35,7 @@ impl Facts {
     }
 
     pub fn weight(&self) -> usize {
-        1 + (self.classes.len() + self.atoms.len()) / 8
+        1 + (self.classes.len() + self.atoms.len()) / 8 + self.linear.len()
     }
 
     pub fn count(&self) -> usize {
@@ -65,6 +67,11 @@ impl Facts {
     /// The disequalities and orderings, of the least terms.
     pub fn atoms(&self) -> impl Iterator<Item = Atom> + '_ {
         self.atoms.iter().map(|atom| atom.map(|term| self.find(term)))
+    }
+
+    /// The constraints, of the least terms.
+    pub fn linear(&self) -> impl Iterator<Item = Constraint> + '_ {
+        self.linear.iter().map(|it| it.map(|term| self.find(term)))
     }
 
     /// Whether two terms differ for a reason that takes no search.
@@ -101,16 +108,29 @@ impl Facts {
             }
             other => self.atoms.push(other),
         }
-        for term in atom.terms().into_iter().filter(|_| matches!(atom, Atom::Le(..))) {
-            if let Some(class) = self.class_mut(term) {
-                class.is_integer = true;
-                (!class.is_cell).then_some(())?;
-            }
-        }
-        match atom.terms().iter().all(|&term| self.is_integer(term)) {
-            true => self.check_orders(),
-            false => Some(()),
-        }
+        atom.terms()
+            .into_iter()
+            .filter(|_| matches!(atom, Atom::Le(..)))
+            .try_for_each(|term| self.restrict(term))
+    }
+
+    fn restrict(&mut self, integer: Term) -> Consistent {
+        let Some(class) = self.class_mut(self.find(integer)) else { return Some(()) };
+        class.is_integer = true;
+        (!class.is_cell).then_some(())
+    }
+
+    pub fn constrain(&mut self, constraint: Constraint) -> Consistent {
+        constraint.vars().try_for_each(|var| self.restrict(var.into()))?;
+        self.linear.push(constraint);
+        Some(())
+    }
+
+    /// Adds the facts of `body`, and that its cells are there.
+    pub fn assume_body(&mut self, body: &Rule) -> Consistent {
+        body.cells.iter().try_for_each(|cell| self.allocate(cell.address))?;
+        body.pure.iter().try_for_each(|&atom| self.assume(atom))?;
+        body.linear.iter().try_for_each(|constraint| self.constrain(constraint.clone()))
     }
 
     /// Adds what `base` says of the arguments of a call.
@@ -119,18 +139,18 @@ impl Facts {
         base.allocated.of(arguments).try_for_each(|term| self.allocate(term))
     }
 
-    pub fn orders(&self) -> Differences<Var> {
-        Differences::of_atoms(self.atoms())
+    /// What is known of the integers, of the least terms.
+    pub fn integers(&self) -> System {
+        let mut system = System::default();
+        let atoms = self.atoms().filter(|atom| atom.terms().iter().all(|&term| self.is_integer(term)));
+        atoms.for_each(|atom| system.push(Row::of_atom(atom)));
+        system.extend(self.linear());
+        system
     }
 
-    fn check_orders(&self) -> Consistent {
-        if !self.atoms.iter().any(|atom| matches!(atom, Atom::Le(..))) {
-            return Some(());
-        }
-        let orders = self.orders();
-        orders.solve()?;
-        let is_at_most = |a, b| orders.gap_between(a, b).is_some_and(|gap| gap >= 0);
-        let is_broken = |atom| matches!(atom, Atom::Ne(a, b) if is_at_most(a, b) && is_at_most(b, a));
-        (!self.atoms().any(is_broken)).then_some(())
+    /// False only if no integers meet the facts.
+    pub fn may_add_up(&self) -> bool {
+        self.linear.is_empty() && !self.atoms.iter().any(|atom| matches!(atom, Atom::Le(..)))
+            || self.integers().may_hold()
     }
 }

@@ -7,8 +7,9 @@ use smallvec::SmallVec;
 use super::effort::Effort;
 use super::facts::{Consistent, Facts};
 use crate::lemma::Reversal;
+use crate::linear::Condition;
 use crate::predicate::{Base, Rule};
-use crate::{Atom, Call, Cell, Field, GaveUp, Term};
+use crate::{Atom, Call, Cell, Constraint, Field, GaveUp, Sort, Term};
 
 /// How a call stands to the one that an induction is on.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,8 +79,8 @@ impl Hypothesis {
 
     /// Adds `body`. Each of its calls is held as `hold` says.
     pub fn add(&mut self, body: Rule, hold: impl Fn(Call) -> Held) -> Consistent {
+        self.facts.assume_body(&body)?;
         for mut cell in body.cells {
-            self.facts.allocate(cell.address)?;
             for &field in self.fields.iter() {
                 if cell.get(field).is_none() {
                     cell.set(field, self.facts.fresh(field.sort()));
@@ -88,12 +89,36 @@ impl Hypothesis {
             self.cells.push(cell);
         }
         self.calls.extend(body.calls.into_iter().map(hold));
-        body.pure.into_iter().try_for_each(|atom| self.facts.assume(atom))
+        Some(())
     }
 
     pub fn and(&self, atom: Atom) -> Option<Hypothesis> {
         let mut facts = self.facts.clone();
         facts.assume(atom).map(|()| Hypothesis { facts, ..self.clone() })
+    }
+
+    /// The case in which `condition` has this `truth` value.
+    pub fn deciding(&self, condition: &Condition, truth: bool) -> Option<Hypothesis> {
+        self.facts_deciding(condition, truth).map(|facts| Hypothesis { facts, ..self.clone() })
+    }
+
+    fn facts_deciding(&self, condition: &Condition, truth: bool) -> Option<Facts> {
+        let mut facts = self.facts.clone();
+        let constraint = match condition {
+            Condition::Holds(constraint) => constraint.clone(),
+            Condition::Divides(divisor, sum) => {
+                let [quotient, remainder] = [Sort::Int; 2].map(|sort| facts.fresh(sort));
+                let division = Constraint::division(sum.clone(), *divisor, quotient, remainder);
+                division.into_iter().try_for_each(|part| facts.constrain(part))?;
+                Atom::Eq(remainder, Term::Int(0)).into()
+            }
+        };
+        facts.constrain(if truth { constraint } else { constraint.negated() }).map(|()| facts)
+    }
+
+    /// False only if `condition` has this `truth` value in no model whose terms in it are integers.
+    pub fn may_decide(&self, condition: &Condition, truth: bool, effort: &Effort) -> Result<bool, GaveUp> {
+        self.allows(self.facts_deciding(condition, truth), None, effort)
     }
 
     /// The case in which the call at `index` holds by `rule`.
@@ -127,8 +152,20 @@ impl Hypothesis {
         let mut order: SmallVec<[&Held; 8]> = calls.map(|(_, held)| held).collect();
         // Each entry has the facts so far, and the number of bases that were tried for the next call.
         let mut stack: Vec<(Facts, usize)> = facts.map(|facts| (facts, 0)).into_iter().collect();
+        let mut has_failed = false;
         while let Some(level) = stack.len().checked_sub(1) {
-            let Some(&held) = order.get(level) else { return Ok(true) };
+            let Some(&held) = order.get(level) else {
+                if stack.pop().is_some_and(|(facts, _)| facts.may_add_up()) {
+                    return Ok(true);
+                }
+                // Most contradictions of arithmetic need no choice among the bases.
+                if !std::mem::replace(&mut has_failed, true)
+                    && stack.first().is_some_and(|(facts, _)| !Self::may_add_up(facts, &order))
+                {
+                    return Ok(false);
+                }
+                continue;
+            };
             let (facts, tried) = &mut stack[level];
             let Some(summary) = held.call.predicate.summary() else { return Ok(true) };
             effort.spend(2 * facts.weight())?;
@@ -153,6 +190,13 @@ impl Hypothesis {
             }
         }
         Ok(false)
+    }
+
+    fn may_add_up(facts: &Facts, calls: &[&Held]) -> bool {
+        let mut system = facts.integers();
+        let bounds = calls.iter().flat_map(|held| held.call.bounds(|_| false));
+        system.extend(bounds.map(|atom| atom.map(|term| facts.find(term))));
+        system.may_hold()
     }
 
     /// An equality of words is only looked up, since the search tries very many.

@@ -17,5 +17,6 @@ mod matching;
 mod questions;
 mod roots;
 mod sequent;
+mod side_conditions;
 
 pub use define::Definition;

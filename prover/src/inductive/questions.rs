@@ -5,12 +5,12 @@ use std::cmp::Reverse;
 use itertools::Itertools;
 
 use super::bases::parameter;
-use super::cases::{Case, Search};
+use super::cases::{Case, Search, decide_rivals};
 use super::effort::{Effort, or_if_undecided};
 use super::matching::{Lemmas, Matcher, Matching, Obstacles, Rigor};
 use super::sequent::Sequent;
 use crate::predicate::{Positions, Rule, existentials_from};
-use crate::{Atom, Call, Conjuncts, Framed, GaveUp, Heap, Model, Predicate, Prover, Term, Var};
+use crate::{Atom, Call, Conjuncts, Framed, GaveUp, Heap, Model, Predicate, Prover, Sort, Term, Var};
 
 /// For one question, beside what grows with its size.
 const STEPS: usize = 200_000;
@@ -44,13 +44,17 @@ impl Prover {
             decided => return decided.map(Some),
         }
         let Sequent { hypothesis, goals, .. } = Sequent::new(left, right, &[], false);
-        let effort = Effort::new(self, 32 * STEPS);
+        let mut effort = Effort::new(self, 32 * STEPS);
+        effort.is_thorough = true;
         let usual = Search::new(&effort, self, &goals);
         let deeper = Search { depth: usual.depth + 3, ..usual };
-        match hypothesis.map(|whole| deeper.refute(whole, |_, _, _| ())).transpose()?.flatten() {
-            Some(_) => Err(GaveUp::Undecided),
-            None => Ok(None),
+        let Some(whole) = hypothesis else { return Ok(None) };
+        for case in decide_rivals(whole, &effort)? {
+            if deeper.refute(case, |_, _, _| ())?.is_some() {
+                return Err(GaveUp::Undecided);
+            }
         }
+        Ok(None)
     }
 
     /// The frames, or else conjuncts whose addition to `left` may help. Those are looked for
@@ -75,24 +79,30 @@ impl Prover {
             let mut rest = naming.remainder(case, matching);
             rest.junk &= !right[disjunct].junk;
             let values = flexible[disjunct].iter().map(|&(var, unknown)| (var, matching.value(unknown)));
-            let known = values.filter(|(_, value)| value.existential().is_none());
-            rest.pure.extend(known.map(|(var, it)| Atom::Eq(var.into(), naming.outer(case.facts.find(it)))));
+            // An integer without a value is any that meets the facts, and there is one.
+            let known =
+                values.filter(|(_, value)| value.existential().is_none() || value.sort() == Sort::Int);
+            rest.pure.extend(known.map(|(var, it)| Atom::Eq(var.into(), naming.exported(it, case))));
+            let facts =
+                matching.arithmetic(&case.facts).into_iter().filter(|_| !flexible[disjunct].is_empty());
+            rest.linear.extend(facts.map(|fact| fact.map(|term| naming.exported(term, case))));
             frames.extend(rest.close().map(|frame| Framed { disjunct, frame }));
         });
-        let Case { assumed, mut missing, .. } = match refuted {
+        let Case { denied, mut missing, .. } = match refuted {
             Ok(None) => return Ok(Ok(frames)),
             Ok(Some(case)) => case,
             Err(why) => return or_if_undecided(Err(why), Err(Vec::new())),
         };
         missing.sort_by_key(|(progress, body)| (Reverse(*progress), body.cells.len()));
-        let facts = assumed.iter().rev().map(|atom| Rule { pure: vec![atom.negated()], ..Rule::default() });
+        let facts = denied.into_iter().rev();
+        let is_later = |var: Var| var.index() as usize >= whole.facts.count();
         let named = |body: Rule| {
             let mut is_named = true;
             let body = body.map(|term| match term {
                 Term::Var(var) if var.is_existential() => {
                     Var::free(first_own.unwrap_or(0) + var.index(), var.sort()).into()
                 }
-                Term::Var(var) if var.index() as usize >= whole.facts.count() => {
+                Term::Var(var) if is_later(var) => {
                     is_named = false;
                     term
                 }
@@ -152,7 +162,8 @@ impl Prover {
 
     /// Guesses a call of `predicate`, with its first entry at `start`, that stands for just the cells
     /// and calls of `heap` which `is_inside` selects by their starts. It takes the first whose
-    /// arguments `accept` allows; an argument that nothing determines is `None`.
+    /// arguments `accept` allows; an argument that nothing determines is `None`. With the call come the
+    /// facts about its integers, and its new existentials are numbered after those of `heap`.
     ///
     /// That two variables differ is taken on trust, so the call may not follow.
     pub fn guess_call(
@@ -161,16 +172,15 @@ impl Prover {
         is_inside: impl Fn(Term) -> bool,
         (predicate, start): (&Predicate, Term),
         mut accept: impl FnMut(&[Option<Term>]) -> bool,
-    ) -> Result<Option<Vec<Option<Term>>>, GaveUp> {
+    ) -> Result<Option<Conjuncts>, GaveUp> {
         self.spend(8 + heap.size() + heap.pure.len())?;
-        let Sequent { hypothesis, naming, .. } =
-            Sequent::with_fields(heap, &[], &[], false, predicate.fields());
+        let Sequent { hypothesis, naming, .. } = Sequent::with_goal(heap, &[], &[], false, Some(predicate));
         let (Some(hypothesis), effort) = (&hypothesis, &effort(self, heap)) else { return Ok(None) };
         let existentials = predicate.parameters().iter().map(|&(_, sort)| sort).collect_vec();
         let call =
             predicate.of(existentials.iter().zip(0..).map(|(&sort, at)| Var::existential(at, sort).into()));
         let pure = call.start().map(|unknown| Atom::Eq(unknown, naming.inner(start))).into_iter().collect();
-        let goal = Rule { calls: vec![call], pure, existentials, cells: Vec::new() };
+        let goal = Rule { calls: vec![call], pure, existentials, ..Rule::default() };
         let mut matching = Matching::new(hypothesis, &goal);
         let is_used = |term: Term| !is_inside(naming.outer(term));
         matching.used_cells = hypothesis.cells.iter().map(|cell| is_used(cell.address)).collect();
@@ -187,6 +197,20 @@ impl Prover {
         let (accept, obstacles) = (&mut |it: &Matching| accept(&arguments(it)), &mut Obstacles::default());
         let mut matcher =
             Matcher { effort, lemmas: Some(self), hypothesis, rigor: Rigor::Guess, accept, obstacles };
-        Ok(or_if_undecided(matcher.run(matching), None)?.map(|found| arguments(&found)))
+        let Some(found) = or_if_undecided(matcher.run(matching), None)? else { return Ok(None) };
+        let outer = |term| naming.exported(term, hypothesis);
+        let argument = |(given, &unknown): (Option<Term>, &Term)| match unknown.sort() {
+            Sort::Int => outer(found.value(unknown)),
+            _ => given.unwrap_or(outer(unknown)),
+        };
+        let mut all = Conjuncts::from(
+            predicate.of(arguments(&found).into_iter().zip(goal.calls[0].arguments()).map(argument)),
+        );
+        all.linear.extend(found.arithmetic(&hypothesis.facts).iter().map(|fact| fact.map(outer)));
+        // The lengths of plain segments are among its integers.
+        let bounds =
+            hypothesis.calls.iter().flat_map(|held| held.call.bounds(|atom| hypothesis.and(atom).is_none()));
+        all.pure.extend(bounds.map(|atom| atom.map(outer)));
+        Ok(Some(all))
     }
 }

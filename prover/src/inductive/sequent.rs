@@ -9,7 +9,7 @@ use super::hypothesis::{Descent, Held, Hypothesis};
 use super::matching::{Matching, Rigor};
 use crate::predicate::Rule;
 use crate::reach::MOST_PAIRS;
-use crate::{Atom, Conjuncts, Field, Heap, Term, Var};
+use crate::{Atom, Call, Conjuncts, Heap, Predicate, Term, Var};
 
 pub(super) struct Sequent {
     /// `None` if it plainly has no model.
@@ -31,17 +31,22 @@ pub(super) struct Naming {
 
 impl Sequent {
     pub fn new(left: &Heap, right: &[Heap], flexible: &[Var], is_framed: bool) -> Sequent {
-        Sequent::with_fields(left, right, flexible, is_framed, &[])
+        Sequent::with_goal(left, right, flexible, is_framed, None)
     }
 
-    /// Each cell gets a term for these `fields`, beside those of the goals.
-    pub fn with_fields(
+    /// The hypothesis is made ready for a call of the `further` predicate too.
+    pub fn with_goal(
         left: &Heap,
         right: &[Heap],
         flexible: &[Var],
         is_framed: bool,
-        fields: &[Field],
+        further: Option<&Predicate>,
     ) -> Sequent {
+        let mut wanted = right.iter().flat_map(Heap::calls).map(Call::predicate).chain(further);
+        let counted = (!left.segments.is_empty() && wanted.any(Predicate::is_counted_lseg))
+            .then(|| left.with_lengths());
+        let left = counted.as_ref().unwrap_or(left.conjuncts());
+        let fields = further.map_or(&[][..], Predicate::fields);
         let (mut facts, mut naming) = (Facts::default(), Naming::default());
         let rigid = right.iter().flat_map(Heap::free_vars).filter(|var| !flexible.contains(var));
         naming.originals = left.vars().chain(rigid).sorted_unstable().dedup().collect();
@@ -49,7 +54,7 @@ impl Sequent {
         naming.unused = left.existential_bound();
         let (mut goals, mut unknowns, mut fields) = (Vec::new(), Vec::new(), fields.to_vec());
         for heap in right {
-            let body = Rule::of(heap);
+            let body = Rule::of(heap.conjuncts());
             let mut existentials = body.existentials.clone();
             let unknown = |&var: &Var| {
                 existentials.push(var.sort());
@@ -76,6 +81,16 @@ impl Sequent {
 }
 
 impl Naming {
+    /// Like [`Naming::outer`] in `case`, and each unknown becomes an existential of its own.
+    pub fn exported(&self, term: Term, case: &Hypothesis) -> Term {
+        match term.existential() {
+            Some(it) => {
+                Var::existential(self.unused + case.facts.count() as u32 + it.index(), it.sort()).into()
+            }
+            None => self.outer(case.facts.find(term)),
+        }
+    }
+
     pub fn inner(&self, term: Term) -> Term {
         term.var().map_or(term, |var| self.terms[&var])
     }
@@ -88,7 +103,11 @@ impl Naming {
 
     /// What remains of `case` without what `matching` has used, and what that said of its terms.
     pub fn remainder(&self, case: &Hypothesis, matching: &Matching) -> Conjuncts {
-        let mut rest = Rule { pure: case.facts.atoms().collect(), ..Rule::default() };
+        let mut rest = Rule {
+            pure: case.facts.atoms().collect(),
+            linear: case.facts.linear().collect(),
+            ..Rule::default()
+        };
         for (cell, &is_used) in case.cells.iter().zip(&matching.used_cells) {
             if !is_used {
                 rest.cells.push(cell.clone());

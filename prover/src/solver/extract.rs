@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Context, EdgeId, Kind, Literal, NIL, Node, Shape, Store};
 use crate::reach::MOST_PAIRS;
-use crate::{Address, Atom, Cell, Field, Model, Parts, Segment, Sort, Term, Value};
+use crate::{Address, Atom, Cell, Conjuncts, Field, Model, Parts, Segment, Sort, Term, Value};
 
 impl Context {
     /// The smallest heap of this context in `store`, with one stray cell if `stray` is set.
@@ -65,7 +65,7 @@ impl Context {
     }
 
     /// What remains without the edges that are `used`, and what those said of their addresses.
-    pub fn remainder(&self, used: impl Fn(EdgeId) -> bool) -> Parts {
+    pub fn remainder(&self, used: impl Fn(EdgeId) -> bool) -> Conjuncts {
         let term = |node| self.own_term(node);
         let mut parts = Parts { junk: self.junk, ..Parts::default() };
         let merged = self.nodes().filter(|&node| self.root(node) != node);
@@ -94,6 +94,6 @@ impl Context {
                 }
             }
         }
-        parts
+        Conjuncts { linear: self.signature.linear.clone(), ..parts.into() }
     }
 }

@@ -5,7 +5,7 @@
 
 mod classes;
 mod extract;
-pub(crate) mod order;
+mod order;
 mod search;
 mod split;
 
@@ -19,7 +19,7 @@ use classes::{Classes, Lists};
 pub(crate) use search::Store;
 pub(crate) use split::Split;
 
-use crate::{Atom, Field, Heap, Sort, Term, Var};
+use crate::{Atom, Constraint, Field, Heap, Sort, Term, Var};
 
 /// A cell or segment of the hypothesis.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -84,6 +84,8 @@ struct Signature {
     nodes: FxHashMap<Term, Node>,
     /// Every cell gets a node for each of these.
     fields: Vec<Field>,
+    /// The constraints of the hypothesis. No goal has any.
+    linear: Vec<Constraint>,
 }
 
 #[derive(Clone)]
@@ -123,7 +125,8 @@ impl Context {
         [Term::Bool(false), Term::Bool(true), Term::NIL].into_iter().for_each(&mut name);
         for (index, side) in std::iter::once(heap).chain(goals).enumerate() {
             let all = side.spatial_terms().chain(side.pure.iter().flat_map(|atom| atom.terms()));
-            all.filter(|term| index == 0 || term.existential().is_none()).for_each(&mut name);
+            let summed = side.linear().iter().flat_map(Constraint::vars).map(Term::Var);
+            all.chain(summed).filter(|term| index == 0 || term.existential().is_none()).for_each(&mut name);
             fields.extend(side.cells.iter().flat_map(|cell| cell.fields()).map(|&(field, _)| field));
             fields.extend(side.segments.first().map(|_| Field::NEXT));
         }
@@ -131,7 +134,7 @@ impl Context {
         fields.dedup();
         let room = terms.len() + heap.cells.len() * fields.len();
         let mut context = Context {
-            signature: Rc::new(Signature { nodes, fields }),
+            signature: Rc::new(Signature { nodes, fields, linear: heap.linear().to_vec() }),
             terms: Vec::with_capacity(room),
             next_existential: heap.existential_bound(),
             classes: Classes::with_capacity(room),
@@ -238,7 +241,11 @@ impl Context {
 
     /// A measure of the work that copying or scanning it takes.
     pub fn weight(&self) -> usize {
-        self.terms.len() + self.edges.len() + self.unequal.len() + self.orders.len()
+        self.terms.len()
+            + self.edges.len()
+            + self.unequal.len()
+            + self.orders.len()
+            + 4 * self.signature.linear.len()
     }
 
     pub fn root(&self, node: Node) -> Node {

@@ -4,12 +4,12 @@ use std::hash::Hash;
 
 use rustc_hash::FxHashMap;
 
-use crate::{Atom, Heap, Term, Var};
+use crate::{Atom, Heap, Term};
 
 /// A side of a constraint: an unknown, or none, plus a constant.
-pub(crate) type Side<K> = (Option<K>, i128);
+pub(super) type Side<K> = (Option<K>, i128);
 
-pub(crate) struct Differences<K> {
+pub(super) struct Differences<K> {
     /// Vertex 0 is the constant zero.
     vertices: FxHashMap<K, usize>,
     /// `a + gap ≤ b`.
@@ -68,30 +68,14 @@ impl<K: Copy + Eq + Hash> Differences<K> {
     }
 }
 
-fn side(term: Term) -> Side<Var> {
-    (term.var(), if let Term::Int(n) = term { n.into() } else { 0 })
-}
-
-impl Differences<Var> {
-    /// The orderings among `atoms`.
-    pub fn of_atoms(atoms: impl Iterator<Item = Atom>) -> Self {
-        Differences::new(atoms.filter_map(|atom| match atom {
+impl Heap {
+    /// [`Heap::gap`] for resolved terms, by the atoms alone.
+    pub(crate) fn gap_by_orderings(&self, a: Term, b: Term) -> Option<i64> {
+        let side = |term: Term| (term.var(), if let Term::Int(n) = term { n.into() } else { 0 });
+        let orders = Differences::new(self.pure.iter().filter_map(|&atom| match atom {
             Atom::Le(a, b, gap) => Some((side(a), side(b), gap)),
             _ => None,
-        }))
-    }
-
-    pub fn gap_between(&self, a: Term, b: Term) -> Option<i128> {
-        self.gap(side(a), side(b))
-    }
-}
-
-impl Heap {
-    /// The greatest `gap` for which the orderings of this heap say `a + gap ≤ b`.
-    ///
-    /// So `gap(0, x)` is a lower bound of `x`, and `gap(x, 0)` one of `-x`.
-    pub fn gap(&self, a: Term, b: Term) -> Option<i64> {
-        let orders = Differences::of_atoms(self.pure.iter().copied());
-        orders.gap_between(self.resolve(a), self.resolve(b))?.try_into().ok()
+        }));
+        orders.gap(side(a), side(b))?.try_into().ok()
     }
 }

@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::order::Differences;
 use super::{Conflict, Context, EdgeId, FALSE, Kind, Literal, Node, TRUE};
-use crate::{Address, GaveUp, Prover, Sort, Term, Value};
+use crate::{Address, Atom, GaveUp, Prover, Sort, System, Term, Value, Var};
 
 /// A value for each node.
 pub(crate) struct Store(Vec<Value>);
@@ -36,6 +36,7 @@ impl Store {
 enum Outcome {
     Found(Store),
     Impossible,
+    Undecided,
     Forced(Literal, EdgeId),
     Branch([Literal; 2], Option<EdgeId>),
 }
@@ -55,6 +56,7 @@ impl Context {
             let mut next = match context.examine(&blame) {
                 Outcome::Found(store) => return Ok(Some(store)),
                 Outcome::Impossible => open.pop(),
+                Outcome::Undecided => return Err(GaveUp::Undecided),
                 Outcome::Forced(literal, edge) => {
                     Some((current.take().unwrap_or_else(|| self.clone()), literal, Some(edge)))
                 }
@@ -93,8 +95,8 @@ impl Context {
         }
         // Integers and truth values go first, since the choices among segments hardly bear on them.
         let is_scarce = |&(a, _): &(Node, Node)| self.sort(a) == Sort::Bool;
-        let early =
-            (!self.orders.is_empty() || self.unequal.iter().any(is_scarce)).then(|| self.examine_values());
+        let has_arithmetic = !self.orders.is_empty() || !self.signature.linear.is_empty();
+        let early = (has_arithmetic || self.unequal.iter().any(is_scarce)).then(|| self.examine_values());
         let contested = early
             .as_ref()
             .is_none_or(|outcome| matches!(outcome, Outcome::Found(_)))
@@ -110,7 +112,11 @@ impl Context {
     }
 
     fn examine_values(&self) -> Outcome {
-        let Some(store) = self.generic_store() else { return Outcome::Impossible };
+        let store = match self.ordered_integers() {
+            Ok(Some(ordered)) => self.generic_store(&ordered),
+            Ok(None) => return Outcome::Impossible,
+            Err(_) => return Outcome::Undecided,
+        };
         match self.unequal.iter().find(|&&(a, b)| store.value(a) == store.value(b)) {
             None => Outcome::Found(store),
             Some(&(a, b)) if self.sort(a) == Sort::Bool => {
@@ -166,23 +172,40 @@ impl Context {
         None
     }
 
-    /// Gives different classes different values, as far as the orderings allow.
-    fn generic_store(&self) -> Option<Store> {
-        let constant = |node: Node| self.facts(node).constant.map(|node| self.terms[node.index()]);
-        let side = |node| match constant(node) {
-            Some(Term::Int(n)) => (None, n.into()),
-            _ => (Some(self.root(node)), 0),
-        };
-        let ordered = match self.orders.is_empty() {
-            true => FxHashMap::default(),
-            false => {
-                Differences::new(self.orders.iter().map(|&(a, b, gap)| (side(a), side(b), gap))).solve()?
-            }
-        };
+    fn constant(&self, node: Node) -> Option<Term> {
+        self.facts(node).constant.map(|node| self.terms[node.index()])
+    }
+
+    /// Values for the classes that the orderings and the constraints speak of, if there are any.
+    fn ordered_integers(&self) -> Result<Option<FxHashMap<Node, i128>>, GaveUp> {
+        if self.signature.linear.is_empty() {
+            let side = |node| match self.constant(node) {
+                Some(Term::Int(n)) => (None, n.into()),
+                _ => (Some(self.root(node)), 0),
+            };
+            return Ok(match self.orders.is_empty() {
+                true => Some(FxHashMap::default()),
+                false => {
+                    Differences::new(self.orders.iter().map(|&(a, b, gap)| (side(a), side(b), gap))).solve()
+                }
+            });
+        }
+        let var = |node| Var::free(self.root(node).0, Sort::Int);
+        let term = |node| self.constant(node).unwrap_or(var(node).into());
+        let mut system = System::default();
+        system.extend(self.orders.iter().map(|&(a, b, gap)| Atom::Le(term(a), term(b), gap)));
+        let inner = |it: Term| if it.is_constant() { it } else { term(self.node(it)) };
+        system.extend(self.signature.linear.iter().map(|constraint| constraint.map(inner)));
+        let Some(values) = system.solve()? else { return Ok(None) };
+        Ok(Some(self.nodes().filter_map(|node| Some((self.root(node), values.get(var(node))?))).collect()))
+    }
+
+    /// Gives different classes different values, but for those that are `ordered`.
+    fn generic_store(&self, ordered: &FxHashMap<Node, i128>) -> Store {
         let written =
             self.terms.iter().filter_map(|term| if let Term::Int(n) = *term { Some(n.into()) } else { None });
         let unused: i128 = written.chain(ordered.values().copied()).max().unwrap_or(0) + 1;
-        let value = |node: Node| match (constant(node), self.root(node)) {
+        let value = |node: Node| match (self.constant(node), self.root(node)) {
             (Some(Term::Int(n)), _) => Value::Int(n.into()),
             (Some(Term::Bool(b)), _) => Value::Bool(b),
             _ if self.sort(node) == Sort::Bool => Value::Bool(false),
@@ -191,7 +214,7 @@ impl Context {
             }
             (_, root) => Value::Address(Address(root.0)),
         };
-        Some(Store(self.nodes().map(value).collect()))
+        Store(self.nodes().map(value).collect())
     }
 
     /// Whether some model of this context also has `literal`.

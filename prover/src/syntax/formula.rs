@@ -2,45 +2,19 @@
 
 use nom::Parser;
 use nom::branch::alt;
-use nom::combinator::{opt, verify};
+use nom::combinator::{cond, opt, verify};
 use nom::multi::separated_list0;
 use nom::sequence::{preceded, terminated};
 
-use super::lexer::is_prime;
+use super::sums::{Position, sum};
 use super::{
-    Name, Parsed, Span, Symbol, SyntaxError, TokenKind, Tokens, expect, failure, integer, keyword, name,
-    nested, symbol,
+    Name, Parsed, Span, SumSyntax, Symbol, SyntaxError, TermKind, TermSyntax, TokenKind, Tokens, expect,
+    failure, keyword, name, nested, symbol, term,
 };
 use crate::{Atom, Term};
 
 /// How many conjuncts a formula may have once its parentheses are multiplied out.
 const MOST_ATOMS: usize = 1 << 20;
-
-/// What a term is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TermKind<'a> {
-    /// A free variable.
-    Name(&'a str),
-    /// A name and the number of its primes.
-    Primed(&'a str, u8),
-    /// `_`
-    Blank,
-    /// `nil`
-    Nil,
-    /// `true` or `false`.
-    Bool(bool),
-    /// An integer.
-    Int(i64),
-}
-
-/// A term as it was written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct TermSyntax<'a> {
-    /// What it is.
-    pub kind: TermKind<'a>,
-    /// Where it is.
-    pub span: Span,
-}
 
 /// A comparison operator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -141,11 +115,21 @@ pub struct CallSyntax<'a> {
 pub(super) enum Conjunct<'a> {
     Atom(AtomSyntax<'a>),
     Call(CallSyntax<'a>),
+    /// A segment with a length: its two ends, that length, and whether it is not empty.
+    Counted([TermSyntax<'a>; 3], bool),
+    Linear(Relation, SumSyntax<'a>, SumSyntax<'a>),
+    /// The value of the `_` that stands in the place of this sum, in a later conjunct.
+    Value(SumSyntax<'a>),
 }
 
 impl Conjunct<'_> {
     pub fn is_spatial(&self) -> bool {
-        !matches!(self, Conjunct::Atom(AtomSyntax::Compare(..) | AtomSyntax::True))
+        !matches!(
+            self,
+            Conjunct::Atom(AtomSyntax::Compare(..) | AtomSyntax::True)
+                | Conjunct::Linear(..)
+                | Conjunct::Value(_)
+        )
     }
 }
 
@@ -188,6 +172,9 @@ impl<'a> AssertionSyntax<'a> {
     pub fn terms(&self) -> Vec<TermSyntax<'a>> {
         let of = |conjunct: &Conjunct<'a>| match conjunct {
             Conjunct::Call(call) => call.arguments.clone(),
+            Conjunct::Counted(arguments, _) => arguments.to_vec(),
+            Conjunct::Linear(_, a, b) => [a.terms(), b.terms()].concat(),
+            Conjunct::Value(sum) => sum.terms(),
             Conjunct::Atom(AtomSyntax::Compare(_, a, b) | AtomSyntax::Segment(a, b, _)) => vec![*a, *b],
             Conjunct::Atom(AtomSyntax::PointsTo(address, fields)) => {
                 fields.iter().map(|&(_, value)| value).chain([*address]).collect()
@@ -261,26 +248,54 @@ fn disjunct(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
     Ok((input, whole))
 }
 
+/// The sums inside one atom.
+#[derive(Default)]
+struct Values<'a>(Vec<Conjunct<'a>>);
+
+impl<'a> Values<'a> {
+    fn term(&mut self, input: Tokens<'a>, position: Position) -> Parsed<'a, TermSyntax<'a>> {
+        let (rest, whole) = sum(input, position)?;
+        let blank = TermSyntax { kind: TermKind::Blank, span: whole.span };
+        let single = whole.single();
+        self.0.extend(single.is_none().then_some(Conjunct::Value(whole)));
+        Ok((rest, single.unwrap_or(blank)))
+    }
+
+    fn enclosed(&mut self, input: Tokens<'a>) -> Parsed<'a, TermSyntax<'a>> {
+        expect("a term", |inner| self.term(inner, Position::Enclosed))(input)
+    }
+}
+
 fn atom(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
-    if let (inside, Some(_)) = opt(symbol(Symbol::OpenParen)).parse(input)? {
-        let (rest, inner) =
-            terminated(nested(assertion), expect("`)`", symbol(Symbol::CloseParen))).parse(inside)?;
+    let mut values = Values::default();
+    let (rest, conjunct) = if let (rest, Some(comparison)) = opt(comparison).parse(input)? {
+        (rest, Some(comparison))
+    } else if input.at(Symbol::OpenParen) {
+        let (rest, inner) = terminated(nested(assertion), expect("`)`", symbol(Symbol::CloseParen)))
+            .parse(input.advance())?;
         return Ok((rest, AssertionSyntax { span: input.span_to(&rest), ..inner }));
-    }
-    if let (rest, Some(call)) = opt(call).parse(input)? {
-        return Ok((rest, call));
-    }
-    let emp = keyword("emp").map(|_| Some(AtomSyntax::Emp));
-    let wanted = "a formula, such as `emp`, `x |-> _` or `x = nil`";
-    let (rest, atom) =
-        expect(wanted, alt((emp, segment.map(Some), negated.map(Some), starts_with_term))).parse(input)?;
-    Ok((
-        rest,
-        AssertionSyntax {
-            disjuncts: atom.map(|atom| vec![Conjunct::Atom(atom)]).into_iter().collect(),
-            span: input.span_to(&rest),
-        },
-    ))
+    } else if let (rest, Some(call)) = opt(|inner| call(inner, &mut values)).parse(input)? {
+        (rest, Some(call))
+    } else {
+        let emp = keyword("emp").map(|_| Some(AtomSyntax::Emp));
+        let wanted = "a formula, such as `emp`, `x |-> _` or `x = nil`";
+        let others = alt((emp, negated.map(Some), |inner| starts_with_term(inner, &mut values)));
+        expect(wanted, others)(input).map(|(rest, atom)| (rest, atom.map(Conjunct::Atom)))?
+    };
+    let disjuncts = conjunct.map(|last| values.0.into_iter().chain([last]).collect()).into_iter().collect();
+    Ok((rest, AssertionSyntax { disjuncts, span: input.span_to(&rest) }))
+}
+
+fn comparison(input: Tokens<'_>) -> Parsed<'_, Conjunct<'_>> {
+    let (rest, left) = sum(input, Position::First)?;
+    let is_sum = left.products.len() > 1 && !input.at(Symbol::OpenParen);
+    let (rest, relation) = if is_sum { expect("a comparison", relation)(rest)? } else { relation(rest)? };
+    let (rest, right) = expect("a term", |inner| sum(inner, Position::Last))(rest)?;
+    refuse_expression(rest)?;
+    Ok(match left.single().zip(right.single()) {
+        Some((left, right)) => (rest, Conjunct::Atom(AtomSyntax::Compare(relation, left, right))),
+        None => (rest, Conjunct::Linear(relation, left, right)),
+    })
 }
 
 fn flag(term: TermSyntax<'_>, value: bool) -> AtomSyntax<'_> {
@@ -296,49 +311,58 @@ fn negated(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
     term(rest).map(|(rest, term)| (rest, flag(term, false))).map_err(|_| failure(error()))
 }
 
-fn call(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
-    let defined = verify(name, |head: &Name| !matches!(head.text, "ls" | "lseg" | "list" | "emp" | "old"));
-    let (rest, head) = terminated(defined, symbol(Symbol::OpenParen)).parse(input)?;
-    let (mut rest, first) = opt(term).parse(rest)?;
-    let mut arguments = Vec::from_iter(first);
-    while rest.at(Symbol::Comma) && !arguments.is_empty() {
-        let (after, next) = expect("a term", term)(rest.advance())?;
+fn call<'a>(input: Tokens<'a>, values: &mut Values<'a>) -> Parsed<'a, Conjunct<'a>> {
+    let defined = verify(name, |head: &Name| !matches!(head.text, "emp" | "old"));
+    let (mut rest, head) = terminated(defined, symbol(Symbol::OpenParen)).parse(input)?;
+    let mut arguments = Vec::new();
+    while if arguments.is_empty() { !rest.at(Symbol::CloseParen) } else { rest.at(Symbol::Comma) } {
+        let (after, next) = values.enclosed(if arguments.is_empty() { rest } else { rest.advance() })?;
         arguments.push(next);
         rest = after;
     }
     refuse_expression(rest)?;
-    let (rest, _) = expect("`)`", symbol(Symbol::CloseParen))(rest)?;
-    Ok((rest, AssertionSyntax::call(head, Vec::new(), arguments, input.span_to(&rest))))
-}
-
-/// Any other name before a bracket has been read as a call.
-fn segment(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
-    let head = verify(name, |head: &Name| head.text != "old");
-    let (rest, head) = terminated(head, symbol(Symbol::OpenParen)).parse(input)?;
-    let (rest, from) = expect("a term", term)(rest)?;
-    let (rest, to) = match head.text {
-        "list" => (rest, TermSyntax { kind: TermKind::Nil, span: head.span }),
-        _ => {
-            preceded(expect("`,` and the end of the segment", symbol(Symbol::Comma)), expect("a term", term))
-                .parse(rest)?
-        }
+    let wanted = match (head.text, arguments.len()) {
+        ("ls" | "lseg" | "list", 0) => Some("a term"),
+        ("ls" | "lseg", 1) => Some("`,` and the end of the segment"),
+        _ => None,
     };
+    wanted.map_or(Ok(()), |wanted| Err(failure(rest.unexpected(wanted))))?;
     let (rest, _) = expect("`)`", symbol(Symbol::CloseParen))(rest)?;
-    Ok((rest, AtomSyntax::Segment(from, to, head.text == "ls")))
+    let span = input.span_to(&rest);
+    if !matches!(head.text, "ls" | "lseg" | "list") {
+        return Ok((rest, Conjunct::Call(CallSyntax { name: head, fields: Vec::new(), arguments, span })));
+    }
+    if head.text == "list" {
+        arguments.insert(1, TermSyntax { kind: TermKind::Nil, span: head.span });
+    }
+    match arguments[..] {
+        [from, to] => Ok((rest, Conjunct::Atom(AtomSyntax::Segment(from, to, head.text == "ls")))),
+        [from, to, length] => Ok((rest, Conjunct::Counted([from, to, length], head.text == "ls"))),
+        _ => {
+            let error = SyntaxError::new(span, format!("`{}` has too many arguments", head.text));
+            Err(failure(
+                error.hint("the forms with a length are `list(x, n)`, `lseg(x, y, n)` and `ls(x, y, n)`"),
+            ))
+        }
+    }
 }
 
 /// `None` is `false`.
-fn starts_with_term(input: Tokens<'_>) -> Parsed<'_, Option<AtomSyntax<'_>>> {
+fn starts_with_term<'a>(input: Tokens<'a>, values: &mut Values<'a>) -> Parsed<'a, Option<AtomSyntax<'a>>> {
     let (input, left) = term(input)?;
-    if let (rest, Some(relation)) = opt(relation).parse(input)? {
-        let (rest, right) = expect("a term", term)(rest)?;
-        return refuse_expression(rest).map(|()| (rest, Some(AtomSyntax::Compare(relation, left, right))));
-    }
-    if let (rest, Some(_)) = opt(symbol(Symbol::PointsTo)).parse(input)? {
-        let link = term.map(|value| vec![(None, value)]);
-        let dash = symbol(Symbol::Minus).map(|_| Vec::new());
-        let (rest, fields) =
-            expect("a term, `_` or `{field: term}`", alt((record, link, dash))).parse(rest)?;
+    if let (inside, Some(_)) = opt(symbol(Symbol::PointsTo)).parse(input)? {
+        let (rest, fields) = match inside.at(Symbol::OpenBrace) {
+            true => record(inside.advance(), values)?,
+            false => {
+                let link = (|inner| values.term(inner, Position::Last)).map(|value| vec![(None, value)]);
+                let dash = symbol(Symbol::Minus).map(|_| Vec::new());
+                // A word after the dash belongs to the language around the formula.
+                let is_blank = inside.at(Symbol::Minus)
+                    && matches!(inside.advance().peek_text(), "ensures" | "requires" | "do");
+                let link = cond(!is_blank, link).map_opt(|fields| fields);
+                expect("a term, `_` or `{field: term}`", alt((link, dash))).parse(inside)?
+            }
+        };
         return Ok((rest, Some(AtomSyntax::PointsTo(left, fields))));
     }
     refuse_expression(input)?;
@@ -351,9 +375,6 @@ fn starts_with_term(input: Tokens<'_>) -> Parsed<'_, Option<AtomSyntax<'_>>> {
 
 fn refuse_expression(input: Tokens<'_>) -> Result<(), nom::Err<super::Stop>> {
     let (message, hint) = match input.peek().kind {
-        TokenKind::Symbol(Symbol::Plus | Symbol::Minus) => {
-            ("a formula has no arithmetic", "compare variables and constants only")
-        }
         TokenKind::Symbol(Symbol::Dot) => {
             ("a formula does not read fields", "name the content, as in `x |-> {val: v'} && v' = 1`")
         }
@@ -363,11 +384,14 @@ fn refuse_expression(input: Tokens<'_>) -> Result<(), nom::Err<super::Stop>> {
     Err(failure(SyntaxError::new(input.peek().span, message).hint(hint)))
 }
 
-fn record(input: Tokens<'_>) -> Parsed<'_, Vec<(Option<Name<'_>>, TermSyntax<'_>)>> {
-    let entry = (name.map(Some), preceded(expect("`:`", symbol(Symbol::Colon)), expect("a term", term)));
+fn record<'a>(
+    input: Tokens<'a>,
+    values: &mut Values<'a>,
+) -> Parsed<'a, Vec<(Option<Name<'a>>, TermSyntax<'a>)>> {
+    let entry =
+        (name.map(Some), preceded(expect("`:`", symbol(Symbol::Colon)), |inner| values.enclosed(inner)));
     let close = expect("`field: term` or `}`", symbol(Symbol::CloseBrace));
-    preceded(symbol(Symbol::OpenBrace), terminated(separated_list0(symbol(Symbol::Comma), entry), close))
-        .parse(input)
+    terminated(separated_list0(symbol(Symbol::Comma), entry), close).parse(input)
 }
 
 /// Reads a comparison operator.
@@ -381,29 +405,4 @@ pub fn relation(input: Tokens<'_>) -> Parsed<'_, Relation> {
         TokenKind::Symbol(Symbol::GreaterEqual) => Some(Relation::GreaterEqual),
         _ => None,
     })
-}
-
-/// Reads a term. `old(x)` is one name, and its meaning is up to the [`Scope`](super::Scope).
-pub fn term<'a>(input: Tokens<'a>) -> Parsed<'a, TermSyntax<'a>> {
-    let word = |input: Tokens<'a>| {
-        input.accept(|token| match (token.kind, input.peek_text()) {
-            (TokenKind::Primed(primes), text) => {
-                Some(TermKind::Primed(text.trim_end_matches(is_prime), primes))
-            }
-            (TokenKind::Word, "_") => Some(TermKind::Blank),
-            (TokenKind::Word, "nil" | "null" | "NULL") => Some(TermKind::Nil),
-            (TokenKind::Word, text @ ("true" | "false")) => Some(TermKind::Bool(text == "true")),
-            (TokenKind::Word, text) if text != "emp" => Some(TermKind::Name(text)),
-            _ => None,
-        })
-    };
-    let old = |input: Tokens<'a>| {
-        let (inside, _) = (keyword("old"), symbol(Symbol::OpenParen)).parse(input)?;
-        let (rest, _) =
-            (expect("a parameter", name), expect("`)`", symbol(Symbol::CloseParen))).parse(inside)?;
-        Ok((rest, TermKind::Name(input.text_to(&rest))))
-    };
-    let negative = preceded(symbol(Symbol::Minus), integer).map(|n| TermKind::Int(-n));
-    let (rest, kind) = alt((old, word, integer.map(TermKind::Int), negative)).parse(input)?;
-    Ok((rest, TermSyntax { kind, span: input.span_to(&rest) }))
 }

@@ -90,6 +90,8 @@ const SPELLINGS: &[(&str, Symbol)] = &[
     ("∥", Symbol::Or),
     ("¬", Symbol::Not),
     ("∗", Symbol::Star),
+    ("·", Symbol::Star),
+    ("×", Symbol::Star),
 ];
 
 impl Symbol {

@@ -2,11 +2,12 @@
 
 use rustc_hash::FxHashMap;
 
+use super::sums::{Operand, Step};
 use super::{
-    AssertionSyntax, AtomSyntax, CallSyntax, Conjunct, Name, Slot, Sorts, Span, SyntaxError, TermKind,
-    TermSyntax, Usage,
+    AssertionSyntax, AtomSyntax, CallSyntax, Conjunct, Name, Relation, Slot, Sorts, Span, SumSyntax,
+    SyntaxError, TermKind, TermSyntax, Usage,
 };
-use crate::{Atom, Cell, Conjuncts, Field, Formula, Predicate, Segment, Sort, Term, Var};
+use crate::{Atom, Cell, Conjuncts, Constraint, Field, Formula, Predicate, Segment, Sort, Sum, Term, Var};
 
 /// Gives the names in a formula their indices and slots.
 pub trait Scope<'a> {
@@ -44,8 +45,13 @@ impl Draft {
         scope: &mut dyn Scope<'a>,
         callees: Callees,
     ) -> Result<Draft, SyntaxError> {
-        let mut lowering =
-            Lowering { scope, draft: Draft::default(), primed: FxHashMap::default(), existentials: 0 };
+        let mut lowering = Lowering {
+            scope,
+            draft: Draft::default(),
+            primed: FxHashMap::default(),
+            values: FxHashMap::default(),
+            existentials: 0,
+        };
         for conjuncts in &syntax.disjuncts {
             let mut parts = Conjuncts::default();
             lowering.primed.clear();
@@ -54,6 +60,28 @@ impl Draft {
             conjuncts.iter().try_for_each(|conjunct| match conjunct {
                 Conjunct::Atom(atom) => lowering.atom(atom, &mut parts),
                 Conjunct::Call(call) => lowering.call(call, callees(call)?, &mut parts),
+                &Conjunct::Counted([from, to, length], nonempty) => {
+                    let (Segment { from, to }, (number, slot)) =
+                        (lowering.segment(from, to)?, lowering.term(length)?);
+                    lowering.scope.sorts().demand(slot, Usage::Number, length.span)?;
+                    parts.calls.push(Predicate::counted_lseg().of([from, to, number]));
+                    parts.pure.extend(nonempty.then_some(Atom::Ne(from, to)));
+                    Ok(())
+                }
+                Conjunct::Linear(relation, left, right) => {
+                    let slot = lowering.scope.sorts().used_as(Usage::Number, left.span.to(right.span));
+                    let (left, right) =
+                        (lowering.sum(left, slot, &mut parts)?, lowering.sum(right, slot, &mut parts)?);
+                    parts.linear.push(Constraint::new(left, *relation, right));
+                    Ok(())
+                }
+                Conjunct::Value(syntax) => {
+                    let slot = lowering.scope.sorts().used_as(Usage::Number, syntax.span);
+                    let sum = lowering.sum(syntax, slot, &mut parts)?;
+                    let value = lowering.named(sum, slot, &mut parts);
+                    lowering.values.insert(syntax.span, (value, slot));
+                    Ok(())
+                }
             })?;
             lowering.draft.disjuncts.push(parts);
         }
@@ -73,13 +101,21 @@ impl Draft {
     /// its [`Definitions`](super::Definitions).
     pub fn finish_with(self, sorts: &Sorts, predicates: &[Predicate]) -> Formula {
         let sorted = |mut parts: Conjuncts| {
-            for call in &mut parts.calls {
+            for call in parts.calls.iter_mut().filter(|call| call.predicate.group.is_none()) {
                 call.predicate = predicates.get(call.predicate.index).unwrap_or(&call.predicate).clone();
             }
             parts.substitute(|var| {
                 let make = if var.is_existential() { Var::existential } else { Var::free };
                 make(var.index(), sorts.sort(self.variables[&var])).into()
             });
+            // A flag in a product was an atom of its own.
+            let Conjuncts { plain, linear, .. } = &mut parts;
+            for constraint in linear {
+                let is_flag = |term: Term| term.sort() == Sort::Bool;
+                let flags = constraint.vars().map(Term::Var).filter(|&term| is_flag(term));
+                plain.pure.extend(flags.map(|flag| Atom::Eq(flag, Term::Bool(true))));
+                *constraint = constraint.map(|term| if is_flag(term) { Term::Int(1) } else { term });
+            }
             for cell in &mut parts.cells {
                 let fields = cell
                     .fields()
@@ -97,6 +133,8 @@ struct Lowering<'s, 'a> {
     scope: &'s mut dyn Scope<'a>,
     draft: Draft,
     primed: FxHashMap<(&'a str, u8), (Var, Slot)>,
+    /// The existential for the sum at each place.
+    values: FxHashMap<Span, (Var, Slot)>,
     existentials: u32,
 }
 
@@ -117,7 +155,7 @@ impl<'a> Lowering<'_, 'a> {
                     .inspect(|&(_, slot)| self.draft.literals.push((slot, value)));
             }
             TermKind::Name(text) => free(self.scope.variable(Name { text, span: syntax.span })?),
-            TermKind::Blank => self.existential(),
+            TermKind::Blank => self.values.get(&syntax.span).copied().unwrap_or_else(|| self.existential()),
             TermKind::Primed(text, primes) => {
                 let known = self
                     .primed
@@ -136,6 +174,66 @@ impl<'a> Lowering<'_, 'a> {
         let (term, slot) = self.term(syntax)?;
         self.scope.sorts().demand(slot, Usage::Address, syntax.span)?;
         Ok((term, slot))
+    }
+
+    fn segment(&mut self, start: TermSyntax<'a>, end: TermSyntax<'a>) -> Result<Segment, SyntaxError> {
+        let ((from, first), (to, second)) = (self.address(start)?, self.address(end)?);
+        self.field(None, first, start.span)?;
+        self.field(None, second, end.span)?;
+        Ok(Segment { from, to })
+    }
+
+    fn unknown(&mut self, slot: Slot) -> Var {
+        let (var, _) = self.existential();
+        self.draft.variables.insert(var, slot);
+        var
+    }
+
+    fn named(&mut self, sum: Sum, slot: Slot, parts: &mut Conjuncts) -> Var {
+        let var = self.unknown(slot);
+        parts.linear.push(Constraint::new(var, Relation::Equal, sum));
+        var
+    }
+
+    /// Each step of a product gets an existential, so that no number is computed here. All share the `slot`.
+    fn sum(&mut self, syntax: &SumSyntax<'a>, slot: Slot, parts: &mut Conjuncts) -> Result<Sum, SyntaxError> {
+        let mut sum = Sum::default();
+        for product in &syntax.products {
+            let mut term = match product.operand {
+                Operand::Group(ref inner) => {
+                    let inner = self.sum(inner, slot, parts)?;
+                    self.named(inner, slot, parts).into()
+                }
+                Operand::Term(written) => {
+                    let (term, own) = self.term(written)?;
+                    match product.may_be_flag
+                        && matches!(written.kind, TermKind::Name(_) | TermKind::Primed(..) | TermKind::Blank)
+                    {
+                        true => self.scope.sorts().presume_number(own),
+                        false => self.scope.sorts().unify(own, slot, written.span)?,
+                    }
+                    term
+                }
+            };
+            let mut factor = 1;
+            for &step in &product.steps {
+                if factor != 1 {
+                    term = self
+                        .named(Sum::default().plus(std::mem::replace(&mut factor, 1), term), slot, parts)
+                        .into();
+                }
+                match step {
+                    Step::Times(n) => factor = n,
+                    Step::Quotient(n) | Step::Remainder(n) => {
+                        let [quotient, remainder] = [(); 2].map(|()| self.unknown(slot).into());
+                        parts.linear.extend(Constraint::division(term.into(), n, quotient, remainder));
+                        term = if step == Step::Quotient(n) { quotient } else { remainder };
+                    }
+                }
+            }
+            sum = sum.plus(factor, term);
+        }
+        Ok(sum)
     }
 
     fn field(&mut self, name: Option<Name<'a>>, content: Slot, span: Span) -> Result<Field, SyntaxError> {
@@ -191,9 +289,7 @@ impl<'a> Lowering<'_, 'a> {
                 parts.cells.push(cell);
             }
             AtomSyntax::Segment(start, end, nonempty) => {
-                let ((from, first), (to, second)) = (self.address(start)?, self.address(end)?);
-                self.field(None, first, start.span)?;
-                self.field(None, second, end.span)?;
+                let Segment { from, to } = self.segment(start, end)?;
                 parts.segments.push(Segment { from, to });
                 parts.pure.extend(nonempty.then_some(Atom::Ne(from, to)));
             }

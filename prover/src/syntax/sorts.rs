@@ -29,6 +29,8 @@ pub struct Sorts {
     parent: Vec<Slot>,
     size: Vec<u32>,
     evidence: Vec<Evidence>,
+    /// The slots that are integers unless some use says otherwise.
+    presumed: Vec<Slot>,
 }
 
 impl Sorts {
@@ -63,6 +65,10 @@ impl Sorts {
         Ok(())
     }
 
+    pub(super) fn presume_number(&mut self, slot: Slot) {
+        self.presumed.push(slot);
+    }
+
     /// Records that the two slots meet at `span`.
     pub fn unify(&mut self, a: Slot, b: Slot, span: Span) -> Result<(), SyntaxError> {
         let (a, b) = (self.class(a).0 as usize, self.class(b).0 as usize);
@@ -81,6 +87,7 @@ impl Sorts {
         match self.evidence[self.class(slot).0 as usize] {
             Some((Usage::Bool, _)) => Sort::Bool,
             Some((Usage::Number, _)) => Sort::Int,
+            None if self.presumed.iter().any(|&other| self.class(other) == self.class(slot)) => Sort::Int,
             _ => Sort::Word,
         }
     }

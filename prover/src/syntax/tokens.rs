@@ -113,7 +113,7 @@ impl<'a> Tokens<'a> {
                 "an expression is, for example, `x`, `x.next`, `nil`, `n + 1`, `x != nil` or `*`".to_owned()
             }
             _ if wanted.starts_with("a term") => {
-                "a term is a name, a primed name, `_`, `nil`, `true`, `false` or an integer".to_owned()
+                "a term is a name, a primed name, `_`, `nil`, `true`, `false`, an integer or a sum".to_owned()
             }
             _ if wanted.contains("name") => {
                 "a name starts with a letter or `_`, and is no keyword".to_owned()

@@ -32,6 +32,8 @@ pub const EXAMPLES: &[Example] = bundle![
     job_stack,
     deque,
     tree_handoff,
+    bounded_stack,
+    bank,
     double_free,
     check_then_act,
     ready_flag,

@@ -230,6 +230,9 @@ impl Machine<'_> {
                     (Operator::Compare(relation), (Value::Int(a), Value::Int(b))) => {
                         Value::Bool(relation.holds(a.into(), b.into()))
                     }
+                    (Operator::Arithmetic(operator), (_, Value::Int(0))) if operator.divides() => {
+                        return Err(Stop::Fault(FaultKind::DivisionByZero, expr.span, None));
+                    }
                     (Operator::Arithmetic(operator), (Value::Int(a), Value::Int(b))) => {
                         Value::Int(operator.apply(a, b).ok_or(Stop::Cut(Cut::Overflow))?)
                     }

@@ -13,6 +13,7 @@ pub enum FaultKind {
     UseAfterFree,
     DoubleFree,
     Assertion,
+    DivisionByZero,
     Race,
     Leak,
 }

@@ -39,6 +39,7 @@ const LONGEST_FILM: usize = 500;
 #[derive(Clone, Debug)]
 pub enum Detail {
     Assertion,
+    ZeroDivisor,
     /// What stood in place of an address.
     NoAddress(Shown),
     /// A cell, and the steps that allocated it and, if any did, disposed it.
@@ -225,6 +226,7 @@ impl<'l> Narrator<'l> {
     pub fn fault_of(&self, outcome: Result<(), Stop>) -> Option<(FaultKind, Span, Detail)> {
         let Err(Stop::Fault(kind, span, value)) = outcome else { return None };
         Some(match value {
+            None if kind == FaultKind::DivisionByZero => (kind, span, Detail::ZeroDivisor),
             None => (kind, span, Detail::Assertion),
             Some(Value::Address(address)) if self.disposed.contains_key(&address) => {
                 (kind, span, self.cell(address))

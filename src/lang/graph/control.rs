@@ -197,8 +197,17 @@ impl<'p> Builder<'_, 'p> {
         let ending = |paths: Vec<(Path, Term)>, last: &dyn Fn(Term) -> Command| -> Vec<Path> {
             paths.into_iter().map(|(path, term)| [path, vec![last(term)]].concat()).collect()
         };
-        let holding =
-            |paths: Vec<(Path, bool)>| paths.into_iter().filter(|way| way.1).map(|way| way.0).collect();
+        // A way on which the test fails goes nowhere, but may divide by zero first.
+        let holding = |paths: Vec<(Path, bool)>| {
+            let kept = |(path, holds): (Path, bool)| match holds {
+                true => Some(path),
+                false => path
+                    .iter()
+                    .any(|it| matches!(it, Command::Assert(..)))
+                    .then(|| [path, vec![Command::Assume(Term::Bool(false))]].concat()),
+            };
+            paths.into_iter().filter_map(kept).collect()
+        };
         let ways: Vec<(Path, NodeId, Option<bool>)> = match node.action {
             Action::Exit => Vec::new(),
             Action::Assign(pairs, next) => plain(lower.assign(pairs)?, next),

@@ -118,18 +118,20 @@ pub struct Lowering<'s, 'p> {
     pub temporaries: usize,
 }
 
-fn has(expr: &Expr, is_wanted: impl Fn(&ExprKind) -> bool) -> bool {
+fn has(expr: &Expr, is_wanted: impl Fn(&Expr) -> bool) -> bool {
     let mut found = false;
-    expr.walk(&mut |part| found |= is_wanted(&part.kind));
+    expr.walk(&mut |part| found |= is_wanted(part));
     found
 }
 
 fn has_cas(expr: &Expr) -> bool {
-    has(expr, |kind| matches!(kind, ExprKind::Cas(..)))
+    has(expr, |it| matches!(it.kind, ExprKind::Cas(..)))
 }
 
 fn is_pure(expr: &Expr) -> bool {
-    !has(expr, |kind| matches!(kind, ExprKind::Cas(..) | ExprKind::Read(Place { field: Some(_), .. })))
+    !has(expr, |it| {
+        it.is_partial() || matches!(it.kind, ExprKind::Cas(..) | ExprKind::Read(Place { field: Some(_), .. }))
+    })
 }
 
 /// Both outcomes of `test`, as far as they are possible.
@@ -191,7 +193,9 @@ impl Lowering<'_, '_> {
                 vec![(path, value)]
             }
             ExprKind::Binary(operator @ (Operator::Arithmetic(_) | Operator::Compare(_)), both) => {
-                let combine = |(path, terms): (Path, Vec<Term>)| {
+                let combine = |(mut path, terms): (Path, Vec<Term>)| {
+                    let is_defined = Term::compare(Relation::NotEqual, terms[1].clone(), Term::Int(0));
+                    path.extend(expr.is_partial().then_some(Command::Assert(is_defined, expr.span)));
                     (path, Term::binary(*operator, terms[0].clone(), terms[1].clone()))
                 };
                 self.values(path, &[&both[0], &both[1]])?.into_iter().map(combine).collect()

@@ -37,12 +37,16 @@ fn node(kind: ExprKind<'_>, span: Span) -> Expr<'_> {
 }
 
 /// A binary operator and how tightly it binds.
-fn operator(input: Tokens<'_>) -> Parsed<'_, (Operator, u8)> {
+fn operator(input: Tokens<'_>, dialect: Dialect) -> Parsed<'_, (Operator, u8)> {
     let plain = |wanted, operator, level| symbol(wanted).map(move |_| (operator, level));
-    if let TokenKind::Symbol(Symbol::Slash | Symbol::Percent | Symbol::Caret) = input.peek().kind {
+    let divides = input.at(Symbol::Slash) || input.at(Symbol::Percent);
+    if input.at(Symbol::Caret) || divides && dialect != Dialect::Ccr {
         let error =
             SyntaxError::new(input.peek().span, format!("there is no operator `{}`", input.peek_text()));
-        return Err(failure(error.hint("the operators on integers are `+`, `-` and `*`")));
+        return Err(failure(error.hint(match dialect {
+            Dialect::Ccr => "the operators on integers are `+`, `-`, `*`, `/` and `%`",
+            _ => "the operators on integers are `+`, `-` and `*`",
+        })));
     }
     alt((
         plain(Symbol::Or, Operator::Or, 0),
@@ -51,13 +55,15 @@ fn operator(input: Tokens<'_>) -> Parsed<'_, (Operator, u8)> {
         plain(Symbol::Plus, Operator::Arithmetic(Arithmetic::Add), 3),
         plain(Symbol::Minus, Operator::Arithmetic(Arithmetic::Subtract), 3),
         plain(Symbol::Star, Operator::Arithmetic(Arithmetic::Multiply), 4),
+        plain(Symbol::Slash, Operator::Arithmetic(Arithmetic::Divide), 4),
+        plain(Symbol::Percent, Operator::Arithmetic(Arithmetic::Remainder), 4),
     ))
     .parse(input)
 }
 
 fn binary(start: Tokens<'_>, dialect: Dialect, loosest: u8) -> Parsed<'_, Expr<'_>> {
     let (mut input, mut left) = unary(start, dialect)?;
-    while let (after, Some((operator, level))) = opt(operator).parse(input)?
+    while let (after, Some((operator, level))) = opt(|input| operator(input, dialect)).parse(input)?
         && level >= loosest
     {
         let (rest, right) = expect("an expression", |input| binary(input, dialect, level + 1))(after)?;

@@ -1,13 +1,15 @@
 //! What the names in an annotation mean.
 
-use biabduce_prover::syntax::{AssertionSyntax, DefinitionSyntax, Draft, Name, Scope, Sorts, TermKind, lex};
+use biabduce_prover::syntax::{
+    AssertionSyntax, DefinitionSyntax, Draft, Name, Scope, Sorts, TermKind, TokenKind, as_typed, lex,
+};
 use biabduce_prover::{Sort, Var};
 use itertools::Itertools;
 
 use super::{Outcome, Resolver};
 use crate::lang::names::hidden_result;
 use crate::lang::parse::{nearest, smallfoot_definition};
-use crate::lang::{Dialect, FieldId, Id, Slot, SyntaxError, Unit, ghost, old};
+use crate::lang::{Dialect, FieldId, Id, Slot, SyntaxError, Unit, ghost, old, surface};
 
 /// Where a formula stands.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,7 +21,35 @@ pub enum Setting {
     Loop,
 }
 
-fn primed<'a>(formula: &AssertionSyntax<'a>) -> Vec<(&'a str, u8)> {
+/// A name and the number of its primes.
+pub type Primed<'a> = (&'a str, u8);
+
+/// What stands inside `old(…)`, and the number of its primes.
+fn inside_old(text: &str) -> Option<Primed<'_>> {
+    let [_old, _bracket, inner, ..] = lex(text.strip_suffix(')')?).ok()?[..] else { return None };
+    let primes = if let TokenKind::Primed(primes) = inner.kind { primes } else { 0 };
+    Some((text[inner.span.range()].trim_end_matches(|c| as_typed(c) == '\''), primes))
+}
+
+/// The primed names that the loop invariants in `block` take from the contract.
+pub fn named_by_loops<'a>(block: &surface::Block<'a>) -> Vec<Primed<'a>> {
+    let of = |statement: &surface::Statement<'a>| match &statement.kind {
+        surface::StatementKind::While(_, invariant, body) => {
+            let terms = invariant.iter().flat_map(AssertionSyntax::terms);
+            let names = terms
+                .filter_map(|it| if let TermKind::Name(text) = it.kind { inside_old(text) } else { None });
+            names.filter(|&(_, primes)| primes > 0).chain(named_by_loops(body)).collect()
+        }
+        surface::StatementKind::If(_, yes, no) => {
+            [yes].into_iter().chain(no).flat_map(named_by_loops).collect()
+        }
+        surface::StatementKind::With(_, _, body) => named_by_loops(body),
+        _ => Vec::new(),
+    };
+    block.statements.iter().flat_map(of).collect()
+}
+
+fn primed<'a>(formula: &AssertionSyntax<'a>) -> Vec<Primed<'a>> {
     formula
         .terms()
         .into_iter()
@@ -50,6 +80,15 @@ impl<'a> Resolver<'a> {
         Ok(())
     }
 
+    /// A name has one number in all cases, since they share the loop invariants.
+    pub(super) fn ghost_names(&self) -> impl Iterator<Item = Primed<'a>> {
+        self.ghosts.iter().map(|&(name, _)| name).unique()
+    }
+
+    fn ghost_index(&self, name: Primed) -> Option<u32> {
+        Some(ghost(self.ghost_names().position(|other| other == name)? as u32, Sort::Word).index())
+    }
+
     /// Resolves one case of a contract. The primed names that carry over become ghosts. The `locals`
     /// are declared on the way, so that only the postcondition sees them.
     pub(super) fn case(
@@ -57,14 +96,15 @@ impl<'a> Resolver<'a> {
         (pre, post): &(AssertionSyntax<'a>, AssertionSyntax<'a>),
         locals: &[Name<'a>],
     ) -> Outcome<[Draft; 2]> {
-        let later = primed(post);
+        let later = [primed(post), self.named_by_loops.clone()].concat();
         let kept = match self.program.dialect {
             Dialect::Holfoot => {
                 primed(pre).into_iter().chain(later).filter(|&(_, primes)| primes == 0).collect_vec()
             }
             _ => primed(pre).into_iter().filter(|name| later.contains(name)).collect_vec(),
         };
-        self.ghosts = kept.into_iter().unique().map(|name| (name, self.program.sorts.slot())).collect();
+        self.case_start = self.ghosts.len();
+        self.ghosts.extend(kept.into_iter().unique().map(|name| (name, self.program.sorts.slot())));
         let pre = self.draft(pre, Setting::Requires)?;
         self.declare_locals(locals)?;
         Ok([pre, self.draft(post, Setting::Ensures)?])
@@ -77,8 +117,8 @@ struct Annotation<'r, 'a> {
 }
 
 impl Annotation<'_, '_> {
-    fn old(&self, whole: Name, parameter: &str) -> Outcome<(u32, Slot)> {
-        let resolver = &*self.resolver;
+    fn old(&mut self, whole: Name, (parameter, primes): Primed) -> Outcome<(u32, Slot)> {
+        let resolver = &mut *self.resolver;
         let refuse = |message: String, hint: &str| Err(SyntaxError::new(whole.span, message).hint(hint));
         let (Setting::Loop, Unit::Proc(proc)) = (self.setting, resolver.unit) else {
             return refuse(
@@ -86,6 +126,18 @@ impl Annotation<'_, '_> {
                 &format!("in a contract, write `{parameter} = u'` in `requires`, and `u'` in `ensures`"),
             );
         };
+        if primes > 0 {
+            let slots =
+                resolver.ghosts.iter().filter(|it| it.0 == (parameter, primes)).map(|it| it.1).collect_vec();
+            slots.iter().try_for_each(|&slot| resolver.program.sorts.unify(slots[0], slot, whole.span))?;
+            return match resolver.ghost_index((parameter, primes)) {
+                Some(index) => Ok((index, slots[0])),
+                None => refuse(
+                    format!("no `requires` of this procedure has `{parameter}{}`", "'".repeat(primes.into())),
+                    "`old(n')` is the value that `n'` has in the precondition",
+                ),
+            };
+        }
         match resolver
             .locals
             .get(parameter)
@@ -122,10 +174,8 @@ impl<'a> Scope<'a> for Annotation<'_, 'a> {
     }
 
     fn variable(&mut self, name: Name<'a>) -> Outcome<(u32, Slot)> {
-        if name.text.ends_with(')')
-            && let [_old, _bracket, parameter, ..] = lex(name.text)?[..]
-        {
-            return self.old(name, &name.text[parameter.span.range()]);
+        if let Some(inner) = inside_old(name.text) {
+            return self.old(name, inner);
         }
         let resolver = &mut *self.resolver;
         let find = |name: &str| resolver.locals.get(name).or_else(|| resolver.globals.get(name));
@@ -145,9 +195,9 @@ impl<'a> Scope<'a> for Annotation<'_, 'a> {
 
     fn primed(&mut self, name: &'a str, primes: u8) -> Option<(u32, Slot)> {
         let in_scope = self.setting != Setting::Loop || self.resolver.program.dialect != Dialect::Ccr;
-        let (number, &(_, slot)) =
-            self.resolver.ghosts.iter().find_position(|&&(other, _)| in_scope && other == (name, primes))?;
-        Some((ghost(number as u32, Sort::Word).index(), slot))
+        let own = &self.resolver.ghosts[self.resolver.case_start..];
+        let &(_, slot) = own.iter().find(|&&(other, _)| in_scope && other == (name, primes))?;
+        Some((self.resolver.ghost_index((name, primes))?, slot))
     }
 
     fn field(&mut self, name: Option<Name<'a>>) -> Outcome<(u32, Slot)> {

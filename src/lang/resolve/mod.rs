@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 use super::parse::nearest;
 use super::surface::{self, Item, Routine};
 use super::*;
-use formulas::Setting;
+use formulas::{Primed, Setting};
 
 type Outcome<T = ()> = Result<T, SyntaxError>;
 
@@ -76,8 +76,11 @@ struct Resolver<'a> {
     drafts: Drafts,
     unit: Unit,
     locals: Namespace<'a, VarId>,
-    /// The logical variables of the contract being resolved.
-    ghosts: Vec<((&'a str, u8), Slot)>,
+    /// The logical variables of the contract being resolved, case by case.
+    ghosts: Vec<(Primed<'a>, Slot)>,
+    /// Where those of the last case start.
+    case_start: usize,
+    named_by_loops: Vec<Primed<'a>>,
     open_loops: usize,
 }
 
@@ -96,6 +99,8 @@ pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect) -> Outcome<Program> 
         unit: Unit::Init,
         locals: Namespace::new("parameter or local"),
         ghosts: Vec::new(),
+        case_start: 0,
+        named_by_loops: Vec::new(),
         open_loops: 0,
     };
     resolver.field(if dialect == Dialect::Ccr { "next" } else { "tl" });
@@ -217,6 +222,7 @@ impl<'a> Resolver<'a> {
                     is_recursive: false,
                     deep_call: None,
                     is_called: false,
+                    ghosts: Vec::new(),
                 };
                 self.references
                     .push(routine.parameters.iter().filter(|parameter| !parameter.by_value).count());
@@ -262,7 +268,7 @@ impl<'a> Resolver<'a> {
     fn enter(&mut self, unit: Unit, parameters: &[surface::Parameter<'a>]) -> Outcome {
         self.unit = unit;
         self.locals.entries = FxHashMap::default();
-        self.ghosts.clear();
+        (self.ghosts, self.case_start, self.named_by_loops) = Default::default();
         let ids = self.program.body(unit).parameters.clone();
         parameters
             .iter()
@@ -322,7 +328,10 @@ impl<'a> Resolver<'a> {
         } else {
             (&routine.locals[..], &[][..])
         };
+        self.named_by_loops = formulas::named_by_loops(&routine.body);
         let cases = routine.cases.iter().map(|case| self.case(case, early)).collect::<Outcome<Vec<_>>>()?;
+        let spelled = |(text, primes): Primed| format!("{text}{}", "'".repeat(primes.into()));
+        self.program.procs[proc].ghosts = self.ghost_names().map(spelled).collect();
         if let Some((_, last)) = routine.cases.last() {
             self.program.annotation_spans.push((Annotated::Proc(proc), routine.head.after().to(last.span)));
             self.drafts.contracts.push((proc, cases));

@@ -137,20 +137,19 @@ impl Teller<'_> {
                 );
                 self.is_between = true;
             }
-            Event::Precision { counts, keeps_short_lists } => {
+            Event::Forward => {
                 self.is_between = true;
-                let sentence = match (counts, keeps_short_lists) {
-                    (false, _) => {
-                        "The threads now run forward from init, collecting the states that each resource is left in. At first a resource keeps no cells."
+                self.say("The threads now run forward from init, collecting the states that each resource is left in. At first a resource keeps no cells.", []);
+            }
+            Event::Counting { has_cases } => {
+                self.is_between = true;
+                let states = match has_cases {
+                    false => {
+                        "Two states of one shape become one, with the equalities and bounds that both have."
                     }
-                    (true, false) => {
-                        "The threads run forward from init again, this time keeping bounds on the counters."
-                    }
-                    (true, true) => {
-                        "The threads run forward from init again, this time keeping the contents of short lists."
-                    }
+                    true => "States stay apart where a test tells their counters apart.",
                 };
-                self.say(sentence, []);
+                self.say(format!("The proof has to count. The threads run forward from init, and keep linear facts about counters and lengths. {states}"), []);
             }
             Event::Claimed(claims) => {
                 self.say(
@@ -177,6 +176,8 @@ impl Teller<'_> {
                     (style.keeps_cursors, "the cells that locals point to"),
                     (style.spares_named, "what a local still points to"),
                     (style.keeps_apart, "structures of one kind of cell"),
+                    (style.keeps_sizes, "how long a structure each cell owns"),
+                    (style.keeps_totals, "what the counters in a structure add up to"),
                 ];
                 let kept =
                     choices.iter().filter(|(is_kept, _)| *is_kept).map(|(_, what)| what).join(", and ");
@@ -187,7 +188,8 @@ impl Teller<'_> {
                     [],
                 );
             }
-            Event::Learnt(predicate) if predicate.is_lseg() => {}
+            Event::Learnt(predicate) if predicate.is_lseg() || predicate.is_counted_lseg() => {}
+            Event::Defined(predicates) if predicates.is_empty() => {}
             Event::Learnt(predicate) => self.say(
                 "A cell that no variable names fits no predicate so far. With its form among the rules:",
                 self.definitions(std::slice::from_ref(predicate)),
@@ -284,6 +286,14 @@ impl Teller<'_> {
         let settings = claim.settings.iter().map(|setting| match *setting {
             Setting::Is(var, value) => fact(Atom::Eq(var.into(), value)),
             Setting::NotNil(var) => fact(Atom::Ne(var.into(), Term::NIL)),
+            Setting::Within(var, (low, high)) => {
+                let above = low.map(|n| Atom::Le(Term::Int(n), var.into(), 0));
+                match high.map(|n| Atom::Le(var.into(), Term::Int(n), 0)) {
+                    Some(_) if low == high => fact(Atom::Eq(var.into(), Term::Int(low.unwrap_or(0)))),
+                    None if low.is_none() => format!("{} has any value", Names::var(program, var)),
+                    below => above.into_iter().chain(below).map(fact).join(" and "),
+                }
+            }
             Setting::Varies(var) => format!("{} has no fixed value", Names::var(program, var)),
             Setting::Tag(depth, field, value) => {
                 let constant = if let Term::Int(n) = value {

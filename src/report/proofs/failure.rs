@@ -5,6 +5,7 @@ use biabduce_prover::{GaveUp, Names};
 use crate::csl::{Failure, Halt, Leak, Obligation, Touch, Violation};
 use crate::explore::Exploration;
 use crate::limits::Exceeded;
+use crate::report::subject::ZERO_DIVISOR;
 use crate::report::{Diagnostic, Level, Report, Subject, Verdict};
 
 pub enum NoProof {
@@ -101,6 +102,7 @@ impl Subject<'_> {
                 };
                 format!("`{unit}` {verb} a cell that it is not known to own")
             }
+            Obligation::Divisor => ZERO_DIVISOR.to_owned(),
             Obligation::Assertion => "this assertion does not follow from what is known".to_owned(),
             Obligation::Release(id) => {
                 format!("this region does not restore the invariant of `{}`", resource(id))
@@ -156,7 +158,7 @@ impl Subject<'_> {
             Obligation::Disjoint(_) => "give each call a variable of its own, or let each use it only in a region that the call itself enters",
             Obligation::Modular(_) => "a recursive procedure cannot enter a resource in `init` or inside `atomic`, or get a global that it also reaches otherwise",
             Obligation::Start(_) => "one cell cannot go to two threads; put it in a resource",
-            _ if is_inferred => "the proof may need what formulas cannot say, such as lengths, graphs or read sharing; `--explain` shows the search",
+            _ if is_inferred => "the proof may need what formulas cannot say, such as products, graphs or read sharing; `--explain` shows the search",
             _ => "a missing annotation means `emp`; `synth` infers those, and with `--forget all` the written ones too",
         })
     }

@@ -56,6 +56,8 @@ pub fn expression(term: &Term, name: &dyn Fn(Symbol) -> String, context: u8) -> 
         Operator::Arithmetic(Arithmetic::Add) => ("+", 4),
         Operator::Arithmetic(Arithmetic::Subtract) => ("-", 4),
         Operator::Arithmetic(Arithmetic::Multiply) => ("*", 5),
+        Operator::Arithmetic(Arithmetic::Divide) => ("/", 5),
+        Operator::Arithmetic(Arithmetic::Remainder) => ("%", 5),
     };
     let left = if level == 3 { level + 1 } else { level };
     let text = format!("{} {sign} {}", expression(a, name, left), expression(b, name, level + 1));

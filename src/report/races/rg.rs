@@ -11,6 +11,7 @@ use crate::explore::Exploration;
 use crate::lang::graph::{Graphs, Role, Symbol};
 use crate::lang::{Locks, Sort, Span, ThreadId};
 use crate::report::style::{Words, broken, counted, filled, table};
+use crate::report::subject::ZERO_DIVISOR;
 use crate::report::{Diagnostic, Level, Report, Style, Subject, Verdict};
 use crate::rg::{
     self, Action, Analysis, Auxiliary, Cuboid, Domain, Ghosts, Interference, Interval, Method, States, Status,
@@ -147,8 +148,11 @@ impl Subject<'_> {
     }
 
     fn open_assertion(&self, analysis: &Analysis) -> Diagnostic {
-        let finding =
-            Diagnostic::new(Level::NoProof, "this assertion does not follow from what is stable here");
+        let title = match analysis.open().next().is_some_and(|span| self.program.divides_at(span)) {
+            true => ZERO_DIVISOR,
+            false => "this assertion does not follow from what is stable here",
+        };
+        let finding = Diagnostic::new(Level::NoProof, title);
         analysis.open().take(3).fold(finding, |finding, span| finding.label(span, "")).help(match analysis.method {
             Method { domain: Domain::Boxes, interference: Interference::Transitions, .. } => {
                 "boxes bound each variable on its own; they cannot say `x = y` of unbounded values, or count threads"
@@ -161,7 +165,7 @@ impl Subject<'_> {
         let (graphs, method, is_bug) = (&*analysis.graphs, analysis.method, fault.is_some());
         let assertion = |(&span, status): (&Span, &Status)| Assertion {
             line: self.line(span),
-            text: self.source.excerpt(span),
+            text: self.demanded_at(span),
             verdict: match status {
                 _ if fault == Some(span) => "fails",
                 Status::Holds => "holds",

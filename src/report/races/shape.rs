@@ -7,9 +7,11 @@ use serde::Serialize;
 use super::listing::{OutlineRow, outline_lines};
 use crate::budget::Budget;
 use crate::explore::Exploration;
+use crate::lang::Span;
 use crate::lang::graph::{Graphs, Symbol};
 use crate::lang::{Id, Program, ThreadId, Unit};
 use crate::report::style::{Words, broken, table};
+use crate::report::subject::ZERO_DIVISOR;
 use crate::report::{Diagnostic, Level, Report, Style, Subject, Verdict};
 use crate::shape::{Alarm, Describer, Invariant, ListGraph, Transform, Vocabulary};
 
@@ -54,16 +56,17 @@ pub fn invariant_block(invariant: &Words, style: Style) -> Option<String> {
 }
 
 /// The first few places where `invariant` allows a fault.
-fn alarms(invariant: &Invariant, level: Level) -> Diagnostic {
-    let said = |alarm: &Alarm| match alarm {
+fn alarms(program: &Program, invariant: &Invariant, level: Level) -> Diagnostic {
+    let said = |(&span, alarm): (&Span, &Alarm)| match alarm {
         Alarm::Nil => "this address is not known to differ from `nil`",
         Alarm::Stray => "this value is not known to be the address of a cell",
+        Alarm::Assertion if program.divides_at(span) => ZERO_DIVISOR,
         Alarm::Assertion => "this assertion does not follow from what holds here",
     };
-    let first = Diagnostic::new(level, invariant.alarms.values().next().map_or("", said));
+    let first = Diagnostic::new(level, invariant.alarms.iter().next().map_or("", said));
     let labels = invariant.alarms.iter().take(3).enumerate();
     labels.fold(first, |finding, (index, (&span, alarm))| {
-        finding.label(span, if index == 0 { "" } else { said(alarm) })
+        finding.label(span, if index == 0 { "" } else { said((&span, alarm)) })
     })
 }
 
@@ -71,7 +74,7 @@ impl Subject<'_> {
     /// The warning for a result that rests on `invariant`, unless that proves safety.
     pub fn unproved_safety(&self, invariant: &Invariant) -> Option<Diagnostic> {
         (!invariant.alarms.is_empty()).then(|| {
-            let warning = alarms(invariant, Level::Unsafe);
+            let warning = alarms(self.program, invariant, Level::Unsafe);
             Diagnostic { title: format!("the program may fault: {}", warning.title), ..warning }
                 .help("the bounds count each run only up to a fault; `explore --allow-races` searches further for one")
         })
@@ -159,7 +162,7 @@ impl Subject<'_> {
 
     /// The bug behind the alarms of `invariant`, or else the first of them.
     pub fn unsafe_shapes(&self, invariant: &Invariant, transform: Transform, found: &Exploration) -> Report {
-        let finding = alarms(invariant, Level::NoProof);
+        let finding = alarms(self.program, invariant, Level::NoProof);
         let hint = match transform {
             Transform::Basic => {
                 "the basic transformer lets other threads write anything; try `--transformer refined`"

@@ -45,6 +45,7 @@ impl Subject<'_> {
             FaultKind::UseAfterFree => ("use-after-free", "use after free"),
             FaultKind::DoubleFree => ("double-free", "double free"),
             FaultKind::Assertion => ("assertion", "failed assertion"),
+            FaultKind::DivisionByZero => ("division-by-zero", "division by zero"),
             FaultKind::Race => ("race", "race"),
             FaultKind::Leak => ("leak", "leak"),
         };
@@ -157,6 +158,9 @@ impl Subject<'_> {
         match bug.detail {
             Detail::Assertion => {
                 titled(format!("it is false when {} gets here", actor(last))).label(bug.span, "false")
+            }
+            Detail::ZeroDivisor => {
+                titled(format!("{} divides by zero", actor(last))).label(bug.span, "the divisor is 0")
             }
             Detail::NoAddress(Shown::Arbitrary) => {
                 let finding = titled(format!("{} uses an arbitrary value as an address", actor(last)))

@@ -8,7 +8,8 @@ use itertools::Itertools;
 use super::Run;
 use crate::csl::code::{Step, Vars};
 use crate::csl::{Flow, Outcome, Owner, State, pure_part};
-use crate::lang::{LoopId, Span, formal_of_old, ghost_number, old};
+use crate::lang::{Dialect, LoopId, Relation, Span, Unit, formal_of_old, ghost_number, old};
+use crate::synth::precision::Level;
 use crate::synth::trail::Mark;
 
 #[derive(Default)]
@@ -63,21 +64,30 @@ impl<'a> Run<'a> {
         body: &'a [Step],
         mut arriving: Vec<State<Mark>>,
     ) -> Outcome<Flow<Mark>> {
-        let (mut head, mut exits) = (Vec::new(), Flow::of(Vec::new()));
+        let (mut head, mut exits) = (Vec::new(), Vec::<(Vec<usize>, Flow<Mark>)>::new());
         while !arriving.is_empty() {
-            let mut fresh = Vec::new();
+            let mut fresh = BTreeMap::new();
             for State { heap, tag } in self.settle(arriving, &step.live_before, step.span)? {
                 if let Some(heap) = self.rules.abstraction.apply(&heap)
-                    && self.admit(&mut head, &heap)?
+                    && let Some(at) = self.admit(&mut head, &heap)?
                 {
-                    fresh.push(State { heap, tag });
+                    fresh.insert(at, State { heap: head[at].clone(), tag });
                 }
             }
-            let flow = self.block(body, fresh)?;
-            exits.absorb(Flow { returns: flow.returns, ..Flow::of(flow.breaks) });
-            arriving = flow.normal.into_iter().chain(flow.continues).collect();
+            // A state that has been joined with another leaves the loop anew, so each is run alone.
+            exits.retain(|(from, _)| from.iter().any(|at| !fresh.contains_key(at)));
+            let batch = if self.rules.abstraction.level == Level::Coarse { usize::MAX } else { 1 };
+            arriving = Vec::new();
+            for some in &fresh.into_iter().chunks(batch) {
+                let (from, starts) = some.unzip();
+                let flow = self.block(body, starts)?;
+                exits.push((from, Flow { returns: flow.returns, ..Flow::of(flow.breaks) }));
+                arriving.extend(flow.normal.into_iter().chain(flow.continues));
+            }
         }
-        Ok(exits)
+        let mut all = Flow::of(Vec::new());
+        exits.into_iter().for_each(|(_, flow)| all.absorb(flow));
+        Ok(all)
     }
 
     /// The parameters at which a variable that the loop moves starts. One invariant serves all calls,
@@ -105,6 +115,15 @@ impl<'a> Run<'a> {
     ) -> Outcome<Flow<Mark>> {
         let states = self.settle(states, &step.live_before, step.span)?;
         let touched = self.world.code.touched(self.world.program, step);
+        // The integers that a contract names are there for its own loops to speak of.
+        let is_ccr = self.world.program.dialect == Dialect::Ccr;
+        let has_ghosts = self.scope.renaming.is_empty()
+            && matches!(self.scope.unit, Unit::Proc(proc) if !self.rules.in_place.contains(&proc));
+        let is_nameable = |var: Var| {
+            ghost_number(var).is_none()
+                || formal_of_old(var).is_some()
+                || has_ghosts && var.sort() == Sort::Int && is_ccr
+        };
         let is_root = |ex: &Self, var: Var| match ex.owner(var) {
             _ if !is_nameable(var) => false,
             _ if extent == Extent::Everything || touched.used.contains(&var) => true,
@@ -131,8 +150,10 @@ impl<'a> Run<'a> {
             .filter(|&var| is_root(self, var))
             .chain(touched.used.iter().chain(&anchors).copied())
             .collect();
-        let mut arriving =
-            entries.iter().filter_map(|heap| footprint(heap, &mut named, &touched.written)).collect_vec();
+        let mut arriving = entries
+            .iter()
+            .filter_map(|heap| footprint(heap, &mut named, &touched.written, is_nameable))
+            .collect_vec();
         named.extend(
             self.rules.loops.invariants.get(&id).into_iter().flatten().flat_map(|heap| heap.free_vars()),
         );
@@ -146,7 +167,7 @@ impl<'a> Run<'a> {
                     parts.hide(|var| !named.contains(&var) && !is_root(self, var));
                 });
                 if let Some(heap) = bare.and_then(|heap| self.rules.abstraction.apply(&heap)) {
-                    grown |= self.admit(&mut disjuncts, &heap)?;
+                    grown |= self.admit(&mut disjuncts, &heap)?.is_some();
                 }
             }
             let invariant: Formula = disjuncts.iter().cloned().collect();
@@ -167,14 +188,25 @@ impl<'a> Run<'a> {
     }
 }
 
-/// Whether a loop invariant may mention `var`.
-fn is_nameable(var: Var) -> bool {
-    ghost_number(var).is_none() || formal_of_old(var).is_some()
+/// The variables that the equalities of `heap` tie to some of `terms`, however indirectly.
+fn related_by_sums(heap: &Heap, terms: impl Iterator<Item = Term>) -> Vec<Term> {
+    let mut waiting = heap.linear().iter().filter(|it| it.relation() == Relation::Equal).collect_vec();
+    let (mut known, mut found) = (terms.map(|term| heap.resolve(term)).collect_vec(), Vec::new());
+    while let Some(at) = waiting.iter().position(|it| it.vars().any(|var| known.contains(&var.into()))) {
+        found.extend(waiting.swap_remove(at).vars().map(Term::Var));
+        known.extend(&found);
+    }
+    found
 }
 
 /// The part of `heap` that a loop over the `named` variables needs. Those that must also be named,
 /// because they point into that part, are added.
-fn footprint(heap: &Heap, named: &mut Vars, written: &Vars) -> Option<Heap> {
+fn footprint(
+    heap: &Heap,
+    named: &mut Vars,
+    written: &Vars,
+    is_nameable: impl Fn(Var) -> bool,
+) -> Option<Heap> {
     let variables = || heap.free_vars().filter(|&var| is_nameable(var));
     let mut roots: Vec<Term> = named.iter().map(|&var| heap.resolve(var.into())).collect();
     loop {
@@ -194,6 +226,17 @@ fn footprint(heap: &Heap, named: &mut Vars, written: &Vars) -> Option<Heap> {
             .collect_vec();
         if pulled.is_empty() {
             named.extend(variables().filter(|&var| touches(heap.resolve(var.into()))));
+            let summed =
+                related_by_sums(heap, named.iter().map(|&var| var.into()).chain(inside.spatial_terms()));
+            named.extend(variables().filter(|&var| summed.contains(&heap.resolve(var.into()))));
+            // A constant can only be told from a counter that started there.
+            let is_start =
+                |var: Var| written.iter().any(|&it| heap.resolve(it.into()) == heap.resolve(var.into()));
+            named.extend(variables().filter(|&var| {
+                var.sort() == Sort::Int
+                    && ghost_number(var).is_some()
+                    && (is_start(var) || heap.resolve(var.into()).is_constant())
+            }));
             return inside.close();
         }
         roots.extend(pulled);

@@ -2,6 +2,7 @@
 //!
 //! A path that gets stuck is noted and dropped, and the others go on.
 
+mod entries;
 mod loops;
 mod shares;
 mod summaries;
@@ -16,7 +17,8 @@ pub use loops::{Extent, Loops};
 pub use shares::{Share, Shares};
 
 use super::Search;
-use super::precision::{Abstraction, Level};
+use super::abstraction::{Abstraction, Bounding};
+use super::precision::Level;
 use super::structures::Structures;
 use super::trail::{Link, Mark, Path, Trail, missing};
 use super::usage::is_moved_by_a_loop;
@@ -108,21 +110,27 @@ impl<'a> Run<'a> {
             .map_or(Ok(()), |stuck| Err(stuck.failure.into()))
     }
 
-    /// Adds `heap` to the disjuncts of a fixpoint, unless they cover it. Says whether it was new.
-    pub fn admit(&self, disjuncts: &mut Vec<Heap>, heap: &Heap) -> Outcome<bool> {
+    /// Adds `heap` to the disjuncts of a fixpoint, or joins it with one, unless they cover it. Gives that one's position.
+    pub fn admit(&self, disjuncts: &mut Vec<Heap>, heap: &Heap) -> Outcome<Option<usize>> {
         let structures = self.rules.abstraction.structures;
         if structures.is_some_and(Structures::is_outdated) {
             return Err(GaveUp::OutOfSteps.into());
         }
         if !disjuncts.is_empty() && self.prover.proves(heap, disjuncts)? {
-            return Ok(false);
+            return Ok(None);
+        }
+        let abstraction = self.rules.abstraction;
+        for (at, old) in disjuncts.iter_mut().enumerate().filter(|_| abstraction.level > Level::Coarse) {
+            if let Some(joined) = abstraction.join(old, heap, Bounding::Widened)? {
+                return Ok((std::mem::replace(old, joined) != *old).then_some(at));
+            }
         }
         let largest = if structures.is_some() { LARGEST_FOLDED_HEAP } else { LARGEST_HEAP };
         if disjuncts.len() == MOST_DISJUNCTS || heap.size() > largest.max(heap.free_vars().count()) {
             return Err(GaveUp::OutOfSteps.into());
         }
         disjuncts.push(heap.clone());
-        Ok(true)
+        Ok(Some(disjuncts.len() - 1))
     }
 }
 

@@ -10,8 +10,8 @@ use super::Run;
 use crate::csl::code::Step;
 use crate::csl::{Heir, Outcome, Owner, State};
 use crate::lang::{ResourceId, ThreadId, Unit};
+use crate::synth::abstraction::decide_emptiness;
 use crate::synth::claims::{Claim, Claims, Modes, cut};
-use crate::synth::precision::decide_emptiness;
 use crate::synth::trail::{Donor, Link, Mark, Trail};
 
 #[derive(Default)]
@@ -33,7 +33,8 @@ pub struct Share {
     /// The read-only globals whose values it is told of.
     pub constants: Vec<Var>,
     pub disjuncts: Vec<Heap>,
-    pub donors: Vec<Rc<Donor>>,
+    /// For each disjunct, the states that have been joined in it.
+    pub donors: Vec<Vec<Rc<Donor>>>,
 }
 
 impl Shares {
@@ -44,9 +45,9 @@ impl Shares {
     /// The states that `thread` starts in, if they are being collected.
     pub fn starts(&self, thread: ThreadId, trail: &mut Trail) -> Option<Vec<State<Mark>>> {
         let (heir, share) = self.of.get_key_value(&Heir::Thread(thread))?;
-        let start = |(heap, donor): (&Heap, &Rc<Donor>)| State {
+        let start = |(heap, donors): (&Heap, &Vec<Rc<Donor>>)| State {
             heap: heap.clone(),
-            tag: trail.extend(Trail::start(), Link::Received(*heir, donor.clone(), None)),
+            tag: trail.received(Trail::start(), *heir, donors, None),
         };
         Some(share.disjuncts.iter().zip(&share.donors).map(start).collect())
     }
@@ -62,14 +63,11 @@ impl<'a> Run<'a> {
         let heir = Heir::Resource(resource);
         let share = &self.rules.shares.of[&heir];
         let mut inside = Vec::new();
-        for (disjunct, donor) in share.disjuncts.iter().zip(&share.donors) {
+        for (disjunct, donors) in share.disjuncts.iter().zip(&share.donors) {
             for State { heap, tag } in
                 self.assume_invariant(resource, std::slice::from_ref(disjunct), state)?
             {
-                inside.push(State {
-                    heap,
-                    tag: self.rules.trail.extend(tag, Link::Received(heir, donor.clone(), Some(region))),
-                });
+                inside.push(State { heap, tag: self.rules.trail.received(tag, heir, donors, Some(region)) });
             }
         }
         Ok(inside)
@@ -103,7 +101,11 @@ impl<'a> Run<'a> {
         let variables = share.variables.clone();
         let modes = Modes { abstraction: self.rules.abstraction, heir, variables: &variables };
         let mut rests = Vec::new();
+        let mut cases = Vec::new();
         for heap in decide_emptiness(self.prover, state.heap, |var| variables.contains(&var))? {
+            cases.extend(self.rules.abstraction.decide_zones(heap, &variables)?);
+        }
+        for heap in cases {
             let claimed = modes.claimed(&self.rules.shares.claims, &heap, &self.still_named(&heap));
             let (mut given, rest) = cut(&heap, &claimed);
             if given.size() < heap.size() {
@@ -121,9 +123,10 @@ impl<'a> Run<'a> {
             });
             let donor = Rc::new(Donor { heap, mark: state.tag });
             if let Some(given) = given.and_then(|given| self.rules.abstraction.apply(&given))
-                && self.admit(&mut share.disjuncts, &given)?
+                && let Some(at) = self.admit(&mut share.disjuncts, &given)?
             {
-                share.donors.push(donor.clone());
+                share.donors.resize_with(share.disjuncts.len(), Vec::new);
+                share.donors[at].push(donor.clone());
                 if let Heir::Resource(resource) = heir {
                     self.rules.shares.grown.push(resource);
                     self.rules.shares.contributions.entry(self.scope.root).or_default().insert(resource);

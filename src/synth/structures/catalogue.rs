@@ -7,6 +7,7 @@ use super::family::{Family, Forms, Pattern, THIS, content_of};
 use super::holes::segments;
 use super::kinds::KindId;
 use super::layout::{Layout, Passing};
+use super::measures::{Measure, add_measures};
 use super::naming::Namer;
 
 /// Past these, the cells have no form that predicates could capture.
@@ -17,6 +18,8 @@ pub struct Catalogue {
     pub layout: Layout,
     /// Whether structures of one kind may have different predicates. If not, each has all forms of its kind.
     keeps_apart: bool,
+    /// What each predicate that is learnt has a further parameter for.
+    pub measures: Vec<Measure>,
     /// The program's own, and their segments.
     written: Vec<Pattern>,
     /// Those with fewest forms first.
@@ -26,9 +29,15 @@ pub struct Catalogue {
 }
 
 impl Catalogue {
-    pub fn new(layout: Layout, namer: Namer, keeps_apart: bool) -> Self {
-        let mut catalogue =
-            Catalogue { layout, keeps_apart, written: Vec::new(), families: Vec::new(), is_stale: false };
+    pub fn new(layout: Layout, namer: Namer, keeps_apart: bool, measures: Vec<Measure>) -> Self {
+        let mut catalogue = Catalogue {
+            layout,
+            keeps_apart,
+            measures,
+            written: Vec::new(),
+            families: Vec::new(),
+            is_stale: false,
+        };
         let recursive = namer.world.program.predicates.iter().filter(|it| it.recursion().next().is_some());
         recursive.clone().for_each(|predicate| catalogue.adopt(predicate));
         recursive.for_each(|predicate| catalogue.adopt_segments(namer, predicate));
@@ -84,6 +93,21 @@ impl Catalogue {
         self.written.iter().chain(self.families.iter().flat_map(|family| &family.patterns))
     }
 
+    /// The measures that a structure of `kind` has.
+    pub fn measures_of(&self, kind: KindId) -> Vec<Measure> {
+        let has = |field| {
+            self.layout
+                .group(kind)
+                .into_iter()
+                .any(|it| self.layout.kinds.all[it].fields.contains_key(&field))
+        };
+        self.measures
+            .iter()
+            .copied()
+            .filter(|&measure| !matches!(measure, Measure::Total(field) if !has(field)))
+            .collect()
+    }
+
     pub fn family(&self, kind: KindId) -> Option<&Family> {
         self.families.iter().find(|family| family.group.contains(&kind))
     }
@@ -114,7 +138,7 @@ impl Catalogue {
                 .iter()
                 .for_each(|(key, more)| forms.entry(key.clone()).or_default().extend(more.clone()));
         }
-        if beside.iter().any(Predicate::is_lseg) {
+        if beside.iter().any(is_list) {
             let plain = Cell::new(THIS.into()).with(Field::NEXT, content_of(Field::NEXT).into());
             forms.entry((kind, vec![Field::NEXT])).or_default().extend(Conjuncts::from(plain).close());
         }
@@ -135,7 +159,10 @@ impl Catalogue {
         }
         let size = |forms: &Forms| forms.values().flatten().count();
         let at = self.families.partition_point(|family| size(&family.forms) <= size(&forms));
-        self.families.insert(at, Family::new(&self.layout, &namer, group, forms, number));
+        let measures = self.measures_of(kind);
+        let mut family = Family::new(&self.layout, &namer, group, forms, number, measures.len() > 1);
+        add_measures(&mut family.patterns, &measures, &namer);
+        self.families.insert(at, family);
         Ok(self.families.get(at))
     }
 
@@ -195,6 +222,10 @@ impl Catalogue {
         all.cells.push(cell);
         Ok(all)
     }
+}
+
+pub fn is_list(predicate: &Predicate) -> bool {
+    predicate.is_lseg() || predicate.is_counted_lseg()
 }
 
 fn fresh(unused: &mut u32, like: Term) -> Term {

@@ -38,14 +38,22 @@ pub struct Pattern {
 pub struct Family {
     pub group: Vec<KindId>,
     pub forms: Forms,
+    has_totals: bool,
     /// Those with back pointers first, and wholes before segments.
     pub patterns: Vec<Pattern>,
 }
 
 impl Family {
     /// `number` tells it from the other families of its group.
-    pub fn new(layout: &Layout, namer: &Namer, group: Vec<KindId>, forms: Forms, number: usize) -> Family {
-        let mut family = Family { group, forms, patterns: Vec::new() };
+    pub fn new(
+        layout: &Layout,
+        namer: &Namer,
+        group: Vec<KindId>,
+        forms: Forms,
+        number: usize,
+        has_totals: bool,
+    ) -> Family {
+        let mut family = Family { group, forms, has_totals, patterns: Vec::new() };
         let is_doubly = family.group.iter().any(|&kind| layout.back_pointers(kind).next().is_some());
         for has_back_pointers in [true, false].into_iter().filter(|&has| is_doubly || !has) {
             let name = |kind| namer.predicate(layout, kind, is_doubly && !has_back_pointers, number);
@@ -82,7 +90,7 @@ impl Family {
         name: &dyn Fn(KindId) -> String,
     ) -> Vec<Pattern> {
         let pattern = |predicate, kind, hole| Pattern { predicate, kind, hole, has_back_pointers };
-        if !has_back_pointers && self.is_plain_list() {
+        if !has_back_pointers && !self.has_totals && self.is_plain_list() {
             return vec![pattern(Predicate::lseg().clone(), self.group[0], Some(self.group[0]))];
         }
         // Like a textbook's, a doubly linked list is always a segment, which names its last cell.

@@ -1,7 +1,7 @@
 //! The abstraction: folds the cells that no variable names into predicates, and learns a predicate
 //! where none fits. After Berdine et al., *Shape Analysis for Composite Data Structures*.
 
-use biabduce_prover::{Atom, Conjuncts, Field, GaveUp, Heap, Predicate, Prover, Term, Var};
+use biabduce_prover::{Atom, Conjuncts, Field, GaveUp, Heap, Predicate, Prover, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::Style;
@@ -10,6 +10,7 @@ use super::family::{Family, Forms, Pattern, THIS, content_of};
 use super::graph::{Graph, Node, Part};
 use super::kinds::KindId;
 use super::layout::Passing;
+use super::measures::Measure;
 use super::naming::Namer;
 
 pub struct Folder<'f, 'a> {
@@ -260,12 +261,12 @@ impl Folder<'_, '_> {
                     || call(arguments).exits().contains(&region.exit.unwrap_or(Term::NIL)))
         };
         let start = graph.nodes[region.head].start;
-        let Some(arguments) =
+        let Some(mut guessed) =
             self.prover.guess_call(heap, |it| starts.contains(&it), (predicate, start), accept)?
         else {
             return Ok(None);
         };
-        let (call, mut folded) = (call(&arguments), heap.conjuncts().clone());
+        let (call, mut folded) = (guessed.calls.remove(0), heap.conjuncts().clone());
         let known = folded.pure.len();
         folded.spell_out_addresses();
         let spelled = folded.pure.split_off(known);
@@ -283,6 +284,7 @@ impl Folder<'_, '_> {
             }
         }
         folded.calls.push(call);
+        folded.append(guessed);
         Ok(Some(folded))
     }
 
@@ -306,18 +308,48 @@ impl Folder<'_, '_> {
                 None => self.style.keeps_facts,
             });
         }
+        // The length of a payload says nothing of the next one, unless a counter holds it.
+        let sizes = if self.style.keeps_sizes { add_sizes(heap, &mut form) } else { Vec::new() };
+        let mut lengths = (heap.existential_bound().max(form.existential_bound())..)
+            .map(|index| Term::from(Var::existential(index, Sort::Int)));
+        for call in form.calls.iter_mut().filter(|call| call.predicate().has_sums()) {
+            let sorted = call.arguments().iter().zip(call.predicate().parameters());
+            let arguments = sorted.filter_map(|(&term, it)| {
+                if it.1 == Sort::Int && !sizes.contains(&term) { lengths.next() } else { Some(term) }
+            });
+            *call = call.predicate().of(arguments);
+        }
+        // Of a counter that is added up, only the sign is kept.
+        for &measure in &self.catalogue.measures {
+            let Measure::Total(field) = measure else { continue };
+            let mut sign = None;
+            for inner in &mut form.cells {
+                inner.retain(|other, _| other != field);
+                let least = cell
+                    .get(field)
+                    .filter(|_| inner.address == cell.address)
+                    .and_then(|it| heap.gap(Term::NIL, it));
+                if let Some((least, content)) = least.filter(|&least| least >= 0).zip(lengths.next()) {
+                    inner.set(field, content);
+                    sign = Some(Atom::Le(Term::Int(least.min(1)), content, 0));
+                }
+            }
+            form.pure.extend(sign);
+        }
         let terms = form.spatial_terms().collect_vec();
         let is_own =
             |atom: &&Atom| atom.terms().iter().all(|term| term.is_constant() || terms.contains(term));
         form.pure.extend(heap.pure.iter().filter(is_own));
         // A pointer to what the cell does not own says nothing of it.
         let starts = form.starts().collect_vec();
-        form.retain_facts(|atom| !matches!(atom, Atom::Ne(a, _) if a.sort() == biabduce_prover::Sort::Word && !starts.contains(&a)));
+        form.retain_facts(
+            |atom| !matches!(atom, Atom::Ne(a, _) if a.sort() == Sort::Word && !starts.contains(&a)),
+        );
         let back =
             layout.back_pointers(region.kind).filter_map(|field| Some((cell.get(field)?, content_of(field))));
         let names = [(cell.address, THIS)].into_iter().chain(back).collect_vec();
         let hidden = form.free_vars().unique().collect_vec();
-        let base = heap.existential_bound();
+        let base = heap.existential_bound().max(form.existential_bound());
         form.substitute(|var| {
             match (
                 names.iter().find(|(term, _)| *term == var.into()),
@@ -348,4 +380,31 @@ impl Folder<'_, '_> {
         }
         Some(((region.kind, node.links().filter_map(|edge| edge.field).collect()), form.close()?))
     }
+}
+
+/// Gives each counter of `form` that is the length of a payload in `heap` a new existential, which the
+/// payload gets too, and returns those. Where all cells are spelt out, a counter that may be their number stays.
+fn add_sizes(heap: &Heap, form: &mut Conjuncts) -> Vec<Term> {
+    let (system, mut sizes) = (heap.conjuncts().integers(), Vec::new());
+    let are_equal = |a: Term, b: Term| system.implies(&Atom::Eq(a, b).into());
+    let (mut calls, counts) = (std::mem::take(&mut form.calls), (0..form.cells.len() as i64).map(Term::Int));
+    for cell in &mut form.cells {
+        let fields = heap.cell_at(cell.address).map_or(&[][..], |it| it.fields());
+        for &(field, value) in fields.iter().filter(|it| it.0.sort() == Sort::Int) {
+            if let Some(count) = counts.clone().find(|&it| calls.is_empty() && are_equal(value, it)) {
+                cell.set(field, count);
+            }
+            for call in calls.iter_mut().filter(|call| call.predicate().has_sums()) {
+                let mut arguments = call.arguments().to_vec();
+                let Some(length) = arguments.last_mut().filter(|it| are_equal(**it, value)) else { continue };
+                *length = Var::existential(heap.existential_bound() + sizes.len() as u32, Sort::Int).into();
+                cell.set(field, *length);
+                sizes.push(*length);
+                *call = call.predicate().of(arguments);
+                break;
+            }
+        }
+    }
+    form.calls = calls;
+    sizes
 }

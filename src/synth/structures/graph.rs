@@ -4,7 +4,7 @@ use biabduce_prover::{Call, Cell, Field, Heap, Term};
 use itertools::Itertools;
 use smallvec::SmallVec;
 
-use super::catalogue::Catalogue;
+use super::catalogue::{Catalogue, is_list};
 use super::kinds::KindId;
 
 pub enum Piece<'h> {
@@ -115,7 +115,7 @@ impl<'h> Graph<'h> {
                     match &node.piece {
                         Piece::Cell(cell) => known
                             .extend(kinds.pointers(kind).filter_map(|(it, to)| Some((cell.get(it)?, to)))),
-                        Piece::Call(call) if call.predicate().is_lseg() => {
+                        Piece::Call(call) if is_list(call.predicate()) => {
                             known.push((call.arguments()[1], kind))
                         }
                         Piece::Call(_) => {}

@@ -34,7 +34,8 @@ pub struct Kinds {
 }
 
 impl Kinds {
-    pub fn new(world: &World) -> Kinds {
+    /// If it `counts`, cells that take turns in one chain are of one kind, for its length tells them apart.
+    pub fn new(world: &World, counts: bool) -> Kinds {
         let mut inference = Inference {
             world,
             classes: Vec::new(),
@@ -44,6 +45,9 @@ impl Kinds {
             unit: Unit::Init,
         };
         inference.program();
+        if counts {
+            inference.join_alternating();
+        }
         inference.finish()
     }
 
@@ -331,6 +335,30 @@ impl<'w> Inference<'w> {
             if is_assigned {
                 let class = self.fixed(Fixed::OnExit(formal));
                 self.assign(locals, actual, class);
+            }
+        }
+    }
+
+    fn join_alternating(&mut self) {
+        for index in 0..self.classes.len() {
+            let first = self.find(Class(index));
+            for field in self.classes[first.0].fields.keys().copied().collect_vec() {
+                let mut chain = vec![self.find(first)];
+                while let Some(next) =
+                    chain.last().and_then(|at| self.classes[at.0].fields.get(&field).copied())
+                {
+                    let next = self.find(next);
+                    if chain.contains(&next) {
+                        let is_alike = |it: &Class| {
+                            self.classes[it.0].fields.keys().eq(self.classes[next.0].fields.keys())
+                        };
+                        if next == chain[0] && chain.iter().all(is_alike) {
+                            chain.iter().for_each(|&member| self.unify(next, member));
+                        }
+                        break;
+                    }
+                    chain.push(next);
+                }
             }
         }
     }

@@ -10,6 +10,7 @@ mod graph;
 mod holes;
 mod kinds;
 mod layout;
+mod measures;
 mod naming;
 mod redefine;
 mod renaming;
@@ -17,10 +18,11 @@ mod renaming;
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use biabduce_prover::{Conjuncts, Field, Heap, Predicate, Prover, Term, Var};
+use biabduce_prover::{Conjuncts, Field, Heap, Predicate, Prover, Sum, Term, Var};
 use itertools::Itertools;
 
 pub use kinds::Kinds;
+pub use measures::Measure;
 pub use redefine::Redefinition;
 pub use renaming::with_final_names;
 
@@ -46,6 +48,10 @@ pub struct Style {
     pub spares_named: bool,
     /// Fields that nothing reads own their cells too.
     pub keeps_unread: bool,
+    /// Beside its length, a structure has the total of each counter in its cells.
+    pub keeps_totals: bool,
+    /// A counter in each cell may be the length of what that cell owns.
+    pub keeps_sizes: bool,
     /// Of two fields that undo each other, the less likely one is the link.
     pub is_flipped: bool,
 }
@@ -63,6 +69,8 @@ pub enum Spared<'t> {
 pub struct Structures<'a> {
     namer: Namer<'a>,
     pub style: Style,
+    /// Whether each predicate has the number of its cells as a parameter.
+    pub has_lengths: bool,
     catalogue: RefCell<Catalogue>,
     is_learning: Cell<bool>,
     /// Whether the cells have shown more forms than predicates may have.
@@ -78,13 +86,20 @@ impl<'a> Structures<'a> {
         kinds: &'a Arc<Kinds>,
         read: impl Iterator<Item = Field>,
         style: Style,
+        measures: Vec<Measure>,
     ) -> Self {
         let all = kinds.all.ids().flat_map(|kind| kinds.pointers(kind)).map(|(field, _)| field);
         let layout = Layout::new(kinds.clone(), read.chain(all.filter(|_| style.keeps_unread)).collect());
         Structures {
             namer: Namer { world, kinds },
             style,
-            catalogue: RefCell::new(Catalogue::new(layout, Namer { world, kinds }, style.keeps_apart)),
+            has_lengths: !measures.is_empty(),
+            catalogue: RefCell::new(Catalogue::new(
+                layout,
+                Namer { world, kinds },
+                style.keeps_apart,
+                measures,
+            )),
             is_learning: Cell::new(true),
             is_hopeless: Cell::new(false),
             lessons: RefCell::default(),
@@ -129,6 +144,41 @@ impl<'a> Structures<'a> {
 
     pub fn has_back_pointers(&self) -> bool {
         self.catalogue.borrow().layout.has_back_pointers()
+    }
+
+    /// Whether a structure may have any number of cells with `field`, and their predicate cannot speak of it in sums.
+    pub fn is_repeated(&self, field: Field) -> bool {
+        let Catalogue { layout, measures, .. } = &*self.catalogue.borrow();
+        if self.style.keeps_sizes || measures.contains(&Measure::Total(field)) {
+            return false;
+        }
+        let holders = layout.kinds.all.iter().filter(|(_, kind)| kind.fields.contains_key(&field));
+        let recursive = layout.kinds.all.ids().filter(|&kind| layout.is_recursive(kind));
+        holders
+            .cartesian_product(recursive.collect_vec())
+            .any(|((holder, _), kind)| layout.contains(kind, holder))
+    }
+
+    /// For each of the `roots` that points to a linked structure, the measures of that.
+    pub fn lengths(&self, heap: &Heap, roots: &[Var]) -> Vec<(Var, Measure, Sum)> {
+        let catalogue = &*self.catalogue.borrow();
+        let (graph, layout, mut found) = (&Graph::new(heap, catalogue), &catalogue.layout, Vec::new());
+        let is_linked = |index: usize| graph.nodes[index].kind.is_some_and(|kind| layout.is_recursive(kind));
+        for &root in roots {
+            let start = heap.resolve(root.into());
+            let own = layout.kinds.of_var(root).iter().copied();
+            let mut kinds =
+                own.clone().chain(own.flat_map(|kind| layout.owning(kind)).map(|(_, target)| target));
+            let Some(kind) = kinds.find(|&kind| layout.is_recursive(kind)) else { continue };
+            for (after, measure) in catalogue.measures_of(kind).into_iter().rev().enumerate() {
+                let sum = measures::total(graph, start, is_linked, (measure, after));
+                found.extend(
+                    sum.filter(|_| start == Term::NIL || heap.starts_at(start))
+                        .map(|sum| (root, measure, sum)),
+                );
+            }
+        }
+        found
     }
 
     pub fn is_back_pointer(&self, field: Field) -> bool {

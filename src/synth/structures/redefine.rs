@@ -2,32 +2,76 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Conjuncts, Definition, Formula, Predicate};
+use biabduce_prover::{Conjuncts, Definition, Formula, Predicate, Var};
 
 use crate::lang::{Annotations, Case, Contract};
 
-/// New predicates for old ones with the same parameters.
+/// New predicates for old ones.
 #[derive(Default)]
-pub struct Redefinition(Vec<(Predicate, Predicate)>);
+pub struct Redefinition<'n> {
+    pairs: Vec<(Predicate, Predicate)>,
+    /// The name of a parameter that the new ones do not have.
+    dropped: Option<&'n str>,
+}
 
-impl Redefinition {
+impl<'n> Redefinition<'n> {
     /// Gives each of `old` the name and the rules that `change` makes of it. With a predicate, `old`
     /// must have all that call it.
-    pub fn new(old: Vec<Predicate>, mut change: impl FnMut(&Predicate) -> (String, Formula)) -> Redefinition {
-        let knot = Redefinition(old.iter().cloned().zip((0..).map(Predicate::being_defined)).collect());
+    pub fn new(old: Vec<Predicate>, change: impl FnMut(&Predicate) -> (String, Formula)) -> Self {
+        Redefinition::of(old, None, change)
+    }
+
+    /// Takes the parameter of this name from each of `old` that has one.
+    pub fn without(old: Vec<Predicate>, dropped: &'n str) -> Self {
+        Redefinition::of(old, Some(dropped), |predicate| {
+            let at = predicate
+                .parameters()
+                .iter()
+                .position(|(name, _)| name == dropped)
+                .map_or(u32::MAX, |at| at as u32);
+            let rules = predicate.rules().revise(|all| {
+                all.hide(|var| var.index() == at);
+                all.substitute(|var| {
+                    if !var.is_existential() && var.index() > at {
+                        Var::free(var.index() - 1, var.sort())
+                    } else {
+                        var
+                    }
+                    .into()
+                });
+            });
+            (predicate.name().to_owned(), rules)
+        })
+    }
+
+    fn of(
+        old: Vec<Predicate>,
+        dropped: Option<&'n str>,
+        mut change: impl FnMut(&Predicate) -> (String, Formula),
+    ) -> Self {
+        let knot = Redefinition {
+            pairs: old.iter().cloned().zip((0..).map(Predicate::being_defined)).collect(),
+            dropped,
+        };
         let definition = |predicate: &Predicate| {
-            let (name, rules) = change(predicate);
-            Definition::new(name, predicate.parameters().to_vec(), knot.formula(&rules))
+            let ((name, rules), parameters) = (change(predicate), predicate.parameters().iter());
+            Definition::new(
+                name,
+                parameters.filter(|it| Some(&*it.0) != dropped).cloned().collect(),
+                knot.formula(&rules),
+            )
         };
         let new = Predicate::define(old.iter().map(definition).collect());
-        Redefinition(old.into_iter().zip(new).collect())
+        Redefinition { pairs: old.into_iter().zip(new).collect(), dropped }
     }
 
     pub fn formula(&self, formula: &Formula) -> Formula {
         formula.revise(|all: &mut Conjuncts| {
             for call in &mut all.calls {
-                if let Some((_, new)) = self.0.iter().find(|(old, _)| old == call.predicate()) {
-                    *call = new.of(call.arguments().iter().copied());
+                if let Some((old, new)) = self.pairs.iter().find(|(old, _)| old == call.predicate()) {
+                    let named = call.arguments().iter().zip(old.parameters());
+                    *call =
+                        new.of(named.filter(|(_, it)| Some(&*it.0) != self.dropped).map(|(&term, _)| term));
                 }
             }
         })

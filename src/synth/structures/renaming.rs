@@ -23,7 +23,7 @@ pub fn with_final_names<'f>(
     program: &Program,
     annotations: &'f Annotations,
     shown: impl Iterator<Item = &'f Formula>,
-) -> Option<Redefinition> {
+) -> Option<Redefinition<'static>> {
     let mut inferred = predicates_in(annotations.formulas().chain(shown));
     inferred.retain(|predicate| !program.predicates.contains(predicate));
     let families = inferred.iter().map(|predicate| family(predicate).0).unique().collect_vec();

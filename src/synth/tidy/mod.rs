@@ -1,17 +1,19 @@
 //! Makes a proof read as a person would write it: drops every inferred fact that the checker
 //! turns out not to need. This approaches the weakest invariant of the paper's Definition 3.
 
+mod counters;
 mod predicates;
 
 use std::sync::Arc;
 
-use biabduce_prover::{Conjuncts, Formula, Heap};
+use biabduce_prover::{Conjuncts, Constraint, Formula, Heap, Term};
 use itertools::Itertools;
 
 use crate::csl::{Halt, Outcome, pure_part};
-use crate::lang::{Annotations, Contract, LoopId, ProcId, ResourceId, ThreadId};
+use crate::lang::{Annotations, Case, Contract, LoopId, ProcId, ResourceId, ThreadId, ghost_number};
 use crate::synth::Search;
 use crate::synth::complete::Proof;
+use crate::synth::precision::Level;
 
 /// An inferred formula.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -74,11 +76,16 @@ struct Tidying<'a> {
 pub(super) fn tidy(search: Search, proof: Proof) -> Proof {
     let mut tidying = Tidying { search, proof };
     _ = tidying.all();
+    tidying.renumber_ghosts();
     tidying.proof
 }
 
 impl Tidying<'_> {
     fn all(&mut self) -> Outcome {
+        if self.search.fine_abstraction().level > Level::Coarse {
+            self.drop_idle_contracts()?;
+            self.join_disjuncts()?;
+        }
         if self.search.structures.is_some() {
             self.generalize()?;
         }
@@ -87,8 +94,12 @@ impl Tidying<'_> {
         let sites = self.sites();
         let heaps = || sites.iter().flat_map(|site| site.get(&self.proof.annotations).iter());
         let vars = heaps()
-            .flat_map(|heap| &heap.pure)
-            .flat_map(|atom| atom.terms())
+            .flat_map(|heap| {
+                heap.pure
+                    .iter()
+                    .flat_map(|atom| atom.terms())
+                    .chain(heap.linear().iter().flat_map(Constraint::vars).map(Term::Var))
+            })
             .filter(|term| !term.is_constant() && term.existential().is_none())
             .unique()
             .collect_vec();
@@ -107,8 +118,14 @@ impl Tidying<'_> {
             })?;
         }
         for var in vars {
-            self.try_everywhere(&sites, |parts| parts.retain_facts(|atom| !atom.mentions(var)))?;
+            let is_counter = var.var().is_some_and(|var| self.search.fine_abstraction().counts(var));
+            self.try_everywhere(&sites, |parts| match is_counter {
+                true => parts.hide(|other| var == other.into()),
+                false => parts.retain_facts(|atom| !atom.mentions(var)),
+            })?;
         }
+        self.forget_measures()?;
+        let sites = self.sites();
         sites.iter().try_for_each(|&site| self.weaken(site))?;
         if self.search.structures.is_some() {
             self.drop_cases()?;
@@ -131,9 +148,12 @@ impl Tidying<'_> {
             .filter(|&id| !written.preconditions.contains_key(id))
             .map(|&id| Site::Precondition(id))
             .collect_vec();
-        let contracts = found.contracts.iter().filter(|(id, _)| {
+        // A footprint that says what becomes of its counters is more use to a reader than a weaker one.
+        let contracts = found.contracts.iter().filter(|(id, cases)| {
             self.proof.tabulated.contains(id)
-                || self.proof.from_states && !written.contracts.contains_key(*id)
+                || self.proof.from_states
+                    && !written.contracts.contains_key(*id)
+                    && !cases.iter().flat_map(Case::free_vars).any(|var| ghost_number(var).is_some())
         });
         let cases = contracts.flat_map(|(&id, cases)| {
             (0..cases.len()).flat_map(move |case| [Site::Requires(id, case), Site::Ensures(id, case)])
@@ -196,7 +216,9 @@ impl Tidying<'_> {
             let formula = site.get(&self.proof.annotations).clone();
             for (index, heap) in formula.iter().enumerate() {
                 for weaker in heap.weakenings().into_iter().filter(|weaker| weaker != heap) {
-                    if refused.contains(&weaker) {
+                    if refused.contains(&weaker)
+                        || matches!(site, Site::Invariant(_)) && self.loses_bound(heap, &weaker)
+                    {
                         continue;
                     }
                     let others = formula

@@ -8,7 +8,6 @@ use itertools::Itertools;
 use super::{Site, Tidying};
 use crate::csl::{Outcome, pure_part};
 use crate::lang::{Case, ProcId, formal_of_old, predicates_in};
-use crate::synth::precision::Level;
 use crate::synth::specs::Subject;
 use crate::synth::structures::Redefinition;
 use crate::synth::usage::is_straight;
@@ -44,7 +43,7 @@ impl Tidying<'_> {
 
     /// Folds up a formula where it was only cut at a variable that the proof can do without.
     fn forget_variables(&mut self, site: Site) -> Outcome {
-        let abstraction = self.search.abstraction(Level::Counting);
+        let abstraction = self.search.fine_abstraction();
         for var in site.get(&self.proof.annotations).free_vars().unique().collect_vec() {
             let old = site.get(&self.proof.annotations);
             let without = old.iter().map(|heap| heap.hide(|other| other == var));
@@ -157,7 +156,7 @@ impl Tidying<'_> {
         Ok(())
     }
 
-    fn inferred(&self) -> Vec<Predicate> {
+    pub(super) fn inferred(&self) -> Vec<Predicate> {
         let mut all = predicates_in(self.proof.annotations.formulas());
         all.retain(|predicate| !self.search.world.program.predicates.contains(predicate));
         all

@@ -3,20 +3,25 @@
 //! It makes no case distinction, but notes those that might help. The goal's existentials are the
 //! unknowns, and all other terms are the hypothesis's.
 
+mod calls;
+
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::effort::Effort;
-use super::hypothesis::{Descent, Held, Hypothesis, Truth};
+use super::facts::Facts;
+use super::hypothesis::{Hypothesis, Truth};
 use crate::lemma::{Conjectures, Lemma, LemmaId, Reversal, Status};
-use crate::predicate::{Rule, bound};
-use crate::{Atom, Call, Cell, GaveUp, Predicate, Sort, Term, Var};
+use crate::linear::{Condition, Row, sufficient_conditions};
+use crate::predicate::Rule;
+use crate::{Atom, Call, Cell, Constraint, GaveUp, Predicate, Sort, Term, Var};
 
 /// A case distinction on the hypothesis.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Split {
     On(Atom),
+    Arithmetic(Condition),
     /// By the rules of a call.
     Front(usize),
     /// By the rules that name its last cell.
@@ -61,6 +66,7 @@ pub(super) struct Matching {
     cells: Vec<Cell>,
     calls: Vec<Call>,
     pub pure: Vec<Atom>,
+    pub linear: Vec<Constraint>,
     /// Each term must be no cell of that call of the hypothesis.
     outside: Vec<(Term, usize)>,
     pub aside: Option<Call>,
@@ -102,6 +108,7 @@ impl Matching {
             cells: goal.cells.clone(),
             calls: goal.calls.clone(),
             pure: goal.pure.clone(),
+            linear: goal.linear.clone(),
             outside: Vec::new(),
             aside: None,
             progress: 0,
@@ -125,6 +132,18 @@ impl Matching {
         self.value(term).existential().is_none()
     }
 
+    /// The facts about integers that are left, in terms of the hypothesis and of unknowns without a value.
+    pub fn arithmetic(&self, facts: &Facts) -> Vec<Constraint> {
+        let atoms = self.pure.iter().filter(|atom| atom.is_numeric()).map(|&atom| Constraint::from(atom));
+        atoms.chain(self.linear.iter().cloned()).map(|it| it.map(|term| self.least(term, facts))).collect()
+    }
+
+    /// Like [`Matching::value`], and the least of all terms that are known to be equal.
+    pub fn least(&self, term: Term, facts: &Facts) -> Term {
+        let value = self.value(term);
+        if value.existential().is_some() { value } else { facts.find(value) }
+    }
+
     fn unknown(&mut self, sort: Sort) -> Term {
         self.witnesses.push(None);
         Var::existential(self.witnesses.len() as u32 - 1, sort).into()
@@ -134,6 +153,7 @@ impl Matching {
         self.cells.extend(body.cells);
         self.calls.extend(body.calls);
         self.pure.extend(body.pure);
+        self.linear.extend(body.linear);
     }
 
     fn advance(&mut self) {
@@ -147,8 +167,7 @@ impl Matcher<'_> {
     }
 
     fn value(&self, matching: &Matching, term: Term) -> Term {
-        let value = matching.value(term);
-        if value.existential().is_some() { value } else { self.hypothesis.facts.find(value) }
+        matching.least(term, &self.hypothesis.facts)
     }
 
     fn note(&mut self, progress: usize, split: Split) {
@@ -161,6 +180,13 @@ impl Matcher<'_> {
     fn note_missing(&mut self, matching: &Matching, body: impl FnOnce() -> Rule) {
         if let Some(missing) = &mut self.obstacles.missing {
             missing.push((matching.progress, body().map(|term| matching.value(term))));
+        }
+    }
+
+    /// A fact about integers is asked for before any cell, since more cells would only ask for another.
+    fn note_fact(&mut self, fact: impl FnOnce() -> Rule) {
+        if let Some(missing) = &mut self.obstacles.missing {
+            missing.push((usize::MAX, fact()));
         }
     }
 
@@ -213,8 +239,34 @@ impl Matcher<'_> {
         let truth = if is_trusted { Truth::Holds } else { self.hypothesis.truth(atom, self.effort)? };
         if truth == Truth::Open {
             self.note(matching.progress, Split::On(atom.oriented()));
+            if atom.is_numeric() {
+                self.note_fact(|| Rule { pure: vec![atom], ..Rule::default() });
+            }
         }
         Ok(truth == Truth::Holds)
+    }
+
+    /// Whether some values of the unknowns meet the facts about integers, in every model.
+    fn adds_up(&mut self, matching: &Matching) -> Result<bool, GaveUp> {
+        let wanted = matching.arithmetic(&self.hypothesis.facts);
+        if wanted.is_empty() {
+            return Ok(true);
+        }
+        self.effort.spend(4 * wanted.len())?;
+        let Some(rows) = wanted.iter().map(Row::of).collect() else { return Ok(false) };
+        'ways: for conditions in sufficient_conditions(rows, Var::is_existential) {
+            for condition in conditions {
+                if self.hypothesis.may_decide(&condition, false, self.effort)? {
+                    if let Condition::Holds(fact) = &condition {
+                        self.note_fact(|| Rule { linear: vec![fact.clone()], ..Rule::default() });
+                    }
+                    self.note(matching.progress, Split::Arithmetic(condition));
+                    continue 'ways;
+                }
+            }
+            return Ok(true);
+        }
+        Ok(false)
     }
 
     fn match_cell(&mut self, matching: &mut Matching, wanted: &Cell, index: usize) -> Result<bool, GaveUp> {
@@ -329,118 +381,6 @@ impl Matcher<'_> {
         Ok(None)
     }
 
-    /// Finds `wanted` as it is, by a rule with cells, by a lemma, or by a rule without.
-    fn fold(&mut self, matching: Matching, wanted: &Call, depth: usize) -> Found {
-        let hypothesis = self.hypothesis;
-        let arguments: SmallVec<[Term; 4]> =
-            wanted.arguments.iter().map(|&term| self.value(&matching, term)).collect();
-        for index in self.unused_calls(&matching) {
-            let held = &hypothesis.calls[index].call;
-            let pairs = || held.arguments.iter().map(|&term| hypothesis.facts.find(term)).zip(&arguments);
-            if held.predicate != wanted.predicate
-                || pairs().any(|(a, &b)| a != b && b.existential().is_none())
-            {
-                continue;
-            }
-            let mut attempt = matching.clone();
-            attempt.used_calls[index] = true;
-            attempt.advance();
-            if self.unify_all(&mut attempt, &held.arguments, &arguments)? {
-                let done = self.complete(attempt, depth)?;
-                // Any other way to match the very same call would nearly always take just that call.
-                if done.is_some() || pairs().all(|(a, &b)| a == b) {
-                    return Ok(done);
-                }
-            }
-        }
-        let rules = wanted.predicate.raw_rules();
-        for rule in rules.iter().filter(|rule| !rule.is_empty()) {
-            if let Some(done) = self.by_rule(&matching, &wanted.predicate, rule, &arguments, depth)? {
-                return Ok(Some(done));
-            }
-        }
-        if let Some(done) = self.by_lemma(&matching, &wanted.predicate, &arguments, depth)? {
-            return Ok(Some(done));
-        }
-        for rule in rules.iter().filter(|rule| rule.is_empty()) {
-            if let Some(done) = self.by_rule(&matching, &wanted.predicate, rule, &arguments, depth)? {
-                return Ok(Some(done));
-            }
-        }
-        self.note_missing(&matching, || Rule { calls: vec![wanted.clone()], ..Rule::default() });
-        match self.rigor == Rigor::Outline && matching.aside.is_none() {
-            true => self.complete(Matching { aside: Some(wanted.clone()), ..matching }, depth),
-            false => Ok(None),
-        }
-    }
-
-    fn by_rule(
-        &mut self,
-        matching: &Matching,
-        predicate: &Predicate,
-        rule: &Rule,
-        arguments: &[Term],
-        depth: usize,
-    ) -> Found {
-        let is_parameter = |term: &Term| term.existential().is_none();
-        let mut addresses = rule.cells.iter().map(|cell| cell.address).filter(is_parameter);
-        if addresses.any(|address| bound(address, arguments).is_constant()) {
-            return Ok(None);
-        }
-        let mut attempt = matching.clone();
-        let body = predicate.instance(rule, arguments, |sort| attempt.unknown(sort));
-        attempt.idle += usize::from(!body.calls.is_empty());
-        attempt.add(body);
-        self.complete(attempt, depth)
-    }
-
-    /// Lets a call of the hypothesis be a part of the one that is wanted.
-    fn by_lemma(&mut self, matching: &Matching, goal: &Predicate, arguments: &[Term], depth: usize) -> Found {
-        let (Some(lemmas), hypothesis) = (self.lemmas, self.hypothesis) else { return Ok(None) };
-        if goal.recursion().next().is_none() {
-            return Ok(None);
-        }
-        let is_named = |term: &Term| !term.is_constant() && term.existential().is_none();
-        let is_adrift = !arguments.iter().any(is_named)
-            && goal.of(arguments.iter().copied()).start().is_none_or(|it| !it.is_constant());
-        for index in self.unused_calls(matching) {
-            let Held { call, descent, .. } = &hypothesis.calls[index];
-            let mut terms = call.arguments.iter().map(|&term| hypothesis.facts.find(term));
-            if *descent == Descent::Beside
-                || !(is_adrift || terms.any(|it| is_named(&it) && arguments.contains(&it)))
-            {
-                continue;
-            }
-            for (id, lemma) in lemmas.conjectures(&call.predicate, goal)?.iter() {
-                let mut attempt = matching.clone();
-                let unknowns: SmallVec<[Term; 4]> =
-                    lemma.rest.existentials.iter().map(|&sort| attempt.unknown(sort)).collect();
-                let image = |it: Term| {
-                    bound(it, if it.existential().is_some() { &unknowns } else { &call.arguments })
-                };
-                let conclusion: SmallVec<[Term; 4]> = lemma.conclusion.iter().map(|&it| image(it)).collect();
-                let splits = self.obstacles.splits.len();
-                if !self.unify_all(&mut attempt, &conclusion, arguments)? {
-                    self.obstacles.splits.truncate(splits);
-                    continue;
-                }
-                match lemmas.status(*id, lemma, &call.predicate, goal)? {
-                    Status::Proved => {}
-                    Status::Open if *descent == Descent::Smaller => {}
-                    _ => continue,
-                }
-                attempt.used_calls[index] = true;
-                attempt.advance();
-                attempt.add(lemma.rest.map(image));
-                attempt.outside.extend(lemma.outside.iter().map(|&term| (image(term), index)));
-                if let Some(done) = self.complete(attempt, depth)? {
-                    return Ok(Some(done));
-                }
-            }
-        }
-        Ok(None)
-    }
-
     /// Meets what is left once all cells and calls are placed.
     fn finish(&mut self, matching: Matching, depth: usize) -> Found {
         let hypothesis = self.hypothesis;
@@ -456,8 +396,13 @@ impl Matcher<'_> {
         // A word or an integer that need only differ from others always exists.
         let is_hard = |atom: &&Atom| !matches!(atom, Atom::Ne(a, _) if a.sort() != Sort::Bool);
         let terms = matching.pure.iter().filter(is_hard).flat_map(|atom| atom.terms());
-        let open = terms.map(|term| matching.value(term)).find(|term| term.existential().is_some());
-        if let Some(unknown) = open.filter(|_| self.rigor != Rigor::Outline) {
+        let is_solved = |unknown: &Term| unknown.sort() == Sort::Int && !matching.linear.is_empty();
+        let open = terms
+            .map(|term| matching.value(term))
+            .filter(|term| term.existential().is_some() && !is_solved(term));
+        if let Some(unknown) =
+            open.min_by_key(|it| it.sort() == Sort::Int).filter(|_| self.rigor != Rigor::Outline)
+        {
             for value in self.values_for(&matching, unknown) {
                 let mut attempt = matching.clone();
                 attempt.pure.push(Atom::Eq(unknown, value));
@@ -465,6 +410,14 @@ impl Matcher<'_> {
                     return Ok(Some(done));
                 }
             }
+            if unknown.sort() != Sort::Int {
+                return Ok(None);
+            }
+        }
+        let is_mixed = |atom: &Atom| matches!(atom, Atom::Le(..)) && !atom.is_numeric();
+        if matches!(self.rigor, Rigor::Whole | Rigor::Framed)
+            && (matching.pure.iter().any(is_mixed) || !self.adds_up(&matching)?)
+        {
             return Ok(None);
         }
         for &(term, index) in matching.outside.iter().filter(|_| self.rigor != Rigor::Guess) {

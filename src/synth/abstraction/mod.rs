@@ -1,138 +1,22 @@
 //! The abstraction of a program's states: α for the lists, and for the data only what some test
-//! can tell apart. It leaves finitely many states, so every fixpoint ends.
+//! can tell apart. It leaves finitely many shapes.
+//!
+//! States of one shape differ only in their counters and lengths. They become one, so that every
+//! fixpoint ends, and none takes longer for a larger constant.
 
-use biabduce_prover::{Atom, Field, Folding, GaveUp, Heap, Predicate, Prover, Sort, Term, Var};
+mod join;
+mod view;
+
+use biabduce_prover::{Atom, Field, Folding, GaveUp, Heap, Prover, Sort, Term, Var};
 use itertools::Itertools;
-use rustc_hash::{FxHashMap, FxHashSet};
+
+pub use join::Bounding;
+pub use view::Shape;
 
 use super::Search;
+use super::precision::{Level, Precision, Usage};
 use super::structures::Structures;
-use crate::csl::World;
-use crate::lang::{ExprKind, FieldId, Id, Operator, Program, Slot, StatementKind, Value};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Level {
-    /// Flags, phases and pointers.
-    Coarse,
-    /// Also the bounds of counters.
-    Counting,
-    /// Also the contents of short lists.
-    Detailed,
-}
-
-/// How the values of one class of variables and fields are used.
-#[derive(Clone, Copy, Default)]
-pub struct Usage {
-    /// A condition or an annotation looks at them.
-    pub tested: bool,
-    /// Two of them are compared with each other.
-    pub compared: bool,
-    computed: bool,
-}
-
-pub struct Precision {
-    classes: FxHashMap<Slot, Usage>,
-    read_fields: FxHashSet<Field>,
-    links_cells: bool,
-}
-
-fn field_slot(program: &Program, field: Field) -> Slot {
-    program.fields[FieldId::new(field.index() as usize)].slot
-}
-
-fn var_slot(program: &Program, var: Var) -> Option<Slot> {
-    program.variable_of(var).map(|variable| program.variables[variable].slot)
-}
-
-impl Precision {
-    pub fn new(world: &World) -> Precision {
-        let program = world.program;
-        let mut classes: FxHashMap<Slot, Usage> = FxHashMap::default();
-        let mut read_fields = FxHashSet::from_iter([Field::NEXT]);
-        let mut mark = |slot, how: Usage| {
-            let usage = classes.entry(program.sorts.class(slot)).or_default();
-            *usage = Usage {
-                tested: usage.tested || how.tested,
-                compared: usage.compared || how.compared,
-                computed: usage.computed || how.computed,
-            };
-        };
-        let tested = Usage { tested: true, ..Usage::default() };
-        let (mut expressions, mut links_cells) = (Vec::new(), false);
-        for unit in program.units() {
-            program.body(unit).block.walk(&mut |statement| {
-                let is_test = matches!(statement.kind, StatementKind::Assert(_) | StatementKind::Assume(_) | StatementKind::If(..) | StatementKind::While(..) | StatementKind::With(..));
-                if let StatementKind::Assign(pairs) = &statement.kind {
-                    let is_literal = |value: &Value| matches!(value, Value::Of(expr) if matches!(expr.kind, ExprKind::Int(_)));
-                    links_cells |= pairs.iter().any(|(place, value)| place.field == Some(FieldId::NEXT) && !is_literal(value));
-                }
-                expressions.extend(statement.expressions().into_iter().map(|expr| (expr, is_test)));
-            });
-        }
-        for (whole, is_test) in expressions {
-            mark(whole.slot, Usage { tested: is_test, ..Usage::default() });
-            whole.walk(&mut |expr| {
-                if let ExprKind::Read(place) | ExprKind::Cas(_, place, _) = expr.kind {
-                    read_fields.extend(place.field.map(|field| program.field(field)));
-                }
-                let is_literal =
-                    |at: usize| matches!(expr.operands()[at].kind, ExprKind::Int(_) | ExprKind::Bool(_));
-                let how = match expr.kind {
-                    ExprKind::Binary(Operator::Arithmetic(_), _) => {
-                        Usage { computed: true, ..Usage::default() }
-                    }
-                    ExprKind::Binary(Operator::Compare(_), _) => {
-                        Usage { compared: !is_literal(0) && !is_literal(1), ..tested }
-                    }
-                    ExprKind::Cas(..) => Usage { compared: !is_literal(0), ..tested },
-                    _ => tested,
-                };
-                expr.operands().iter().for_each(|operand| mark(operand.slot, how));
-            });
-        }
-        let rules = program.predicates.iter().flat_map(Predicate::rules).collect_vec();
-        // The variables of a rule are no variables of the program.
-        for heap in rules
-            .iter()
-            .filter_map(|rule| rule.hide(|_| true))
-            .collect_vec()
-            .iter()
-            .chain(program.annotations.formulas().flat_map(|formula| formula.iter()))
-        {
-            let fields =
-                heap.cells.iter().flat_map(|cell| cell.fields()).map(|&(field, _)| field).collect_vec();
-            let slots = heap
-                .free_vars()
-                .filter_map(|var| var_slot(program, var))
-                .chain(fields.iter().map(|&field| field_slot(program, field)));
-            let compared = heap.pure.iter().any(|atom| {
-                !matches!(atom, Atom::Eq(..)) && atom.terms().iter().all(|term| !term.is_constant())
-            });
-            slots.for_each(|slot| mark(slot, Usage { compared, ..tested }));
-            read_fields.extend(fields);
-        }
-        Precision { classes, read_fields, links_cells }
-    }
-
-    /// The levels that can make a difference to this program, cheapest first.
-    pub fn levels(&self) -> impl Iterator<Item = Level> + use<> {
-        let counts = self.classes.values().any(|usage| usage.computed && usage.tested);
-        [Some(Level::Coarse), counts.then_some(Level::Counting), self.links_cells.then_some(Level::Detailed)]
-            .into_iter()
-            .flatten()
-    }
-
-    /// Whether some test can tell the contents of `field` apart.
-    pub fn is_tested(&self, program: &Program, field: Field) -> bool {
-        let usage = self.classes.get(&program.sorts.class(field_slot(program, field)));
-        self.read_fields.contains(&field) && usage.is_some_and(|usage| usage.tested)
-    }
-
-    /// The fields whose contents can matter.
-    pub fn fields(&self, program: &Program) -> impl Iterator<Item = Field> {
-        program.fields.ids().map(|id| program.field(id)).filter(|field| self.read_fields.contains(field))
-    }
-}
+use crate::lang::{Program, Slot};
 
 /// The abstraction at one level.
 #[derive(Clone, Copy)]
@@ -142,23 +26,25 @@ pub struct Abstraction<'a> {
     pub level: Level,
     /// With these, cells are folded into predicates, and not just into lists.
     pub structures: Option<&'a Structures<'a>>,
-    prover: &'a Prover,
+    pub prover: &'a Prover,
 }
 
 impl Abstraction<'_> {
+    /// Whether linear facts are kept of the values in `slot`.
+    pub fn is_counter(&self, slot: Slot) -> bool {
+        let usage = self.precision.usage(self.program, slot);
+        self.level > Level::Coarse && usage.computed && usage.tested && self.program.sort(slot) == Sort::Int
+    }
+
+    /// The single values of what is computed are never told apart.
     fn usage(&self, slot: Slot) -> Usage {
-        let usage = self.precision.classes.get(&self.program.sorts.class(slot)).copied().unwrap_or_default();
-        if usage.computed && self.level == Level::Coarse && self.program.sort(slot) == Sort::Int {
-            Usage::default()
-        } else {
-            usage
-        }
+        let usage = self.precision.usage(self.program, slot);
+        if usage.computed && self.program.sort(slot) == Sort::Int { Usage::default() } else { usage }
     }
 
     /// Temporaries and ghosts have no class, and count as tested.
     pub fn var_usage(&self, var: Var) -> Usage {
-        var_slot(self.program, var)
-            .map_or(Usage { tested: true, ..Usage::default() }, |slot| self.usage(slot))
+        self.program.var_slot(var).map_or(Usage { tested: true, ..Usage::default() }, |slot| self.usage(slot))
     }
 
     /// The nearest value to `n`, downwards or upwards, that a literal of the class is next to.
@@ -181,12 +67,12 @@ impl Abstraction<'_> {
 
     /// Whether the abstraction remembers that `var` holds the constant `value`.
     pub fn keeps_value(&self, var: Var, value: Term) -> bool {
-        var_slot(self.program, var).is_none_or(|slot| self.keeps(slot, value))
+        self.program.var_slot(var).is_none_or(|slot| self.keeps(slot, value))
     }
 
     /// Whether it remembers that `field` holds the constant `value`.
     pub fn keeps_content(&self, field: Field, value: Term) -> bool {
-        self.precision.read_fields.contains(&field) && self.keeps(field_slot(self.program, field), value)
+        self.precision.is_read(field) && self.keeps(self.program.field_slot(field), value)
     }
 
     /// A heap that `heap` entails, up to lost cells, from a finite set.
@@ -196,18 +82,16 @@ impl Abstraction<'_> {
             let folded = structures.fold(self.prover, bare.clone())?;
             return if folded == bare { Some(folded) } else { self.data(&folded) };
         }
-        let folded = self
-            .data(heap)?
-            .alpha(Folding::Sound { keep: if self.level == Level::Detailed { 3 } else { 1 } })?;
+        let folded = self.data(heap)?.alpha(Folding::Sound { keep: 1 })?;
         if folded.has_unnamed_start() { Some(folded.without_garbage()?.0) } else { Some(folded) }
     }
 
-    /// Forgets the facts that no test depends on, and rounds bounds outwards to thresholds.
+    /// Forgets the facts that no test depends on, and rounds the bounds of what is no counter outwards to thresholds.
     pub fn data(&self, heap: &Heap) -> Option<Heap> {
         let program = self.program;
         let mut parts = heap.conjuncts().clone();
         let named =
-            heap.free_vars().unique().filter_map(|var| Some((var, var_slot(program, var)?))).collect_vec();
+            heap.free_vars().unique().filter_map(|var| Some((var, program.var_slot(var)?))).collect_vec();
         let is_compared = |term: Term| {
             named.iter().any(|&(var, slot)| heap.resolve(var.into()) == term && self.usage(slot).compared)
         };
@@ -218,13 +102,13 @@ impl Abstraction<'_> {
             Atom::Ne(a, b) => is_compared(a) && is_compared(b),
             Atom::Le(..) => false,
         });
+        parts.linear.clear();
         let mut bounds = Vec::new();
-        let counters =
-            named.iter().filter(|&&(var, slot)| var.sort() == Sort::Int && self.usage(slot).tested);
-        counters
+        let ordered = named.iter().filter(|&&(var, slot)| var.sort() == Sort::Int && self.usage(slot).tested);
+        ordered
             .clone()
             .for_each(|&(var, slot)| bounds.extend(self.bounds(heap, slot, var.into(), var.into())));
-        for (&(a, slot), &(b, other)) in counters.clone().cartesian_product(counters) {
+        for (&(a, slot), &(b, other)) in ordered.clone().cartesian_product(ordered) {
             if a != b && self.usage(slot).compared && program.sorts.class(slot) == program.sorts.class(other)
             {
                 bounds.extend(
@@ -237,17 +121,20 @@ impl Abstraction<'_> {
         let mut unused = heap.existential_bound();
         for cell in &mut parts.cells {
             cell.retain(|field, _| {
-                self.precision.read_fields.contains(&field)
-                    || self.structures.is_some_and(|it| it.knows(field))
+                self.precision.is_read(field) || self.structures.is_some_and(|it| it.knows(field))
             });
             for (field, value) in cell.fields().to_vec() {
-                let (slot, mut holder) = (field_slot(program, field), value);
-                if !self.keeps(slot, value) {
+                let (slot, mut holder) = (program.field_slot(field), value);
+                // A counter may share its value with what is none.
+                if !self.keeps(slot, value) || self.is_counter(slot) {
                     holder = Var::existential(unused, field.sort()).into();
                     unused += 1;
                     cell.set(field, holder);
                 }
-                if field.sort() == Sort::Int && self.usage(slot).tested {
+                let is_bounded = self.is_counter(slot)
+                    && !self.counts_in(cell.address, field)
+                    && self.structures.is_some_and(|it| it.style.keeps_facts);
+                if field.sort() == Sort::Int && (self.usage(slot).tested || is_bounded) {
                     bounds.extend(self.bounds(heap, slot, value, holder));
                 }
             }
@@ -256,6 +143,9 @@ impl Abstraction<'_> {
             bounds.extend(self.comparisons(heap, &named));
         }
         parts.pure.extend(bounds);
+        if self.level > Level::Coarse {
+            self.restore_counters(heap, &mut parts, unused);
+        }
         if parts == *heap.conjuncts() { Some(heap.clone()) } else { parts.close() }
     }
 
@@ -266,7 +156,7 @@ impl Abstraction<'_> {
             cells.flat_map(|cell| cell.fields()).filter(|(_, value)| value.existential().is_some());
         let mut found = Vec::new();
         for (&(field, value), &(var, slot)) in contents.cartesian_product(named) {
-            let [a, b] = [field_slot(self.program, field), slot].map(|slot| self.program.sorts.class(slot));
+            let [a, b] = [self.program.field_slot(field), slot].map(|slot| self.program.sorts.class(slot));
             for (low, high) in [(value, var.into()), (var.into(), value)] {
                 let gap = heap.gap(low, high).filter(|&gap| gap >= 0 && a == b && self.usage(slot).compared);
                 found.extend(gap.map(|gap| Atom::Le(low, high, gap.min(1))));
@@ -282,9 +172,9 @@ impl Abstraction<'_> {
                 .iter()
                 .flat_map(|cell| cell.fields())
                 .find(|&&(_, value)| value == term)
-                .map(|&(field, _)| field_slot(self.program, field))
+                .map(|&(field, _)| self.program.field_slot(field))
         };
-        term.var().and_then(|var| var_slot(self.program, var)).or_else(in_field)
+        term.var().and_then(|var| self.program.var_slot(var)).or_else(in_field)
     }
 
     /// The rounded bounds of `value`, said of `holder`.
@@ -304,7 +194,13 @@ impl Abstraction<'_> {
 }
 
 impl<'a> Search<'a> {
-    pub(super) fn abstraction(&self, level: Level) -> Abstraction<'a> {
+    /// The abstraction that keeps linear facts, if there are any to keep.
+    pub(in crate::synth) fn fine_abstraction(&self) -> Abstraction<'a> {
+        let counts = self.precision.has_counters || self.structures.is_some_and(|it| it.has_lengths);
+        self.abstraction(if counts { Level::Linear } else { Level::Coarse })
+    }
+
+    pub(in crate::synth) fn abstraction(&self, level: Level) -> Abstraction<'a> {
         Abstraction {
             program: self.world.program,
             precision: self.precision,

@@ -1,5 +1,7 @@
 //! SMT-LIB terms to symbolic heaps.
 
+mod terms;
+
 use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
@@ -7,7 +9,7 @@ use super::refusal::{Outcome, Refusal, unsupported};
 use super::sexpr::{RESERVED, Sexpr};
 use super::signature::{Parameters, Signature, Symbol, Type};
 use crate::syntax::{Span, SyntaxError};
-use crate::{Atom, Cell, Conjuncts, Formula, Parts, Predicate, Sort, Term, Var};
+use crate::{Atom, Cell, Conjuncts, Constraint, Formula, Parts, Predicate, Term, Var};
 
 /// How many terms one translation may visit or copy. Macros and `or` can multiply them.
 const MOST_WORK: usize = 1 << 22;
@@ -40,6 +42,10 @@ pub(super) struct Translation<'s, 'a> {
     existentials: u32,
     /// The existentials of sorts that may have few elements.
     scarce: FxHashSet<Term>,
+    /// Each sum becomes an existential, to which these give its one value. They join a formula only
+    /// at its top, where no negation is above them.
+    values: Vec<Constraint>,
+    quantifiers: usize,
     work: usize,
     depth: usize,
 }
@@ -51,6 +57,8 @@ impl<'s, 'a> Translation<'s, 'a> {
             bound: Vec::new(),
             existentials: 0,
             scarce: FxHashSet::default(),
+            values: Vec::new(),
+            quantifiers: 0,
             work: 0,
             depth: 0,
         }
@@ -80,71 +88,8 @@ impl<'s, 'a> Translation<'s, 'a> {
         sexpr.reserved().or_else(|| sexpr.application().filter(|&(name, _)| !is_own(name)))
     }
 
-    fn number(&self, sexpr: &Sexpr, sign: i64) -> Outcome<(Term, Type<'a>)> {
-        match sexpr.literal().unwrap_or_default().parse::<i64>() {
-            _ if self.signature.is_location(Type::Int) => {
-                unsupported(sexpr.span, "a numeral beside integer locations")
-            }
-            Ok(n) if n < 1 << 62 => Ok((Term::Int(sign * n), Type::Int)),
-            _ => unsupported(sexpr.span, "this literal"),
-        }
-    }
-
-    fn nil(&self, sexpr: &Sexpr, of: Type<'a>) -> Outcome<(Term, Type<'a>)> {
-        self.signature.require_plain(of, sexpr.span)?;
-        match self.signature.sort(of) {
-            Sort::Word => Ok((Term::NIL, of)),
-            _ => unsupported(sexpr.span, "`nil` of a sort that is no location"),
-        }
-    }
-
-    fn term(&mut self, sexpr: &Sexpr<'a>) -> Outcome<(Term, Type<'a>)> {
-        match self.built_in(sexpr) {
-            _ if sexpr.literal().is_some() => self.number(sexpr, 1),
-            Some(("-", [operand])) if operand.literal().is_some() => self.number(operand, -1),
-            Some((text @ ("true" | "false"), [])) => Ok((Term::Bool(text == "true"), Type::Bool)),
-            Some(("nil" | "sep.nil", [])) if !self.signature.heap.is_empty() => {
-                self.nil(sexpr, self.heap(sexpr)?.0)
-            }
-            Some(("!", [inner, ..])) => self.term(inner),
-            Some(("as", [name, sort])) => {
-                // The sort tells the built-in `nil` from a declared one.
-                let of = self.signature.type_of(sort)?;
-                let is_nil = matches!(name.symbol(), Some("nil" | "sep.nil"));
-                match is_nil
-                    && (self.built_in(name).is_some()
-                        || self.term_of(name, of).is_err() && !self.is_macro(name))
-                {
-                    true => self.nil(sexpr, of),
-                    false => Ok((self.term_of(name, of)?, of)),
-                }
-            }
-            _ => self.declared_term(sexpr),
-        }
-    }
-
     fn is_macro(&self, name: &Sexpr) -> bool {
         matches!(name.symbol().and_then(|name| self.signature.symbol(name)), Some(Symbol::Macro(..)))
-    }
-
-    fn declared_term(&mut self, sexpr: &Sexpr<'a>) -> Outcome<(Term, Type<'a>)> {
-        let (name, operands) = sexpr.application().ok_or_else(|| sexpr.malformed("a term", "x"))?;
-        let is_theory =
-            self.built_in(sexpr).is_some() && THEORY.contains(&name) || sexpr.reserved().is_some();
-        match (self.bound.iter().rfind(|entry| entry.0 == name), self.signature.symbol(name), operands) {
-            _ if is_theory => unsupported(sexpr.span, &format!("`{name}` inside a term")),
-            (Some(&(_, term, of)), _, []) => Ok((term, of)),
-            (None, Some(&Symbol::Constant(index, of)), []) => {
-                self.signature.require_plain(of, sexpr.span)?;
-                Ok((Var::free(index, self.signature.sort(of)).into(), of))
-            }
-            (None, Some(Symbol::Macro(parameters, body)), _) if parameters.len() == operands.len() => {
-                self.expand(parameters, operands, body, Self::term)
-            }
-            (None, Some(Symbol::Unsupported(why)), _) => Err(Refusal::Unsupported(why.clone())),
-            (None, None, []) => Self::undeclared(sexpr, name),
-            _ => unsupported(sexpr.span, &format!("`{name}` inside a term")),
-        }
     }
 
     /// Translates the body of a macro, which sees its parameters and none of the caller's variables.
@@ -163,24 +108,6 @@ impl<'s, 'a> Translation<'s, 'a> {
         let result = translate(self, body);
         (self.bound, self.depth) = (callers, self.depth - 1);
         result
-    }
-
-    fn term_of(&mut self, sexpr: &Sexpr<'a>, wanted: Type<'a>) -> Outcome<Term> {
-        let name = |of| match of {
-            Type::Bool => "Bool",
-            Type::Int => "Int",
-            Type::Declared(name) | Type::Datatype(name) => name,
-        };
-        match self.term(sexpr)? {
-            (term, of) if of == wanted => Ok(term),
-            (_, of) => {
-                let error = SyntaxError::new(
-                    sexpr.span,
-                    format!("expected sort `{}`, found `{}`", name(wanted), name(of)),
-                );
-                Err(error.hint("check its declaration").into())
-            }
-        }
     }
 
     fn comparison(
@@ -263,7 +190,7 @@ impl<'s, 'a> Translation<'s, 'a> {
 
     /// Adds `sexpr` to `whole` with `and`.
     pub fn conjoin(&mut self, whole: &mut Disjuncts, sexpr: &Sexpr<'a>) -> Outcome<()> {
-        let next = self.formula(sexpr)?;
+        let next = self.with_values(sexpr.span, |own| own.formula(sexpr))?;
         *whole = self.join(std::mem::take(whole), next, false, sexpr.span)?;
         Ok(())
     }
@@ -271,7 +198,7 @@ impl<'s, 'a> Translation<'s, 'a> {
     /// A formula that is to be refuted. The prover can always find one more value, and a declared
     /// sort need not have one.
     pub fn goal(&mut self, sexpr: &Sexpr<'a>) -> Outcome<Disjuncts> {
-        let disjuncts = self.formula(sexpr)?;
+        let disjuncts = self.with_values(sexpr.span, |own| own.formula(sexpr))?;
         let needs_a_value = |parts: &Conjuncts| {
             let stored: FxHashSet<Term> = parts.plain.spatial_terms().collect();
             let unequal = parts.pure.iter().filter(|atom| matches!(atom, Atom::Ne(..)));
@@ -332,9 +259,9 @@ impl<'s, 'a> Translation<'s, 'a> {
     }
 
     fn negated(&mut self, sexpr: &Sexpr<'a>) -> Outcome<Disjuncts> {
-        let before = self.existentials;
+        let before = self.quantifiers;
         let inner = self.formula(sexpr)?;
-        if self.existentials != before {
+        if self.quantifiers != before {
             return unsupported(sexpr.span, "a negated quantifier below the top of an assertion");
         }
         self.negate(inner, sexpr.span)
@@ -396,6 +323,7 @@ impl<'s, 'a> Translation<'s, 'a> {
                     }
                     names.push((name, var, of));
                     self.existentials += 1;
+                    self.quantifiers += 1;
                 }
                 self.under(names, body)
             }

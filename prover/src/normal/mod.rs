@@ -1,9 +1,12 @@
 //! The normal form of symbolic heaps. Every step keeps the meaning exactly, because goals are
 //! normalized as well as hypotheses.
 
+mod integers;
+
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use crate::linear::LITERALS;
 use crate::{Atom, Conjuncts, Parts, Segment, Sort, Term, Var};
 
 /// The solver finds what further rounds would, so the cut-off costs only canonicity.
@@ -13,6 +16,7 @@ pub(crate) fn normalize(mut parts: Conjuncts) -> Option<Conjuncts> {
     for call in parts.calls.extract_if(.., |call| call.predicate.is_lseg()) {
         parts.plain.segments.push(Segment { from: call.arguments[0], to: call.arguments[1] });
     }
+    integers::state_sorts(&mut parts);
     for round in 1..=ROUNDS {
         substitute_equalities(&mut parts)?;
         tidy_atoms(&mut parts)?;
@@ -20,12 +24,15 @@ pub(crate) fn normalize(mut parts: Conjuncts) -> Option<Conjuncts> {
         if round == ROUNDS
             || !(derive_equalities(&mut parts)
                 || drop_empty_calls(&mut parts)?
+                || integers::tidy_constraints(&mut parts)?
+                || integers::tidy_lengths(&mut parts)
                 || eliminate_existentials(&mut parts))
         {
             break;
         }
     }
     renumber(&mut parts);
+    integers::sort_constraints(&mut parts);
     Some(parts)
 }
 
@@ -147,12 +154,7 @@ fn drop_weaker_bounds(pure: &mut Vec<Atom>) {
     if orders == pure.len() {
         return;
     }
-    // Keyed by the two sides, with `None` for a constant; the value is the strongest gap.
-    let key = |atom: Atom| {
-        let Atom::Le(a, b, gap) = atom else { return None };
-        let value = |term| if let Term::Int(n) = term { i128::from(n) } else { 0 };
-        Some(((a.var(), b.var()), i128::from(gap) + value(a) - value(b)))
-    };
+    let key = Atom::difference;
     let mut strongest = FxHashMap::default();
     for (sides, gap) in pure[orders..].iter().filter_map(|&atom| key(atom)) {
         strongest.entry(sides).and_modify(|best: &mut i128| *best = gap.max(*best)).or_insert(gap);
@@ -204,8 +206,9 @@ fn drop_empty_calls(parts: &mut Conjuncts) -> Option<bool> {
         let (rule, is_alone) = (&call.predicate.raw_rules()[viable.next()?.0], viable.next().is_none());
         drop(viable);
         if is_alone && rule.is_empty() && rule.existentials.is_empty() {
-            let facts = call.predicate.instance(rule, &call.arguments, |_| Term::NIL).pure;
-            parts.pure.extend(facts);
+            let facts = call.predicate.instance(rule, &call.arguments, |_| Term::NIL);
+            parts.pure.extend(facts.pure);
+            parts.linear.extend(facts.linear);
             parts.calls.remove(at);
         }
     }
@@ -231,6 +234,10 @@ fn eliminate_existentials(parts: &mut Conjuncts) -> bool {
         .spatial_terms()
         .filter_map(Term::existential)
         .for_each(|var| uses[var.index() as usize].spatial += 1);
+    // What a constraint mentions is left to `integers`.
+    for var in parts.linear.iter().flat_map(|it| it.vars()).filter(|var| var.is_existential()) {
+        uses[var.index() as usize].spatial += 2;
+    }
     for &atom in &parts.pure {
         for var in atom.terms().into_iter().filter_map(Term::existential) {
             let entry = &mut uses[var.index() as usize];
@@ -278,7 +285,7 @@ fn fourier_motzkin(pure: &mut Vec<Atom>, middle: Term) -> bool {
         for &above in pure.iter().filter(|_| via == middle) {
             let Atom::Le(via, high, second) = above else { continue };
             if via == middle {
-                match first.checked_add(second) {
+                match first.checked_add(second).filter(|&gap| i128::from(gap).abs() < LITERALS) {
                     Some(gap) if low != middle && high != middle && joined.len() < 64 => {
                         joined.push(Atom::Le(low, high, gap))
                     }

@@ -1,10 +1,15 @@
 //! Formulas and models as text that parses back to the same meaning.
 
+mod sums;
+
 use itertools::Itertools;
 use pretty::RcDoc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{Atom, Call, Cell, Conjuncts, Field, Heap, Model, Predicate, Segment, Sort, Term, Value, Var};
+use crate::{
+    Atom, Call, Cell, Conjuncts, Constraint, Field, Heap, Model, Predicate, Segment, Sort, Term, Value, Var,
+};
+use sums::{Spelling, number};
 
 /// The names of free variables and fields.
 pub trait Names {
@@ -66,9 +71,6 @@ type Doc = RcDoc<'static>;
 
 impl Printer<'_> {
     /// The disjunction of `disjuncts` on one line.
-    ///
-    /// The syntax has no sums. So `x + 2 ≤ y` is printed as `x < n' ∧ n' < y`; an ordering with a
-    /// negative or very large gap, which the parser never makes, is printed weaker or left out.
     pub fn line(&self, disjuncts: &[Heap]) -> String {
         self.wrapped(disjuncts, usize::MAX / 4)
     }
@@ -101,19 +103,24 @@ impl Printer<'_> {
 
     /// One disjunct, and the number of its conjuncts.
     fn disjunct(&self, heap: &Heap, names_by_field: bool) -> (Doc, usize) {
-        let mut spelled = heap.conjuncts().clone();
-        spelled.pure = in_single_steps(heap);
-        let (heap, mut scope) = (&spelled, Scope::new(*self, &spelled));
+        let (heap, mut scope) = (heap.conjuncts(), Scope::new(*self, heap.conjuncts()));
         if names_by_field {
             scope.name_by_field();
         }
-        let in_segment =
-            |atom: &Atom| heap.segments.iter().any(|s| Atom::Ne(s.from, s.to).oriented() == *atom);
+        let in_segment = |atom: &Atom| segments(heap).any(|s| Atom::Ne(s.from, s.to).oriented() == *atom);
         let by_variable = |atom: &&Atom| {
             (atom.terms().into_iter().filter_map(Term::var).min(), matches!(atom, Atom::Le(Term::Var(_), ..)))
         };
         let pure = heap.pure.iter().filter(|atom| !in_segment(atom)).sorted_by_key(by_variable);
-        let pure: Vec<String> = pure.filter_map(|&atom| scope.atom(atom)).collect();
+        let stated = heap.linear.iter().filter(|&constraint| !scope.inlined.values().contains(&constraint));
+        let (equalities, others): (Vec<_>, Vec<_>) =
+            stated.partition(|it| it.relation() == crate::syntax::Relation::Equal);
+        let (first, last): (Vec<&Atom>, Vec<&Atom>) =
+            pure.partition(|atom| heap.linear.is_empty() || !matches!(atom, Atom::Le(..)));
+        let mut pure = first.into_iter().map(|&atom| scope.atom(atom)).collect_vec();
+        pure.extend(equalities.into_iter().map(|it| scope.constraint(it)));
+        pure.extend(last.into_iter().map(|&atom| scope.atom(atom)));
+        pure.extend(others.into_iter().map(|it| scope.constraint(it)));
         let mut spatial = scope.spatial();
         if heap.junk || spatial.is_empty() {
             spatial.push(if heap.junk { "true" } else { "emp" }.to_owned());
@@ -178,18 +185,13 @@ impl Printer<'_> {
     }
 }
 
-/// The facts of `heap`, with each wide ordering spelled as a chain through new existentials.
-fn in_single_steps(heap: &Heap) -> Vec<Atom> {
-    let mut unused = heap.existential_bound()..;
-    let mut chain = |atom: Atom| match atom {
-        Atom::Le(a, b, gap @ 2..=4096) => {
-            let between =
-                unused.by_ref().take(gap as usize - 1).map(|index| Var::existential(index, Sort::Int).into());
-            [a].into_iter().chain(between).chain([b]).tuple_windows().map(|(a, b)| Atom::less(a, b)).collect()
-        }
-        _ => vec![atom],
-    };
-    heap.pure.iter().flat_map(|&atom| chain(atom)).collect()
+/// The segments, with a length or without.
+fn segments(heap: &Conjuncts) -> impl Iterator<Item = Segment> {
+    let counted = heap.calls.iter().filter(|call| call.predicate.is_counted_lseg());
+    heap.segments
+        .iter()
+        .copied()
+        .chain(counted.map(|it| Segment { from: it.arguments[0], to: it.arguments[1] }))
 }
 
 /// One disjunct with names for its existentials.
@@ -198,6 +200,8 @@ struct Scope<'a> {
     heap: &'a Conjuncts,
     nonempty: FxHashSet<Segment>,
     existentials: FxHashMap<Var, String>,
+    /// The existentials in whose place a sum is printed, and the equality that gives it.
+    inlined: FxHashMap<Var, &'a Constraint>,
 }
 
 impl<'a> Scope<'a> {
@@ -207,15 +211,13 @@ impl<'a> Scope<'a> {
                 .map(|letter| if round == 0 { format!("{letter}'") } else { format!("{letter}{round}'") })
         });
         let fresh = rounds.filter(|name| !printer.names.is_taken(name));
-        let repeated = heap.vars().filter(|var| var.is_existential()).duplicates();
+        let inlined = sums::inlined(heap);
+        let repeated =
+            heap.vars().filter(|var| var.is_existential() && !inlined.contains_key(var)).duplicates();
         let stated: FxHashSet<Atom> = heap.pure.iter().copied().collect();
-        let nonempty = heap
-            .segments
-            .iter()
-            .copied()
-            .filter(|s| stated.contains(&Atom::Ne(s.from, s.to).oriented()))
-            .collect();
-        Scope { printer, heap, nonempty, existentials: repeated.sorted().zip(fresh).collect() }
+        let nonempty =
+            segments(heap).filter(|s| stated.contains(&Atom::Ne(s.from, s.to).oriented())).collect();
+        Scope { printer, heap, nonempty, existentials: repeated.sorted().zip(fresh).collect(), inlined }
     }
 
     /// Calls each existential after the field that holds it, as in `left: l'`.
@@ -239,7 +241,10 @@ impl<'a> Scope<'a> {
         match term {
             Term::Bool(b) => b.to_string(),
             Term::Int(0) if beside == Sort::Word => "nil".to_owned(),
-            Term::Int(n) => n.to_string(),
+            Term::Int(n) => number(n.into(), self.printer.notation),
+            Term::Var(var) if self.inlined.contains_key(&var) => {
+                self.spelled(|it| it.value(self.inlined[&var], var))
+            }
             Term::Var(var) if var.is_existential() => {
                 self.existentials.get(&var).map_or("_", String::as_str).to_owned()
             }
@@ -247,27 +252,32 @@ impl<'a> Scope<'a> {
         }
     }
 
-    fn atom(&self, atom: Atom) -> Option<String> {
+    fn spelled(&self, spell: impl FnOnce(Spelling) -> String) -> String {
+        spell(Spelling { notation: self.printer.notation, name: &|var| self.term(var.into(), Sort::Int) })
+    }
+
+    fn constraint(&self, constraint: &Constraint) -> String {
+        let is_nameless = |var: Var| var.is_existential() && !self.existentials.contains_key(&var);
+        self.spelled(|it| it.constraint(constraint, is_nameless))
+    }
+
+    fn atom(&self, atom: Atom) -> String {
         let pick = |unicode, ascii| self.printer.notation.pick(unicode, ascii);
         let (a, relation, b) = match atom {
             Atom::Eq(flag, Term::Bool(b)) if flag.existential().is_none() => {
-                return Some(format!(
-                    "{}{}",
-                    if b { "" } else { pick("¬", "!") },
-                    self.term(flag, Sort::Bool)
-                ));
+                return format!("{}{}", if b { "" } else { pick("¬", "!") }, self.term(flag, Sort::Bool));
             }
             Atom::Eq(a, b) => (a, "=", b),
             Atom::Ne(a, b) => (a, pick("≠", "!="), b),
-            Atom::Le(a, b, 1..) => (a, "<", b),
+            Atom::Le(a, b, 1) => (a, "<", b),
             Atom::Le(a @ Term::Int(_), b, 0) => (b, pick("≥", ">="), a),
             Atom::Le(a, b, 0) => (a, pick("≤", "<="), b),
-            Atom::Le(..) => return None,
+            Atom::Le(..) => return self.constraint(&atom.into()),
         };
         let ordered = matches!(atom, Atom::Le(..));
         let (a, b) = if ordered || b.is_constant() { (a, b) } else { (b, a) };
         let sort = if ordered { Sort::Int } else { a.sort() };
-        Some(format!("{} {relation} {}", self.term(a, sort), self.term(b, sort)))
+        format!("{} {relation} {}", self.term(a, sort), self.term(b, sort))
     }
 
     fn cell(&self, cell: &Cell) -> String {
@@ -275,17 +285,21 @@ impl<'a> Scope<'a> {
         self.printer.points_to(self.term(cell.address, Sort::Word), fields.collect())
     }
 
-    fn segment(&self, segment: Segment) -> String {
+    fn segment(&self, segment: Segment, length: Option<Term>) -> String {
+        let length = length.map(|it| format!(", {}", self.term(it, Sort::Int))).unwrap_or_default();
         let [from, to] = [segment.from, segment.to].map(|term| self.term(term, Sort::Word));
         match segment.to {
-            _ if self.nonempty.contains(&segment) => format!("ls({from}, {to})"),
-            Term::NIL => format!("list({from})"),
-            _ => format!("lseg({from}, {to})"),
+            _ if self.nonempty.contains(&segment) => format!("ls({from}, {to}{length})"),
+            Term::NIL => format!("list({from}{length})"),
+            _ => format!("lseg({from}, {to}{length})"),
         }
     }
 
     /// The terms of `call` from its start on, and its text.
     fn call(&self, call: &Call) -> (Vec<Term>, String) {
+        if let (true, &[from, to, length]) = (call.predicate.is_counted_lseg(), call.arguments()) {
+            return (vec![from, to], self.segment(Segment { from, to }, Some(length)));
+        }
         let arguments = call.arguments.iter().zip(call.predicate.parameters());
         let text = arguments.map(|(&term, &(_, sort))| self.term(term, sort)).join(", ");
         let terms = [call.start().unwrap_or(Term::NIL)].into_iter().chain(call.arguments.iter().copied());
@@ -295,7 +309,7 @@ impl<'a> Scope<'a> {
     /// The cells, segments and calls, each before those that it points to.
     fn spatial(&self) -> Vec<String> {
         let cells = self.heap.cells.iter().map(|cell| (cell.terms().collect_vec(), self.cell(cell)));
-        let segments = self.heap.segments.iter().map(|&s| (vec![s.from, s.to], self.segment(s)));
+        let segments = self.heap.segments.iter().map(|&s| (vec![s.from, s.to], self.segment(s, None)));
         let mut left = cells
             .chain(segments)
             .chain(self.heap.calls.iter().map(|call| self.call(call)))
