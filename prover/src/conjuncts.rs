@@ -95,7 +95,7 @@ impl Conjuncts {
 
     /// The least index above that of every existential.
     pub fn existential_bound(&self) -> u32 {
-        self.vars().filter(|var| var.is_existential()).map(|var| var.index() + 1).max().unwrap_or(0)
+        self.vars().filter(|var| var.is_existential()).fold(0, |bound, var| bound.max(var.index() + 1))
     }
 
     /// An existential that does not occur yet.

@@ -125,4 +125,20 @@ impl Iterator for Terms<'_> {
         self.second = Some(second);
         Some(first)
     }
+
+    /// Plain loops are several times faster than `next`.
+    #[inline]
+    fn fold<B, F: FnMut(B, Term) -> B>(self, start: B, mut step: F) -> B {
+        let begun = self.second.into_iter().chain(self.fields.map(|it| it.1)).fold(start, &mut step);
+        let cells = self.cells.fold(begun, |all, cell| cell.terms().fold(all, &mut step));
+        let segments = self.segments.fold(cells, |all, it| [it.from, it.to].into_iter().fold(all, &mut step));
+        let mut done = self.argument;
+        let calls = self.calls.iter().fold(segments, |all, call| {
+            call.arguments[std::mem::take(&mut done)..].iter().copied().fold(all, &mut step)
+        });
+        let sums = self.linear.iter().fold(calls, |all, it| {
+            it.sum().summands()[std::mem::take(&mut done)..].iter().map(|it| it.1).fold(all, &mut step)
+        });
+        self.pure.fold(sums, |all, atom| atom.terms().into_iter().fold(all, &mut step))
+    }
 }

@@ -9,7 +9,7 @@ use super::precision::Level;
 use super::reachability::{self, FirstClaims, Found, MOST_BACKTRACKS};
 use super::specs::optional;
 use super::structures::{Kinds, Structures, exceeds_lists};
-use super::styles::by_predicates;
+use super::styles::{by_lengths, by_predicates};
 use super::{Event, Glance, Search, invariant_synthesis};
 use crate::csl::{Halt, Outcome};
 use crate::lang::Dialect;
@@ -59,7 +59,10 @@ pub(super) fn best_proof<'a>(
             Err(_) => search.take_events(start),
         };
     }
-    let by_the_paper = search.attempt(500, || invariant_synthesis::invariant_synthesis(search));
+    // Algorithm 1 relates no counter to a length, so with counters it gets less.
+    let by_the_paper = search.attempt(if search.precision.has_counters { 200 } else { 500 }, || {
+        invariant_synthesis::invariant_synthesis(search)
+    });
     if matches!(by_the_paper, Ok(Proof { leaks: 0, .. }) | Err(Halt::GaveUp(GaveUp::Timeout))) {
         return (by_the_paper, None);
     }
@@ -67,7 +70,7 @@ pub(super) fn best_proof<'a>(
         |found: &Outcome<Proof>| found.as_ref().is_ok_and(|proof| proof.leaks == 0 || !denies_leaks);
     let is_tested = |field| search.precision.is_tested(program, field);
     if starts_there || will_do(&by_the_paper) {
-        return (by_lists(search, by_the_paper, FULL).0, None);
+        return with_lengths_if_tidier(search, kinds, glance, start, by_lists(search, by_the_paper, FULL).0);
     }
     let has_structures = recurses || exceeds_lists(kinds(), is_tested);
     let needs_more = search.precision.has_counters || has_structures;
@@ -90,10 +93,36 @@ pub(super) fn best_proof<'a>(
         told.into_iter().for_each(|event| search.note(|| event));
     }
     if !was_cut_short || !needs_more || first.is_err() && glance.shows_fault() {
-        return (first, None);
+        return if denies_leaks {
+            (first, None)
+        } else {
+            with_lengths_if_tidier(search, kinds, glance, start, first)
+        };
     }
     search.take_events(second);
     (by_lists(search, by_the_paper, FULL).0, None)
+}
+
+/// A proof that lets go of the cells which a counter counts is a proof, but not the one that a reader expects.
+fn with_lengths_if_tidier<'a>(
+    search: Search<'a>,
+    kinds: &dyn Fn() -> &'a Arc<Kinds>,
+    glance: &Glance,
+    start: usize,
+    found: Outcome<Proof>,
+) -> (Outcome<Proof>, Option<Structures<'a>>) {
+    let leaks = found.as_ref().map_or(0, |proof| proof.leaks);
+    if leaks > 0 && search.precision.has_counters && search.precision.links_cells && !glance.shows_leak() {
+        let told = search.take_events(start);
+        if let Ok((proof, structures)) = by_lengths(search, kinds())
+            && proof.leaks < leaks
+        {
+            return (Ok(proof), Some(structures));
+        }
+        search.take_events(start);
+        told.into_iter().for_each(|event| search.note(|| event));
+    }
+    (found, None)
 }
 
 /// The forward search with lists, unless Algorithm 1 does as well. Also says whether more `effort`

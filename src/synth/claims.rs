@@ -31,6 +31,8 @@ pub enum Setting {
     Varies(Var),
     /// The counter is in this zone.
     Within(Var, Zone),
+    /// By the first number, the counter leaves the second as its remainder.
+    Phase(Var, (i64, i64)),
     /// The cell this many hops along has this constant in this field.
     Tag(usize, Field, Term),
 }
@@ -48,9 +50,11 @@ impl Claim {
     /// This claim whatever the variables outside `relevant` hold.
     pub fn regardless_of_others(&self, relevant: &[Var]) -> Claim {
         let matters = |setting: &&Setting| match setting {
-            Setting::Is(var, _) | Setting::NotNil(var) | Setting::Varies(var) | Setting::Within(var, _) => {
-                relevant.contains(var)
-            }
+            Setting::Is(var, _)
+            | Setting::NotNil(var)
+            | Setting::Varies(var)
+            | Setting::Within(var, _)
+            | Setting::Phase(var, _) => relevant.contains(var),
             Setting::Tag(..) => true,
         };
         Claim { settings: self.settings.iter().filter(matters).copied().collect(), ..self.clone() }
@@ -82,9 +86,10 @@ impl Modes<'_> {
         let mut settings = Vec::new();
         let variables = if let Heir::Resource(_) = self.heir { self.variables } else { &[] };
         let counters = variables.iter().filter(|&&var| self.abstraction.counts(var));
-        settings.extend(
-            counters.filter_map(|&var| Some(Setting::Within(var, self.abstraction.zone(heap, var)?))),
-        );
+        for &var in counters {
+            settings.extend(self.abstraction.zone(heap, var).map(|zone| Setting::Within(var, zone)));
+            settings.extend(self.abstraction.phase(heap, var).map(|phase| Setting::Phase(var, phase)));
+        }
         for &var in variables.iter().filter(|&&var| var != root && self.abstraction.var_usage(var).tested) {
             let value = heap.resolve(var.into());
             if value.is_constant() {

@@ -15,6 +15,8 @@ use crate::csl::{Halt, Obligation, Outcome};
 
 /// Each style first gets a brief try: this share of steps, and the likeliest claims.
 const BRIEF: (u64, usize) = (3_000, 1);
+/// Without its counters a program that has some is often a tangle of impossible states.
+const BEFORE_COUNTING: (u64, usize) = (500, 1);
 const MOST_STYLES: usize = 14;
 
 /// Past this share of steps, no further style is begun.
@@ -58,9 +60,9 @@ fn remedies(outcome: &Outcome<Proof>) -> &'static [Refinement] {
     let is_nil =
         needed.any(|cell| failure.held.as_ref().is_some_and(|held| held.resolve(cell.address) == Term::NIL));
     match failure.obligation {
-        Obligation::Assertion => &[Facts, Apart, NilLinks, Cursors, Counters],
-        _ if is_nil => &[NilLinks, Cursors, Facts, Apart, Counters],
-        _ => &[Facts, Apart, Named, Cursors, NilLinks, Flipped, Counters],
+        Obligation::Assertion => &[Facts, Apart, NilLinks, Cursors],
+        _ if is_nil => &[NilLinks, Cursors, Facts, Apart],
+        _ => &[Facts, Apart, Named, Cursors, NilLinks, Flipped],
     }
 }
 
@@ -79,8 +81,7 @@ pub(super) fn by_predicates<'a>(
     glance: &Glance,
     is_coarse_vain: bool,
 ) -> Outcome<(Proof, Structures<'a>)> {
-    let best = Err(GaveUp::OutOfSteps.into());
-    let mut ladder = Ladder { search, kinds, has_back_pointers: false, best, told: Vec::new() };
+    let mut ladder = Ladder::new(search, kinds);
     let counts = search.precision.has_counters;
     // The search with lists has been made, so it takes something else to do better.
     let first = if is_coarse_vain { Level::Linear } else { Level::Coarse };
@@ -100,7 +101,8 @@ pub(super) fn by_predicates<'a>(
             continue;
         }
         tried.push(choice);
-        let outcome = ladder.attempt(choice, BRIEF);
+        let outcome =
+            ladder.attempt(choice, if counts && choice.1 == Level::Coarse { BEFORE_COUNTING } else { BRIEF });
         if is_settled(&ladder, tried.len()) {
             break;
         }
@@ -121,6 +123,15 @@ pub(super) fn by_predicates<'a>(
             false => open.extend(finer),
         }
     }
+    // Without a counter, lengths seldom matter.
+    let lengths = (Style::default(), Level::Linear);
+    if search.precision.links_cells
+        && ladder.best.is_err()
+        && !tried.contains(&lengths)
+        && !is_settled(&ladder, TRIES_BEFORE_A_GLANCE)
+    {
+        _ = ladder.attempt(lengths, BRIEF);
+    }
     let end = search.prover.spent() + search.share(THOROUGH.0 / 2);
     for &choice in tried.iter().take(MOST_RETRIES) {
         if ladder.best.is_err() && search.prover.spent() < end && !is_settled(&ladder, TRIES_BEFORE_A_GLANCE)
@@ -128,11 +139,32 @@ pub(super) fn by_predicates<'a>(
             _ = ladder.attempt(choice, THOROUGH);
         }
     }
-    ladder.told.into_iter().for_each(|event| search.note(|| event));
-    ladder.best
+    ladder.finish()
 }
 
-impl Ladder<'_> {
+/// Just the coarsest style that has lengths.
+pub(super) fn by_lengths<'a>(search: Search<'a>, kinds: &'a Arc<Kinds>) -> Outcome<(Proof, Structures<'a>)> {
+    let mut ladder = Ladder::new(search, kinds);
+    _ = ladder.attempt((Style::default(), Level::Linear), BRIEF);
+    ladder.finish()
+}
+
+impl<'a> Ladder<'a> {
+    fn new(search: Search<'a>, kinds: &'a Arc<Kinds>) -> Self {
+        Ladder {
+            search,
+            kinds,
+            has_back_pointers: false,
+            best: Err(GaveUp::OutOfSteps.into()),
+            told: Vec::new(),
+        }
+    }
+
+    fn finish(self) -> Outcome<(Proof, Structures<'a>)> {
+        self.told.into_iter().for_each(|event| self.search.note(|| event));
+        self.best
+    }
+
     /// `None` if it would make no difference to this program.
     fn refined(&self, (mut style, mut level): Choice, refinement: Refinement) -> Option<Choice> {
         let (program, precision) = (self.search.world.program, self.search.precision);
@@ -151,15 +183,13 @@ impl Ladder<'_> {
                     fields.any(|(field, to)| to.is_some() && !precision.fields(program).contains(field))
             }
             Refinement::Flipped => style.is_flipped = self.has_back_pointers,
-            Refinement::Counters if precision.has_counters || precision.links_cells => {
-                level = level.max(Level::Linear)
-            }
-            Refinement::Cases if precision.has_counters && level == Level::Linear => level = Level::Cases,
+            Refinement::Counters => level = level.max(Level::Linear),
+            Refinement::Cases if level == Level::Linear => level = Level::Cases,
             Refinement::Totals if level > Level::Coarse && self.totalled().next().is_some() => {
                 style.keeps_totals = true
             }
 
-            Refinement::Counters | Refinement::Cases | Refinement::Totals => return None,
+            Refinement::Cases | Refinement::Totals => return None,
         }
         Some((style, level))
     }

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use itertools::Itertools;
 
 pub fn program(random: &mut Rng) -> String {
-    let mut generator = Generator { slips: [0, 5, 15][random.usize(..3)], limit: random.u8(1..5), random };
+    let mut generator = Generator { slips: [5, 15, 30][random.usize(..3)], limit: random.u8(1..5), random };
     let threads = (0..generator.random.usize(2..5)).map(|index| {
         let body = if index == 0 { generator.push() } else { generator.region() };
         format!("thread t{index} {{ while * {{ {body} }} }}\n")

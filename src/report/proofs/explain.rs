@@ -294,6 +294,9 @@ impl Teller<'_> {
                     below => above.into_iter().chain(below).map(fact).join(" and "),
                 }
             }
+            Setting::Phase(var, (period, remainder)) => {
+                format!("{} % {period} = {remainder}", Names::var(program, var))
+            }
             Setting::Varies(var) => format!("{} has no fixed value", Names::var(program, var)),
             Setting::Tag(depth, field, value) => {
                 let constant = if let Term::Int(n) = value {

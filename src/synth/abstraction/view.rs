@@ -24,7 +24,12 @@ pub struct Shape {
     pub(super) parts: Conjuncts,
     /// On which side of each test the counters are, if the level tells that apart.
     zones: Vec<Option<Zone>>,
+    /// Likewise, their remainders by a short period.
+    phases: Vec<Option<i64>>,
 }
+
+/// A longer period has too many remainders to tell apart.
+const LONGEST_PERIOD: i64 = 4;
 
 pub(super) struct View {
     pub shape: Shape,
@@ -130,7 +135,11 @@ impl Abstraction<'_> {
             left.binary_search(&var).map_or(var, |at| Var::existential(at as u32, var.sort())).into()
         });
         let zones = if self.level == Level::Cases { self.zones(&values, &system) } else { Vec::new() };
-        View { shape: Shape { parts, zones }, values, facts, system }
+        let phase = |(&place, &value): (&Place, &Term)| {
+            Some(system.residue(&value.into(), self.period(self.slot(place)?)?))
+        };
+        let phases = values.iter().filter_map(phase).collect();
+        View { shape: Shape { parts, zones, phases }, values, facts, system }
     }
 
     fn zones(&self, values: &BTreeMap<Place, Term>, system: &System) -> Vec<Option<Zone>> {
@@ -169,7 +178,19 @@ impl Abstraction<'_> {
         self.zone_within(slot, heap.conjuncts().integers().range(&var.into()))
     }
 
-    /// The cases of `heap` in which the zones of these `variables` are known.
+    /// The period by whose remainders the level tells the values in `slot` apart.
+    fn period(&self, slot: Slot) -> Option<i64> {
+        let hints = self.precision.hints(self.program, slot).filter(|_| self.level == Level::Cases)?;
+        hints.periods.range(..=LONGEST_PERIOD).next_back().copied()
+    }
+
+    /// That period for the counter `var`, and its remainder.
+    pub fn phase(&self, heap: &Heap, var: Var) -> Option<(i64, i64)> {
+        let period = self.period(self.program.var_slot(var)?)?;
+        Some((period, heap.conjuncts().integers().residue(&var.into(), period)?))
+    }
+
+    /// The cases of `heap` in which the zones and phases of these `variables` are known.
     pub fn decide_zones(&self, heap: Heap, variables: &[Var]) -> Result<Vec<Heap>, GaveUp> {
         let counters =
             variables.iter().copied().filter(|&var| self.level == Level::Cases && self.counts(var));
@@ -177,7 +198,7 @@ impl Abstraction<'_> {
             let hints = self.program.var_slot(var).and_then(|slot| self.precision.hints(self.program, slot));
             hints.into_iter().flat_map(|it| &it.cuts).map(move |&cut| Atom::Le(Term::Int(cut), var.into(), 0))
         });
-        let orders = self.compared_pairs(counters).into_iter().flat_map(|[a, b]| [[a, b], [b, a]]);
+        let orders = self.compared_pairs(counters.clone()).into_iter().flat_map(|[a, b]| [[a, b], [b, a]]);
         let mut cases = vec![heap];
         for test in cuts.chain(orders.map(|[a, b]| Relation::Less.atom(a.into(), b.into()))) {
             for heap in std::mem::take(&mut cases) {
@@ -186,6 +207,20 @@ impl Abstraction<'_> {
                     sides.extend(self.prover.satisfiable(&side)?.then_some(side));
                 }
                 if sides.len() == 1 { cases.push(heap) } else { cases.extend(sides) }
+            }
+        }
+        for (var, period) in counters.filter_map(|var| Some((var, self.period(self.program.var_slot(var)?)?)))
+        {
+            for heap in cases.extract_if(.., |heap| self.phase(heap, var).is_none()).collect_vec() {
+                for remainder in 0..period {
+                    let value = Sum::from(remainder).plus(period, heap.conjuncts().fresh(Sort::Int));
+                    let Some(side) =
+                        heap.revise(|parts| parts.linear.push(Constraint::new(var, Relation::Equal, value)))
+                    else {
+                        continue;
+                    };
+                    cases.extend(self.prover.satisfiable(&side)?.then_some(side));
+                }
             }
         }
         Ok(cases)

@@ -308,14 +308,19 @@ impl Folder<'_, '_> {
                 None => self.style.keeps_facts,
             });
         }
-        // The length of a payload says nothing of the next one, unless a counter holds it.
+        // The length of a payload says nothing of the next one, unless a counter holds it or it is fixed.
         let sizes = if self.style.keeps_sizes { add_sizes(heap, &mut form) } else { Vec::new() };
+        let is_batch = |term| self.catalogue.measures.len() == 1 && matches!(term, Term::Int(2..));
         let mut lengths = (heap.existential_bound().max(form.existential_bound())..)
             .map(|index| Term::from(Var::existential(index, Sort::Int)));
         for call in form.calls.iter_mut().filter(|call| call.predicate().has_sums()) {
             let sorted = call.arguments().iter().zip(call.predicate().parameters());
             let arguments = sorted.filter_map(|(&term, it)| {
-                if it.1 == Sort::Int && !sizes.contains(&term) { lengths.next() } else { Some(term) }
+                if it.1 == Sort::Int && !sizes.contains(&term) && !is_batch(term) {
+                    lengths.next()
+                } else {
+                    Some(term)
+                }
             });
             *call = call.predicate().of(arguments);
         }

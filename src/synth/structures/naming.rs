@@ -12,9 +12,9 @@ use crate::lang::{Program, ResourceId};
 pub const SEGMENT: &str = "_seg";
 
 /// Names that say how something is guarded or where it starts, and not what it is.
-const BLAND: [&str; 14] = [
+const BLAND: [&str; 16] = [
     "atomic", "lock", "mutex", "mtx", "guard", "monitor", "res", "head", "tail", "first", "last", "top",
-    "root", "next",
+    "root", "next", "front", "back",
 ];
 
 /// These mean something else in a formula.
