@@ -180,6 +180,46 @@ fn a_star_beside_a_flag_still_joins_two_atoms() {
 }
 
 #[test]
+fn a_star_is_read_as_its_neighbours_show() {
+    let valid = [
+        "p != 0 * b * p |-> _ |- b && p |-> _",
+        "x |-> _ * true * 1 <= n |- true",
+        "x |-> 0 * (b) |- b && x |-> 0",
+        "(b) * 1 <= n |- b && n > 0",
+        "x |-> 0 * b && y |-> n |- b && true",
+        "x = 2 * 3 * y |- x = 6 * y",
+        "2 * 3 * y = x |- x = 2 · 3 · y",
+    ];
+    let invalid = [
+        "p != 0 * b * p |-> _ |- b && false",
+        "p |-> _ * b * 0 != p |- b && false",
+        "x = 2 * 3 * y |- x = 6",
+    ];
+    for (question, status) in valid.map(|it| (it, 0)).into_iter().chain(invalid.map(|it| (it, 1))) {
+        let run = run_in(Path::new(ROOT), &["prove", question], b"");
+        assert_eq!(run.status, status, "{question}: {run:?}");
+    }
+}
+
+#[test]
+fn an_address_is_no_length() {
+    let program = "resource r(top, size) invariant list(top, size);
+        init { top := new(); top.next := nil; size := top; }
+        thread t { with r { if top != nil { assert size != top; } } }";
+    assert_verdict("check", "bug", program);
+    assert_verdict("synth", "bug", program);
+    let questions = [
+        "w |-> nil |- list(w, w)",
+        "x |-> y * y |-> nil |- list(x, y)",
+        "x |-> nil |- list(x, w') && w' != 1 && w' != x",
+    ];
+    for question in questions {
+        let run = run_in(Path::new(ROOT), &["prove", question], b"");
+        assert!([1, 3].contains(&run.status), "{question}: {run:?}");
+    }
+}
+
+#[test]
 fn questions_have_sums_and_lengths() {
     let sized = "pred sized(t, n) = t = nil && n = 0 && emp || t |-> {left: l', right: r'} * sized(l', k') * sized(r', n - k' - 1);";
     let questions = [

@@ -105,3 +105,15 @@ fn linear_arithmetic_is_read() {
     answers(&format!("{ints} (assert (= x 7)) (assert (= (div x (- 2)) (- 3))) (check-sat)"), "sat");
     answers(&format!("{ints} (assert (= (* x y) 1)) (check-sat)"), "unknown");
 }
+
+#[test]
+fn a_sum_in_a_rule_tells_it_from_a_segment() {
+    let definition = "(define-fun-rec ls ((x Loc) (y Loc)) Bool (or (and (= x y) sep.emp)
+        (exists ((u Loc)) (and (distinct x y) (< (+ 1 1) 0) (sep (pto x u) (ls u y))))))";
+    answers(
+        &format!(
+            "{definition} (assert (distinct a b)) (assert (pto a b)) (assert (not (ls a b))) (check-sat)"
+        ),
+        "sat",
+    );
+}

@@ -1,6 +1,7 @@
 //! `synth` and `check` against `explore`, and against each other.
 
 use biabduce::{Options, Report, Source, Verdict};
+use itertools::Itertools;
 
 use crate::{
     Command, Judged, Outcome, compare, contracts, counters, generate, mutate, options, programs_in, run,
@@ -8,10 +9,25 @@ use crate::{
 
 /// The safe programs to start from.
 fn originals(folders: &[&str]) -> Vec<String> {
+    proved(programs_in(folders))
+}
+
+/// Those that count, and the same with limits that a short run reaches.
+fn counting() -> Vec<String> {
+    let with_small_limits = |text: &String| {
+        let pieces = text.chars().chunk_by(char::is_ascii_digit);
+        let pieces = pieces.into_iter().map(|(_, piece)| piece.collect::<String>());
+        pieces.map(|it| if it.parse().is_ok_and(|n: u64| n > 4) { "2".to_owned() } else { it }).collect()
+    };
+    let programs = programs_in(&["tests/programs/counting"]);
+    proved(programs.iter().map(with_small_limits).chain(programs.clone()).unique().collect())
+}
+
+fn proved(programs: Vec<String>) -> Vec<String> {
     let is_proved = |text: &String| {
         biabduce::synth(&Source::new("original.ccr", text), &options()).verdict() == Verdict::Verified
     };
-    programs_in(folders).into_iter().filter(|text| !text.contains(". Try `")).filter(is_proved).collect()
+    programs.into_iter().filter(|text| !text.contains(". Try `")).filter(is_proved).collect()
 }
 
 /// What `command` makes of a program without `--deny-leaks`, and with it.
@@ -78,7 +94,6 @@ fn safety(text: &str, command: Command) -> Judged {
 
 const PLAIN: &[&str] = &["examples", "tests/programs/safe"];
 const STRUCTURES: &[&str] = &["tests/programs/structures"];
-const COUNTING: &[&str] = &["tests/programs/counting"];
 
 fn mutants(what: &str, share: u64, command: Command, originals: &[String]) {
     run(
@@ -121,12 +136,12 @@ fn mutants_of_annotated_structures() {
 
 #[test]
 fn mutants_of_programs_that_count() {
-    mutants("mutants that count", 8, Command::Synth, &originals(COUNTING));
+    mutants("mutants that count", 8, Command::Synth, &counting());
 }
 
 #[test]
 fn mutants_of_annotated_programs_that_count() {
-    mutants("annotated mutants that count", 15, Command::Check, &annotated(&originals(COUNTING)));
+    mutants("annotated mutants that count", 15, Command::Check, &annotated(&counting()));
 }
 
 #[test]

@@ -6,12 +6,18 @@ use smallvec::SmallVec;
 use crate::linear::{Row, eliminate_exactly};
 use crate::{Atom, Conjuncts, Constraint, Segment, Sort, Term, Var};
 
-/// Says by an atom that each word in a constraint is an integer, so that it may cancel out.
+/// Says by an atom that each word in a constraint, or in the place of a call's integer, is an integer.
+/// All later reasoning takes that for granted.
 #[inline]
 pub(super) fn state_sorts(parts: &mut Conjuncts) {
-    let Conjuncts { plain, linear, .. } = parts;
-    for var in linear.iter().flat_map(Constraint::vars).filter(|var| var.sort() == Sort::Word) {
-        plain.pure.push(Atom::Le(var.into(), var.into(), 0));
+    let Conjuncts { plain, linear, calls } = parts;
+    let mut state =
+        |var: Var| plain.pure.extend((var.sort() == Sort::Word).then(|| Atom::Le(var.into(), var.into(), 0)));
+    linear.iter().flat_map(Constraint::vars).for_each(&mut state);
+    for call in calls.iter().filter(|call| call.predicate.group.is_some() && call.predicate.has_integers()) {
+        let integers =
+            call.arguments.iter().zip(call.predicate.parameters()).filter(|(_, it)| it.1 == Sort::Int);
+        integers.filter_map(|(argument, _)| argument.var()).for_each(&mut state);
     }
 }
 

@@ -220,7 +220,7 @@ impl<'a> Signature<'a> {
             parameters.iter().zip(values).map(|(&(name, of), value)| (name, value, of)).collect();
         parameters.len() == 2
             && translation
-                .formula(body)
+                .whole(body)
                 .is_ok_and(|found| close(found) == close(vec![empty.into(), longer.into()]))
     }
 }

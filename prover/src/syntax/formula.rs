@@ -219,6 +219,16 @@ impl<'a> AssertionSyntax<'a> {
     fn has_spatial(&self) -> bool {
         self.disjuncts.iter().flatten().any(Conjunct::is_spatial)
     }
+
+    /// Whether it is one atom with a `*` in it that may turn out to join two.
+    fn may_have_star(&self) -> bool {
+        let has = |conjunct: &Conjunct| match conjunct {
+            Conjunct::Linear(_, a, b) => a.may_join() || b.may_join(),
+            Conjunct::Value(sum) => sum.may_join(),
+            _ => false,
+        };
+        matches!(&self.disjuncts[..], [only] if only.len() <= 2 && only.iter().any(has))
+    }
 }
 
 /// Reads a formula.
@@ -234,7 +244,7 @@ fn disjunct(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
     let mut joiner =
         opt(alt((symbol(Symbol::And).map(|_| Joiner::And), symbol(Symbol::Star).map(|_| Joiner::Star))));
     let (mut input, mut whole) = atom(input)?;
-    let mut needs_star = whole.has_spatial();
+    let mut needs_star = whole.has_spatial() && !whole.may_have_star();
     while let (after, Some(kind)) = joiner.parse(input)? {
         let (rest, next) = atom(after)?;
         needs_star &= kind == Joiner::And;
@@ -242,7 +252,7 @@ fn disjunct(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
             let error = SyntaxError::new(after.previous(), "two spatial atoms cannot be joined by `&&`");
             return Err(failure(error.hint("use `*`, which says that they describe separate cells")));
         }
-        needs_star |= next.has_spatial();
+        needs_star = (needs_star || next.has_spatial()) && !next.may_have_star();
         (input, whole) = (rest, whole.join(kind, next).map_err(failure)?);
     }
     Ok((input, whole))

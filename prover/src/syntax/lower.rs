@@ -7,6 +7,7 @@ use super::{
     AssertionSyntax, AtomSyntax, CallSyntax, Conjunct, Name, Relation, Slot, Sorts, Span, SumSyntax,
     SyntaxError, TermKind, TermSyntax, Usage,
 };
+use crate::linear::Row;
 use crate::{Atom, Cell, Conjuncts, Constraint, Field, Formula, Predicate, Segment, Sort, Sum, Term, Var};
 
 /// Gives the names in a formula their indices and slots.
@@ -108,14 +109,7 @@ impl Draft {
                 let make = if var.is_existential() { Var::existential } else { Var::free };
                 make(var.index(), sorts.sort(self.variables[&var])).into()
             });
-            // A flag in a product was an atom of its own.
-            let Conjuncts { plain, linear, .. } = &mut parts;
-            for constraint in linear {
-                let is_flag = |term: Term| term.sort() == Sort::Bool;
-                let flags = constraint.vars().map(Term::Var).filter(|&term| is_flag(term));
-                plain.pure.extend(flags.map(|flag| Atom::Eq(flag, Term::Bool(true))));
-                *constraint = constraint.map(|term| if is_flag(term) { Term::Int(1) } else { term });
-            }
+            split_off_flags(&mut parts);
             for cell in &mut parts.cells {
                 let fields = cell
                     .fields()
@@ -126,6 +120,21 @@ impl Draft {
             parts.close()
         };
         self.disjuncts.into_iter().filter_map(sorted).collect()
+    }
+}
+
+/// A flag in a product was an atom of its own, and what remains is a plain comparison.
+fn split_off_flags(Conjuncts { plain, linear, .. }: &mut Conjuncts) {
+    let is_flag = |term: &Term| term.sort() == Sort::Bool;
+    for product in linear.extract_if(.., |it| it.vars().any(|var| is_flag(&var.into()))).collect::<Vec<_>>() {
+        let flags = product.vars().map(Term::Var).filter(is_flag);
+        plain.pure.extend(flags.map(|flag| Atom::Eq(flag, Term::Bool(true))));
+        let rest = product.map(|term| if is_flag(&term) { Term::Int(1) } else { term });
+        // Unlike the constraint, `≠` as an atom holds of an address.
+        match Row::of(&rest).and_then(|mut row| row.reduce().is_none().then(|| row.atom())?) {
+            Some(atom @ Atom::Ne(..)) => plain.pure.push(atom),
+            _ => linear.push(rest),
+        }
     }
 }
 

@@ -9,6 +9,7 @@ use super::{
     Parsed, Span, Symbol, SyntaxError, TermKind, TermSyntax, TokenKind, Tokens, expect, failure, nested,
     symbol, term,
 };
+use crate::linear::LITERALS;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct SumSyntax<'a> {
@@ -55,6 +56,11 @@ impl<'a> SumSyntax<'a> {
         }
     }
 
+    /// Whether a `*` in it may turn out to join two atoms.
+    pub fn may_join(&self) -> bool {
+        self.products.iter().any(|it| it.may_be_flag)
+    }
+
     pub fn terms(&self) -> Vec<TermSyntax<'a>> {
         let of = |product: &Product<'a>| match &product.operand {
             Operand::Term(term) => vec![*term],
@@ -67,9 +73,27 @@ impl<'a> SumSyntax<'a> {
 impl Product<'_> {
     fn literal(&self) -> Option<i64> {
         match self.operand {
-            Operand::Term(TermSyntax { kind: TermKind::Int(n), .. }) if self.steps.is_empty() => Some(n),
+            Operand::Term(TermSyntax { kind: TermKind::Int(n), .. }) => {
+                self.steps.iter().try_fold(n, |n, step| match step {
+                    Step::Times(factor) => {
+                        n.checked_mul(*factor).filter(|&it| i128::from(it).abs() < LITERALS)
+                    }
+                    _ => None,
+                })
+            }
             _ => None,
         }
+    }
+
+    /// Whether it is a truth value, or a name in brackets. Beside a `*` those are atoms.
+    fn is_atom(&self) -> bool {
+        self.steps.is_empty()
+            && match &self.operand {
+                Operand::Term(term) => matches!(term.kind, TermKind::Bool(_)),
+                Operand::Group(inner) => {
+                    matches!(&inner.products[..], [only] if only.steps.is_empty() && only.literal().is_none() && (matches!(only.operand, Operand::Term(_)) || only.is_atom()))
+                }
+            }
     }
 }
 
@@ -120,6 +144,7 @@ fn product(start: Tokens<'_>, position: Position) -> Parsed<'_, Product<'_>> {
             break;
         }
         let (rest, next) = match factor(input.advance()) {
+            Ok((_, next)) if may_join && (whole.is_atom() || next.is_atom()) => break,
             Ok((rest, next)) if !may_join || next.literal().or(whole.literal()).is_some() => (rest, next),
             _ if may_join => break,
             _ => expect("a term", factor)(input.advance())?,

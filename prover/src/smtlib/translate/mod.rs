@@ -190,7 +190,7 @@ impl<'s, 'a> Translation<'s, 'a> {
 
     /// Adds `sexpr` to `whole` with `and`.
     pub fn conjoin(&mut self, whole: &mut Disjuncts, sexpr: &Sexpr<'a>) -> Outcome<()> {
-        let next = self.with_values(sexpr.span, |own| own.formula(sexpr))?;
+        let next = self.whole(sexpr)?;
         *whole = self.join(std::mem::take(whole), next, false, sexpr.span)?;
         Ok(())
     }
@@ -198,7 +198,7 @@ impl<'s, 'a> Translation<'s, 'a> {
     /// A formula that is to be refuted. The prover can always find one more value, and a declared
     /// sort need not have one.
     pub fn goal(&mut self, sexpr: &Sexpr<'a>) -> Outcome<Disjuncts> {
-        let disjuncts = self.with_values(sexpr.span, |own| own.formula(sexpr))?;
+        let disjuncts = self.whole(sexpr)?;
         let needs_a_value = |parts: &Conjuncts| {
             let stored: FxHashSet<Term> = parts.plain.spatial_terms().collect();
             let unequal = parts.pure.iter().filter(|atom| matches!(atom, Atom::Ne(..)));
@@ -275,7 +275,7 @@ impl<'s, 'a> Translation<'s, 'a> {
         result
     }
 
-    pub fn formula(&mut self, sexpr: &Sexpr<'a>) -> Outcome<Disjuncts> {
+    fn formula(&mut self, sexpr: &Sexpr<'a>) -> Outcome<Disjuncts> {
         self.spend(1, sexpr.span)?;
         self.depth += 1;
         let result = self.application(sexpr);

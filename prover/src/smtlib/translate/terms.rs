@@ -4,7 +4,7 @@ use super::{Disjuncts, THEORY, Translation};
 use crate::smtlib::refusal::{Outcome, Refusal, unsupported};
 use crate::smtlib::sexpr::Sexpr;
 use crate::smtlib::signature::{Symbol, Type};
-use crate::syntax::{Relation, Span, SyntaxError};
+use crate::syntax::{Relation, SyntaxError};
 use crate::{Constraint, Sort, Sum, Term, Var};
 
 impl<'a> Translation<'_, 'a> {
@@ -98,16 +98,12 @@ impl<'a> Translation<'_, 'a> {
         }
     }
 
-    /// What `translate` gives, with the values of the sums that it has met.
-    pub(super) fn with_values(
-        &mut self,
-        span: Span,
-        translate: impl FnOnce(&mut Self) -> Outcome<Disjuncts>,
-    ) -> Outcome<Disjuncts> {
+    /// A formula under no negation, with the values of the sums in it.
+    pub fn whole(&mut self, sexpr: &Sexpr<'a>) -> Outcome<Disjuncts> {
         let outer = self.values.len();
-        let result = translate(self);
+        let result = self.formula(sexpr);
         let (values, mut disjuncts) = (self.values.split_off(outer), result?);
-        self.spend(4 * values.len() * disjuncts.len(), span)?;
+        self.spend(4 * values.len() * disjuncts.len(), sexpr.span)?;
         disjuncts.iter_mut().for_each(|parts| parts.linear.extend_from_slice(&values));
         Ok(disjuncts)
     }
