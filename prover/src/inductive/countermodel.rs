@@ -8,16 +8,19 @@ use super::hypothesis::Hypothesis;
 use super::sequent::{Naming, Sequent};
 use crate::{Address, Atom, GaveUp, Heap, Model, Prover, Sort, Term, Value};
 
-const STEPS: usize = 6_000_000;
-
 /// How many cells the calls may add.
 const MOST_CELLS: usize = 24;
 
 impl Prover {
     /// A state in which evaluation finds `left` true and all of `right` false.
-    pub(super) fn small_countermodel(&self, left: &Heap, right: &[Heap]) -> Result<Model, GaveUp> {
+    pub(super) fn small_countermodel(
+        &self,
+        left: &Heap,
+        right: &[Heap],
+        steps: usize,
+    ) -> Result<Model, GaveUp> {
         let Sequent { hypothesis, goals, naming, .. } = Sequent::new(left, right, &[], false);
-        let (whole, effort) = (hypothesis.ok_or(GaveUp::Undecided)?, Effort::new(self, STEPS));
+        let (whole, effort) = (hypothesis.ok_or(GaveUp::Undecided)?, Effort::new(self, steps));
         let search = Search::new(&effort, self, &goals);
         let refutes = |model: &Model| -> Result<bool, GaveUp> {
             for goal in right {

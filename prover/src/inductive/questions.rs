@@ -39,22 +39,32 @@ impl Prover {
         if self.proves_by_folding(left, right)? {
             return Ok(None);
         }
-        match self.small_countermodel(left, right) {
-            Err(GaveUp::Undecided) => {}
-            decided => return decided.map(Some),
+        // Either search can be long where the other is short, so each first gets a brief turn.
+        for steps in [2 * STEPS, 32 * STEPS] {
+            match self.small_countermodel(left, right, steps) {
+                Err(GaveUp::Undecided) => {}
+                decided => return decided.map(Some),
+            }
+            if or_if_undecided(self.proves_thoroughly(left, right, steps), false)? {
+                return Ok(None);
+            }
         }
+        Err(GaveUp::Undecided)
+    }
+
+    fn proves_thoroughly(&self, left: &Heap, right: &[Heap], steps: usize) -> Result<bool, GaveUp> {
         let Sequent { hypothesis, goals, .. } = Sequent::new(left, right, &[], false);
-        let mut effort = Effort::new(self, 32 * STEPS);
+        let mut effort = Effort::new(self, steps);
         effort.is_thorough = true;
         let usual = Search::new(&effort, self, &goals);
         let deeper = Search { depth: usual.depth + 3, ..usual };
-        let Some(whole) = hypothesis else { return Ok(None) };
+        let Some(whole) = hypothesis else { return Ok(true) };
         for case in decide_rivals(whole, &effort)? {
             if deeper.refute(case, |_, _, _| ())?.is_some() {
-                return Err(GaveUp::Undecided);
+                return Ok(false);
             }
         }
-        Ok(None)
+        Ok(true)
     }
 
     /// The frames, or else conjuncts whose addition to `left` may help. Those are looked for
