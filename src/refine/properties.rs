@@ -54,7 +54,7 @@ fn no_mutant_of_a_pair_is_both_proved_and_refuted() {
 
 #[test]
 fn nor_is_a_random_program_with_its_mutant() {
-    run("random pairs", 3, |seed| {
+    run("random pairs", 12, |seed| {
         let text = Generator { random: &mut Rng::with_seed(seed), asserts: false }.program();
         [text.clone(), text]
     });
