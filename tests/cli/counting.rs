@@ -185,6 +185,7 @@ fn a_star_is_read_as_its_neighbours_show() {
         "p != 0 * b * p |-> _ |- b && p |-> _",
         "x |-> _ * true * 1 <= n |- true",
         "x |-> 0 * (b) |- b && x |-> 0",
+        "x |-> 1 * b |- x |-> 1",
         "(b) * 1 <= n |- b && n > 0",
         "x |-> 0 * b && y |-> n |- b && true",
         "x = 2 * 3 * y |- x = 6 * y",

@@ -218,7 +218,11 @@ impl<'a> Lowering<'_, 'a> {
                     match product.may_be_flag
                         && matches!(written.kind, TermKind::Name(_) | TermKind::Primed(..) | TermKind::Blank)
                     {
-                        true => self.scope.sorts().presume_number(own),
+                        // Nobody multiplies by 0 or 1.
+                        true if matches!(product.steps[..], [Step::Times(0 | 1)]) => {
+                            self.scope.sorts().presume(own, Sort::Bool)
+                        }
+                        true => self.scope.sorts().presume(own, Sort::Int),
                         false => self.scope.sorts().unify(own, slot, written.span)?,
                     }
                     term

@@ -29,8 +29,8 @@ pub struct Sorts {
     parent: Vec<Slot>,
     size: Vec<u32>,
     evidence: Vec<Evidence>,
-    /// The slots that are integers unless some use says otherwise.
-    presumed: Vec<Slot>,
+    /// The sorts that some slots have unless a use says otherwise.
+    presumed: Vec<(Slot, Sort)>,
 }
 
 impl Sorts {
@@ -65,8 +65,8 @@ impl Sorts {
         Ok(())
     }
 
-    pub(super) fn presume_number(&mut self, slot: Slot) {
-        self.presumed.push(slot);
+    pub(super) fn presume(&mut self, slot: Slot, sort: Sort) {
+        self.presumed.push((slot, sort));
     }
 
     /// Records that the two slots meet at `span`.
@@ -87,7 +87,11 @@ impl Sorts {
         match self.evidence[self.class(slot).0 as usize] {
             Some((Usage::Bool, _)) => Sort::Bool,
             Some((Usage::Number, _)) => Sort::Int,
-            None if self.presumed.iter().any(|&other| self.class(other) == self.class(slot)) => Sort::Int,
+            None => self
+                .presumed
+                .iter()
+                .find(|it| self.class(it.0) == self.class(slot))
+                .map_or(Sort::Word, |it| it.1),
             _ => Sort::Word,
         }
     }
