@@ -35,6 +35,7 @@ mod report;
 mod rg;
 mod scc;
 mod shape;
+mod sharing;
 mod synth;
 #[cfg(test)]
 mod testing;

@@ -49,7 +49,7 @@ impl Heap {
     }
 
     fn links(&self) -> impl Iterator<Item = Link> + '_ {
-        let cells = self.cells.iter().map(|cell| Link {
+        let cells = self.cells.iter().filter(|cell| cell.is_whole()).map(|cell| Link {
             from: cell.address,
             to: cell.get(Field::NEXT),
             is_cell: true,

@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use crate::solver::{Context, Literal, Split, Store};
 use crate::subtract::{Matching, Obstacle, Subtraction};
-use crate::{Atom, Formula, GaveUp, Heap, Model, Prover, Sort, Var};
+use crate::{Atom, Cell, Formula, GaveUp, Heap, Model, Prover, Sort, Var};
 
 /// The answer to `A ⊢ B`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -282,7 +282,8 @@ impl Prover {
 
 /// Whether a question lies beyond the solver for lists.
 pub(crate) fn exceeds_lists(left: &Heap, right: &[Heap]) -> bool {
-    !left.calls().is_empty() || right.iter().any(|goal| !goal.calls().is_empty() || !goal.linear().is_empty())
+    let is_plain = |heap: &Heap| heap.calls().is_empty() && heap.cells.iter().all(Cell::is_whole);
+    !is_plain(left) || right.iter().any(|goal| !is_plain(goal) || !goal.linear().is_empty())
 }
 
 /// The goal that fits, or the obstacle of each.

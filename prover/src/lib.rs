@@ -43,6 +43,8 @@
 //! existential quantifiers. Read one with [`syntax::Vocabulary`] or [`smtlib::read`], or build one from
 //! [`Conjuncts`]. [`Parts`] is the same without calls and constraints.
 //!
+//! A cell may have a [`Permission`] that covers only some of its fields, and a cell or a call may be lent for reading.
+//!
 //! A value is a truth value, an integer or an address. No integer is an address, and `nil` is 0.
 //!
 //! # Questions
@@ -75,6 +77,7 @@ mod linear;
 mod model;
 mod normal;
 mod parts;
+mod permission;
 mod predicate;
 mod print;
 mod pure;
@@ -97,6 +100,7 @@ pub use inductive::Definition;
 pub use linear::{Constraint, Sum, System};
 pub use model::{Address, Model, Value};
 pub use parts::Parts;
+pub use permission::{Access, Lender, Permission};
 pub use predicate::{Call, Predicate};
 pub use print::{Names, Notation, Printer};
 pub use pure::Atom;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::{Atom, Cell, Constraint, Field, Sort, Term, Var};
+use crate::{Access, Atom, Cell, Constraint, Field, Lender, Sort, Term, Var};
 
 /// An inductive predicate: the least one that its rules allow. It carries its definition, so
 /// formulas need no context. [`Predicate::define`] makes one.
@@ -34,6 +34,8 @@ pub(crate) struct Group {
     pub is_recursive: bool,
     pub has_sums: bool,
     pub origin: Origin,
+    /// Who has lent its cells, and the same group with cells that are owned.
+    pub loan: Option<(Lender, Arc<Group>)>,
     /// One for each member.
     pub summaries: Vec<Summary>,
 }
@@ -45,7 +47,7 @@ pub(crate) enum Origin {
     CountedLseg,
 }
 
-#[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Member {
     pub name: String,
     pub parameters: Vec<(String, Sort)>,
@@ -158,6 +160,25 @@ impl Predicate {
     /// Whether it is [`Predicate::counted_lseg`].
     pub fn is_counted_lseg(&self) -> bool {
         self.group.as_ref().is_some_and(|group| group.origin == Origin::CountedLseg)
+    }
+
+    /// Who has lent its cells, if they may only be read.
+    pub fn lender(&self) -> Option<Lender> {
+        Some(self.group.as_ref()?.loan.as_ref()?.0)
+    }
+
+    /// What may be done with its cells.
+    pub fn access(&self) -> Access {
+        self.lender().map_or(Access::Own, Access::Read)
+    }
+
+    /// The same predicate of cells that are owned.
+    pub fn original(&self) -> Predicate {
+        let loan = self.group.as_ref().and_then(|group| group.loan.as_ref());
+        loan.map_or_else(
+            || self.clone(),
+            |(_, group)| Predicate { group: Some(group.clone()), index: self.index },
+        )
     }
 
     /// Whether its rules add up integers, as they do for a length.

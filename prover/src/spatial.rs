@@ -1,21 +1,25 @@
 //! The spatial predicates.
 
+use std::sync::Arc;
+
 use smallvec::SmallVec;
 
-use crate::{Field, Term};
+use crate::{Field, Permission, Term};
 
-/// `address ↦ {fields}`: one whole cell. Fields that are not named are arbitrary.
+/// `address ↦ {fields}`: one cell, which is whole unless it has a [`Permission`]. Fields that are not named are arbitrary.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Cell {
     /// Where the cell is.
     pub address: Term,
     fields: SmallVec<[(Field, Term); 2]>,
+    /// `None` if it is whole.
+    pub(crate) permission: Option<Arc<Permission>>,
 }
 
 impl Cell {
     /// `address ↦ _`.
     pub fn new(address: Term) -> Cell {
-        Cell { address, fields: SmallVec::new() }
+        Cell { address, fields: SmallVec::new(), permission: None }
     }
 
     /// This cell with `field` holding `value`.

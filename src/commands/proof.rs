@@ -1,21 +1,23 @@
 //! `synth` and `check`. Both say `verified` only when the checker has accepted a whole proof.
 
 use biabduce_prover::Formula;
+use itertools::Itertools;
 
 use super::hunt::{hunt, leaks};
 use super::job::Job;
 use super::{Forget, Options};
-use crate::csl::{Checker, Halt, Leak, Obligations, Outcome, Outline, World};
-use crate::explore::{self, ONE_SECOND, Quarry};
-use crate::lang::{self, Annotations, Case, Program, Source, Unit, predicates_in};
+use crate::csl::{Checker, Halt, Leak, Obligations, Outcome, Outline, World, unprotected};
+use crate::explore::{self, Exploration, ONE_SECOND, Quarry};
+use crate::lang::{self, Annotations, Case, Program, Source, Unit, VarId, predicates_in};
 use crate::report::{Claims, NoProof, Report, Subject, Verdict};
-use crate::synth::{Synthesis, synthesize};
+use crate::sharing::{Found, Original, Variant, search};
+use crate::synth::{Glance, Guide, Synthesis, synthesize};
 
 /// Infers the annotations that a program lacks, and checks the result.
 ///
 /// Without a proof it searches for a bug, for about a second.
 pub fn synth(source: &Source, options: &Options) -> Report {
-    Job::on_program(source, options, |job, mut program| {
+    Job::on_program(source, options, |job, program| {
         let Job { source, options, .. } = job;
         if options.annotate && !source.is_ccr() {
             return Report::refusal(
@@ -24,18 +26,6 @@ pub fn synth(source: &Source, options: &Options) -> Report {
                 "Smallfoot's syntax cannot hold every inferred annotation; use `--outline`",
             );
         }
-        if let Some(forget) = options.forget {
-            let kept =
-                if forget == Forget::All { Annotations::default() } else { program.annotations.clone() };
-            program.annotations = Annotations {
-                contracts: kept.contracts,
-                preconditions: kept.preconditions,
-                ..Annotations::default()
-            };
-            if let Some(contract) = program.init_contract.as_mut().filter(|_| forget == Forget::All) {
-                contract.post = Formula::emp();
-            }
-        }
         let search = crate::synth::Options {
             deadline: job.deadline,
             search_deadline: job
@@ -43,11 +33,10 @@ pub fn synth(source: &Source, options: &Options) -> Report {
                 .zip(options.timeout)
                 .map(|(deadline, timeout)| deadline - timeout / 8),
             checker_steps: checker_steps(source),
-            glance: job.bounds(ONE_SECOND / 64),
             denies_leaks: options.deny_leaks,
             records_events: options.explain || options.page || options.outline,
         };
-        Attempt { job, program: &program, search: Some(search) }.run()
+        prove(job, program, Some(search))
     })
 }
 
@@ -55,10 +44,44 @@ pub fn synth(source: &Source, options: &Options) -> Report {
 ///
 /// Without a proof it searches for a bug, for about a second.
 pub fn check(source: &Source, options: &Options) -> Report {
-    Job::on_program(source, options, |job, program| match lang::require_contracts(&program) {
-        Ok(()) => Attempt { job, program: &program, search: None }.run(),
-        Err(error) => Report::of_error(&job.source, error),
-    })
+    Job::on_program(source, options, |job, program| prove(job, program, None))
+}
+
+/// Drops the annotations that `synth` is to find anew.
+fn forget(program: &mut Program, which: Forget) {
+    let kept = if which == Forget::All { Annotations::default() } else { program.annotations.clone() };
+    program.annotations = Annotations { invariants: Default::default(), loops: Default::default(), ..kept };
+    if let Some(contract) = program.init_contract.as_mut().filter(|_| which == Forget::All) {
+        contract.post = Formula::emp();
+    }
+}
+
+/// The proof is of the program with its ghosts, in which each unprotected global has a cell. Runs are of the `real` one.
+fn prove(job: &Job, mut real: Program, search: Option<crate::synth::Options>) -> Report {
+    let (source, forgotten) = (&job.source, job.options.forget.filter(|_| search.is_some()));
+    let drop_annotations =
+        |program: &mut Program| forgotten.into_iter().for_each(|which| forget(program, which));
+    drop_annotations(&mut real);
+    let whole = real.is_erased.then(|| lang::read_proof(source, drop_annotations).ok()).flatten();
+    let written = whole.as_ref().unwrap_or(&real);
+    let owned = unprotected(written).into_iter().map(|it| written.variables[it].name.clone()).collect_vec();
+    let prepare = |program: &mut Program| {
+        drop_annotations(program);
+        let is_owned = |it: &VarId| program.is_global(*it) && owned.contains(&program.variables[*it].name);
+        program
+            .variables
+            .ids()
+            .filter(is_owned)
+            .collect_vec()
+            .into_iter()
+            .for_each(|it| _ = program.store(it));
+    };
+    let with_cells = (!owned.is_empty()).then(|| lang::read_proof(source, prepare).ok()).flatten();
+    let original = Original { source, program: with_cells.as_ref().unwrap_or(written), prepare: &prepare };
+    match lang::require_contracts(original.program) {
+        Err(error) if search.is_none() => Report::of_error(source, error),
+        _ => Attempt { job, real: &real, original, variant: None, search }.run(),
+    }
 }
 
 /// Running calls in place can take for ever. This many steps are several seconds.
@@ -68,46 +91,71 @@ fn checker_steps(source: &Source) -> u64 {
     CHECKER_STEPS + 1000 * source.text().len() as u64
 }
 
+#[derive(Clone, Copy)]
 struct Attempt<'a> {
     job: &'a Job,
-    program: &'a Program,
+    real: &'a Program,
+    original: Original<'a>,
+    /// The program with the ghosts that the search has added.
+    variant: Option<&'a Variant>,
     /// Without it, the written annotations are the proof.
     search: Option<crate::synth::Options>,
 }
 
 impl Attempt<'_> {
+    /// The program that the proof is of.
     fn subject(&self) -> Subject<'_> {
-        Subject { source: &self.job.source, program: self.program }
+        let Original { source, program, .. } = self.original;
+        self.variant
+            .map_or(Subject { source, program }, |it| Subject { source: &it.source, program: &it.program })
+    }
+
+    fn glance(&self) -> Glance<'_> {
+        Glance::new(self.real, self.job.bounds(ONE_SECOND / 64))
     }
 
     fn run(&self) -> Report {
-        let world = match World::new(self.program) {
+        let program = self.original.program;
+        let world = match World::new(program) {
             Ok(world) => world,
             Err(violation) => return self.without_proof(NoProof::Unprotected(violation)),
         };
-        let synthesis = self.search.map(|options| synthesize(&world, options));
-        let annotations = synthesis.as_ref().map_or(&self.program.annotations, |found| &found.annotations);
+        let Some(options) = self.search else { return self.conclude(&world, None, self.subject()) };
+        let glance = self.glance();
+        match search(self.original, &world, &glance, options) {
+            Found { variant: Some(variant), synthesis, searched } => {
+                let searched = Attempt { variant: searched.as_ref().or(Some(&variant)), ..*self };
+                let own = Attempt { variant: Some(&variant), ..*self };
+                match World::new(&variant.program) {
+                    Ok(world) => own.conclude(&world, Some(synthesis), searched.subject()),
+                    Err(violation) => own.without_proof(NoProof::Unprotected(violation)),
+                }
+            }
+            Found { synthesis, .. } => self.conclude(&world, Some(synthesis), self.subject()),
+        }
+    }
+
+    /// The events of `synthesis` speak of the program that was `searched`.
+    fn conclude(&self, world: &World, synthesis: Option<Synthesis>, searched: Subject) -> Report {
+        let annotations = synthesis.as_ref().map_or(&world.program.annotations, |found| &found.annotations);
         let failure = synthesis.as_ref().and_then(|found| found.failure.clone());
-        let mut report = match failure.map_or_else(
-            || {
-                self.judge(
-                    &world,
-                    annotations,
-                    self.job.options.outline || self.job.options.page || synthesis.is_none(),
-                )
-            },
-            Err,
-        ) {
-            Ok((lost, outline)) => self.with_proof(&world, annotations, synthesis.as_ref(), &lost, &outline),
+        let outlines = self.job.options.outline || self.job.options.page || synthesis.is_none();
+        let mut report = match failure.map_or_else(|| self.judge(world, annotations, outlines), Err) {
+            Ok((lost, outline)) => self.with_proof(world, annotations, synthesis.as_ref(), &lost, &outline),
             Err(halt) => self.without_proof(NoProof::Halted { halt, is_inferred: synthesis.is_some() }),
         };
         if report.verdict() == Verdict::Unknown && (self.job.options.outline || self.job.options.page) {
-            self.outline_failure(&mut report, &world, annotations);
+            self.outline_failure(&mut report, world, annotations);
         }
-        if let Some(found) = synthesis.filter(|_| self.job.options.explain || self.job.options.page) {
-            self.subject().explain(&mut report, &found.events);
+        if let Some(found) = synthesis.as_ref().filter(|_| self.job.options.explain || self.job.options.page)
+        {
+            let added = self.variant.map(|_| self.subject().ghosts(annotations));
+            searched.explain(&mut report, &found.events, added.as_deref());
         }
-        report
+        match self.variant.filter(|_| report.verdict() != Verdict::Bug) {
+            Some(variant) => report.placed_in(&self.job.source, |span| variant.original_span(span)),
+            None => report,
+        }
     }
 
     fn judge(
@@ -136,8 +184,8 @@ impl Attempt<'_> {
     ) -> Report {
         let subject = self.subject();
         if let Some(&leak) = lost.first().filter(|_| self.job.options.deny_leaks) {
-            let found = explore::explore(self.program, Quarry::FirstLeak, self.job.bounds(ONE_SECOND));
-            return subject.without_proof(&NoProof::Leaks(leak), &found);
+            let found = explore::explore(self.real, Quarry::FirstLeak, self.job.bounds(ONE_SECOND));
+            return self.unproved(&NoProof::Leaks(leak), &found);
         }
         let mut report = subject.proof(
             world,
@@ -149,12 +197,12 @@ impl Attempt<'_> {
                 has_outline: self.job.options.outline || self.job.options.page,
             },
         );
-        if self.job.options.page && !self.program.assumes_a_start() {
+        if self.job.options.page && !self.real.assumes_a_start() {
             let has_predicates = !predicates_in(annotations.formulas()).is_empty();
-            subject.show_run(&mut report, world, annotations, &explore::tour(self.program, has_predicates));
+            subject.show_run(&mut report, world, annotations, &explore::tour(world.program, has_predicates));
         }
         if !lost.is_empty() {
-            subject.warn_of_leaks(&mut report, &leaks(self.program, self.job.bounds(ONE_SECOND / 32)), lost);
+            subject.warn_of_leaks(&mut report, &leaks(world.program, self.job.bounds(ONE_SECOND / 32)), lost);
         }
         if self.job.options.annotate && synthesis.is_some() {
             return self.with_annotations(report, world, annotations);
@@ -191,8 +239,8 @@ impl Attempt<'_> {
         // Once annotations are written, the checker remembers the locals that they mention, and may
         // then take another case of a contract. A search that remembers as much allows for that.
         let again = || {
-            let world = World::as_if_written(self.program, annotations).ok()?;
-            let found = synthesize(&world, self.search?);
+            let world = World::as_if_written(world.program, annotations).ok()?;
+            let found = synthesize(&world, &Guide::of_written(&world), &self.glance(), self.search?);
             found.failure.is_none().then(|| self.accepted_text(&world, &found.annotations))?
         };
         report
@@ -204,14 +252,17 @@ impl Attempt<'_> {
         // `check` wants a contract for all recursion. Without one it had `emp`, or else nothing calls it.
         let mut annotations = annotations.clone();
         let proved = world.units_to_prove(&Obligations::of_program(world), &annotations);
-        for (proc, _) in self.program.procs.iter().filter(|(_, proc)| proc.deep_call.is_some()) {
+        for (proc, _) in world.program.procs.iter().filter(|(_, proc)| proc.deep_call.is_some()) {
             let pre = if proved.contains(&Unit::Proc(proc)) { Formula::emp() } else { Formula::default() };
             annotations.contracts.entry(proc).or_insert_with(|| vec![Case { pre, ..Case::emp() }].into());
         }
-        let text = Source::new(
-            self.job.source.name(),
-            lang::annotated(&self.job.source, self.program, &annotations),
-        );
+        let text = match self.variant.and_then(|it| Some((it, it.for_reading(self.original)?))) {
+            Some((old, new)) => {
+                lang::annotated(&new.source, &new.program, &old.translation(&new).annotations(&annotations))
+            }
+            None => lang::annotated(self.subject().source, world.program, &annotations),
+        };
+        let text = Source::new(self.job.source.name(), text);
         // A limit says nothing against annotations that the checker has just accepted.
         let is_accepted = |program: Program| {
             let is_proof = |world| match self.judge(&world, &program.annotations, false) {
@@ -220,12 +271,37 @@ impl Attempt<'_> {
             };
             World::new(&program).is_ok_and(is_proof)
         };
-        lang::read(&text).is_ok_and(is_accepted).then_some(text)
+        lang::read_proof(&text, |program| self.own_as_fields(program)).is_ok_and(is_accepted).then_some(text)
+    }
+
+    fn own_as_fields(&self, program: &mut Program) {
+        let original = self.original.program;
+        let is_owned = |it: &VarId| {
+            program.is_global(*it)
+                && original
+                    .storage
+                    .keys()
+                    .any(|&other| original.variables[other].name == program.variables[*it].name)
+        };
+        program
+            .variables
+            .ids()
+            .filter(is_owned)
+            .collect_vec()
+            .into_iter()
+            .for_each(|it| _ = program.store(it));
     }
 
     fn without_proof(&self, why: NoProof) -> Report {
-        let found =
-            hunt(self.program, Quarry::Faults, self.job.options.deny_leaks, self.job.bounds(ONE_SECOND));
-        self.subject().without_proof(&why, &found)
+        self.unproved(
+            &why,
+            &hunt(self.real, Quarry::Faults, self.job.options.deny_leaks, self.job.bounds(ONE_SECOND)),
+        )
+    }
+
+    /// A run is told in the terms of the real program.
+    fn unproved(&self, why: &NoProof, found: &Exploration) -> Report {
+        let real = Subject { source: &self.job.source, program: self.real };
+        if found.bug.is_some() { real } else { self.subject() }.without_proof(why, found)
     }
 }

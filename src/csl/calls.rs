@@ -7,6 +7,7 @@ use itertools::Itertools;
 
 use super::code::{CallSite, Vars};
 use super::custody::{Custody, Reach};
+use super::lending::{Borrowed, for_good};
 use super::{Demand, Executor, Move, Obligation, Outcome, Owner, Rules, Scope, State, pure_part};
 use crate::lang::{Case, Contract, ProcId, Span, Unit, ghost, ghost_number};
 
@@ -37,6 +38,8 @@ pub struct Pending<T> {
     /// The position of the case that applies.
     pub case: usize,
     pub post: Vec<Option<Heap>>,
+    /// What the frame must still have once every parallel call has started.
+    pub borrowed: Option<Borrowed>,
 }
 
 impl<'a, R: Rules<'a>> Executor<'a, R> {
@@ -78,10 +81,13 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             Unit::Init => !effects.entered.is_empty(),
             _ => self.scope.held.iter().any(|resource| effects.entered.contains_key(resource)),
         };
+        let is_frozen = |actual| self.freezers(actual).next().is_some();
         !reenters
-            && !actuals
-                .iter()
-                .any(|&actual| is_unstable(actual) || has_other_name(actual) && self.assigns(site, actual))
+            && !effects.has_roles
+            && !actuals.iter().any(|&actual| {
+                is_unstable(actual)
+                    || (has_other_name(actual) || is_frozen(actual)) && self.assigns(site, actual)
+            })
     }
 
     pub(super) fn calls(
@@ -96,13 +102,17 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             // Each branch is a frame, and what each call so far owes it.
             let mut branches = vec![(state, Vec::new())];
             for site in sites {
-                for (state, owed) in std::mem::take(&mut branches) {
-                    match self.modular_summary(site, &state)? {
+                for (state, owed) in self.deal(site, sites, std::mem::take(&mut branches))? {
+                    match self.modular_summary(site, sites, &state)? {
                         None if sites.len() == 1 => in_place.push(state),
                         summary => {
                             // The ghosts of the earlier calls live on in the frame and in what is owed.
-                            let owed_heaps =
-                                owed.iter().flat_map(|call: &Owed<_>| &call.ends).map(|(heap, _)| heap);
+                            let owed_heaps = owed.iter().flat_map(|call: &Owed<_>| {
+                                call.ends
+                                    .iter()
+                                    .map(|it| &it.0)
+                                    .chain(call.borrowed.iter().map(|it| &it.heap))
+                            });
                             let unused =
                                 owed_heaps.chain([&state.heap]).map(next_ghost).fold(first_ghost, u32::max);
                             let started = self.start(site, sites, summary, state, unused)?;
@@ -126,9 +136,10 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     fn modular_summary(
         &mut self,
         site: &'a CallSite,
+        all: &'a [CallSite],
         state: &State<R::Tag>,
     ) -> Outcome<Option<Summary<R::Tag>>> {
-        let summary = if self.is_modular(site, None) { R::summary(self, site, state)? } else { None };
+        let summary = if self.is_modular(site, None) { R::summary(self, site, all, state)? } else { None };
         match summary.filter(|summary| self.is_modular(site, Some(&summary.contract))) {
             None if self.world.program.procs[site.callee].is_recursive => {
                 Err(self.refusal(site.span, Obligation::Modular(site.callee)).into())
@@ -146,8 +157,9 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         state: State<R::Tag>,
         first_ghost: u32,
     ) -> Outcome<Started<R::Tag>> {
-        let others_assign =
-            |ex: &Self, var| all.iter().any(|other| !std::ptr::eq(other, site) && ex.assigns(other, var));
+        let others_assign = |ex: &Self, var| {
+            !ex.is_dealt(var) && all.iter().any(|other| !std::ptr::eq(other, site) && ex.assigns(other, var))
+        };
         let Some(Summary { contract, exits }) = summary else {
             // A parallel call without a contract gets no cells.
             let is_passing = |var| {
@@ -161,7 +173,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             let scope = Scope { custody: Custody::default(), ..self.scope.clone() };
             let ends = self.within(scope, |ex| ex.inline(site, starts))?;
             let ends = ends.into_iter().map(|end| (end.heap, None)).collect();
-            return Ok(vec![(state, Owed { ends, case: None })]);
+            return Ok(vec![(state, Owed { ends, case: None, borrowed: None })]);
         };
         let renaming = self.bindings(site);
         let globals = contract
@@ -186,8 +198,15 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         Ok(self
             .give(&application, state, first_ghost)?
             .into_iter()
-            .map(|Pending { frame, case, post }| {
-                (frame, Owed { ends: with_exits(post), case: Some((contract.clone(), case, first_ghost)) })
+            .map(|Pending { frame, case, post, borrowed }| {
+                (
+                    frame,
+                    Owed {
+                        ends: with_exits(post),
+                        case: Some((contract.clone(), case, first_ghost)),
+                        borrowed,
+                    },
+                )
             })
             .collect())
     }
@@ -227,18 +246,21 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             goals: &goals,
             flexible: &flexible,
         };
-        let frames = self.take(state, &demand)?;
-        R::used(self, application, frames.iter().map(|&(goal, _)| positions[goal]));
+        let posts = application.cases.iter().flat_map(|case| case.post.iter());
+        let frames =
+            self.take_or_borrow(state, &demand, || first_ghost + posts.map(next_ghost).max().unwrap_or(0))?;
+        R::used(self, application, frames.iter().map(|&(goal, ..)| positions[goal]));
         // Smallfoot lets a postcondition name the callee's locals.
         let is_call = matches!(application.obligation, Obligation::Precondition(_));
         let is_private = |var| is_call && self.world.program.is_private(var);
-        let pending = |(goal, frame): (usize, _)| Pending {
+        let pending = |(goal, frame, borrowed): (usize, _, _)| Pending {
             frame,
+            borrowed,
             case: positions[goal],
             post: application.cases[positions[goal]]
                 .post
                 .iter()
-                .map(|heap| instance(&heap.hide(is_private)?))
+                .map(|heap| instance(&for_good(&heap.hide(is_private)?)?))
                 .collect(),
         };
         Ok(frames.into_iter().map(pending).collect())
@@ -253,6 +275,12 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         first_ghost: u32,
     ) -> Outcome<Vec<State<R::Tag>>> {
         let span = sites[0].span;
+        let Some(frame) = self.after_dealing(sites, frame) else { return Ok(Vec::new()) };
+        for (site, borrowed) in
+            sites.iter().zip(&owed).filter_map(|(site, call)| Some((site, call.borrowed.as_ref()?)))
+        {
+            self.require_lent(site, &frame, borrowed)?;
+        }
         if owed.iter().any(|call| call.ends.is_empty()) {
             self.abandon(&frame.heap, |_, _| false, span);
         }
@@ -276,10 +304,11 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                 }
             }
         }
-        let mut states = vec![State { heap, tag: frame.tag }];
+        let mut states =
+            Vec::from_iter(self.with_none_dealt(sites, heap).map(|heap| State { heap, tag: frame.tag }));
         for (site, Owed { ends, .. }) in sites.iter().zip(owed) {
             for (state, (end, exit)) in std::mem::take(&mut states).iter().cartesian_product(&ends) {
-                for after in self.starred(state, std::slice::from_ref(end))? {
+                for after in self.joined(site, sites, state, end)? {
                     let tag = R::moved(
                         self,
                         &after,
@@ -344,6 +373,7 @@ struct Owed<T> {
     ends: Vec<(Heap, Option<T>)>,
     /// Its contract, the position of the case, and the caller's number for the first ghost.
     case: Option<(Arc<Contract>, usize, u32)>,
+    borrowed: Option<Borrowed>,
 }
 
 type Started<T> = Vec<(State<T>, Owed<T>)>;

@@ -116,6 +116,9 @@ impl<'a> Executor<'a, Checker<'a>> {
         for (&id, invariant) in &annotations.invariants {
             self.account_for_formula(invariant, true, world.head(Heir::Resource(id)));
         }
+        for (&id, loan) in &annotations.loans {
+            self.account_for_formula(loan, true, world.head(Heir::Token(id)));
+        }
         for (&id, precondition) in &annotations.preconditions {
             self.account_for_formula(precondition, false, world.head(Heir::Thread(id)));
         }

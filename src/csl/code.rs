@@ -6,7 +6,9 @@
 use biabduce_prover::{Field, Term, Var};
 use rustc_hash::FxHashMap;
 
-use crate::lang::{Arithmetic, LoopId, ProcId, Program, RegionId, Relation, ResourceId, Span, Unit};
+use crate::lang::{
+    Arithmetic, LoopId, ProcId, Program, RegionId, Relation, ResourceId, Span, ThreadId, TokenId, Unit,
+};
 use crate::limits::checkpoint;
 
 pub type Vars = im::OrdSet<Var>;
@@ -50,6 +52,9 @@ pub enum Command {
     Region(RegionId, Block),
     /// One call, or several in parallel.
     Calls(Vec<CallSite>),
+    Token(TokenId, TokenStep),
+    /// Ghost code that only this thread runs.
+    Only(ThreadId, Block),
     Break,
     Continue,
     Return,
@@ -64,6 +69,23 @@ pub enum Primitive {
     Load(Var, Term, Field),
     Store(Term, Field, Term),
     Dispose(Term),
+}
+
+/// What becomes of a token, beside the arithmetic on its counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TokenStep {
+    /// This count must not be negative.
+    Covered(Var),
+    /// The running code must hold none.
+    Returned,
+    /// Gives up what it lends.
+    Lend,
+    /// Gets that back.
+    Reclaim,
+    /// May read that.
+    Borrow,
+    /// May no longer.
+    Forget,
 }
 
 pub enum Condition {
@@ -150,9 +172,10 @@ impl Step {
             });
         }
         match &self.command {
-            Command::Sequence(steps) | Command::Loop(_, steps) | Command::Region(_, steps) => {
-                steps.iter().for_each(|step| step.walk(visit))
-            }
+            Command::Sequence(steps)
+            | Command::Loop(_, steps)
+            | Command::Region(_, steps)
+            | Command::Only(_, steps) => steps.iter().for_each(|step| step.walk(visit)),
             Command::If(_, yes, no) => yes.iter().chain(no).for_each(|step| step.walk(visit)),
             _ => {}
         }
@@ -212,6 +235,11 @@ impl Code {
                     touched.written.extend(primitive.target());
                 }
                 Command::Region(id, _) => touched.entered.push(program.regions[*id].resource),
+                &Command::Token(id, _) => {
+                    let token = &program.tokens[id];
+                    let named = token.roots().iter().copied().chain(token.total());
+                    touched.used.extend(named.map(|variable| program.var(variable)));
+                }
                 Command::Calls(sites) => {
                     for site in sites {
                         let effects = &program.procs[site.callee].body.effects;

@@ -3,7 +3,7 @@
 //! A callee's cells and its caller's frame may each hang on a pointer that only the other has. The
 //! contract names that pointer by a logical variable, and both sides read their duties off it.
 
-use biabduce_prover::{Conjuncts, Heap, Sort, Term, Var};
+use biabduce_prover::{Access, Conjuncts, Heap, Sort, Term, Var};
 use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
@@ -21,7 +21,11 @@ impl<'h> Reach<'h> {
     pub fn new(heap: &'h Heap, is_root: impl Fn(Var) -> bool) -> Self {
         let roots = heap.free_vars().filter(|&var| is_root(var));
         let mut values: FxHashSet<Term> = roots.map(|var| heap.resolve(var.into())).collect();
-        let (reached, lost) = heap.conjuncts().surely_reached(|term| values.contains(&term));
+        let (reached, mut lost) = heap.conjuncts().surely_reached(|term| values.contains(&term));
+        // What is only read has an owner elsewhere.
+        if lost.has_permissions() {
+            lost.reassign(|access| if access == Access::Own { access } else { Access::Denied });
+        }
         values.extend(reached);
         Reach { heap, values, lost }
     }

@@ -110,8 +110,8 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         self.world.protection.owner(self.world.program, var)
     }
 
-    pub(super) fn is_stable(&self, unit: Unit, var: Var) -> bool {
-        self.world.protection.is_stable(self.world.program, unit, var)
+    pub fn is_stable(&self, root_and_unit: [Unit; 2], var: Var) -> bool {
+        self.world.protection.is_stable(self.world.program, root_and_unit, var)
     }
 
     /// Runs `work` in `scope`.
@@ -195,6 +195,14 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             }
             Command::Region(_, body) => self.block(body, states)?,
             Command::Calls(sites) => Flow::of(self.calls(sites, states)?),
+            &Command::Token(token, what) => {
+                Flow::of(self.each(states, |ex, state| ex.token_step(token, what, step.span, state))?)
+            }
+            Command::Only(thread, steps) => match self.scope.root {
+                Unit::Proc(proc) => return Err(self.refusal(step.span, Obligation::Modular(proc)).into()),
+                root if root == Unit::Thread(*thread) => self.block(steps, states)?,
+                _ => Flow::of(states),
+            },
             Command::Break => Flow { breaks: states, ..none() },
             Command::Continue => Flow { continues: states, ..none() },
             Command::Return => Flow { returns: states, ..none() },
@@ -241,7 +249,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         })
     }
 
-    fn assume(
+    pub(super) fn assume(
         &mut self,
         relation: Relation,
         a: Term,
@@ -332,19 +340,22 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         let resource = self.world.program.regions[id].resource;
         let inside = self.each(states, |ex, state| R::acquire(ex, step, resource, state))?;
         self.scope.held.push(resource);
-        let flow = self.block(body, inside);
+        let flow = self.with_token_facts(resource, inside).and_then(|inside| self.block(body, inside));
         self.scope.held.pop();
         let mut flow = flow?;
         for exits in [&mut flow.normal, &mut flow.breaks, &mut flow.continues, &mut flow.returns] {
-            *exits =
-                self.each(std::mem::take(exits), |ex, state| R::release(ex, resource, step.span, state))?;
+            let kept = self.keep_promises(resource, step.span, std::mem::take(exits))?;
+            *exits = self.each(kept, |ex, state| R::release(ex, resource, step.span, state))?;
         }
         Ok(flow)
     }
 
     /// `heap` without what it says of the variables of `resource`, which other threads may change.
     pub fn forget(&self, resource: ResourceId, heap: &Heap) -> Option<Heap> {
-        heap.hide(|var| self.owner(var) == Owner::Resource(resource) && !self.is_stable(self.scope.unit, var))
+        heap.hide(|var| {
+            self.owner(var) == Owner::Resource(resource)
+                && !self.is_stable([self.scope.root, self.scope.unit], var)
+        })
     }
 
     pub fn assume_invariant(
@@ -424,7 +435,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     /// `state` together with each of `heaps` that it can coexist with.
     pub fn starred(&self, state: &State<R::Tag>, heaps: &[Heap]) -> Outcome<States<'a, R>> {
         let mut states = Vec::new();
-        for heap in heaps.iter().filter_map(|heap| state.heap.star(heap)) {
+        for heap in heaps.iter().flat_map(|heap| state.heap.combine(heap)) {
             if self.prover.satisfiable(&heap)? {
                 states.push(State { heap, tag: state.tag.clone() });
             }

@@ -1,8 +1,8 @@
 //! How a proof can fail.
 
-use biabduce_prover::{Formula, GaveUp, Heap, Var};
+use biabduce_prover::{Access, Cell, Field, Formula, GaveUp, Heap, Var};
 
-use crate::lang::{ProcId, ResourceId, Span, ThreadId, Unit};
+use crate::lang::{ProcId, ResourceId, Span, ThreadId, TokenId, Unit};
 
 pub type Outcome<T = ()> = Result<T, Halt>;
 
@@ -34,11 +34,21 @@ pub struct Failure {
     pub held: Option<Heap>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Touch {
-    Read,
-    Write,
+    Read(Field),
+    Write(Field),
     Dispose,
+}
+
+impl Touch {
+    pub(super) fn is_allowed(self, cell: &Cell) -> bool {
+        match self {
+            Touch::Read(field) => cell.permission().to(field) != Access::Denied,
+            Touch::Write(field) => cell.permission().to(field) == Access::Own,
+            Touch::Dispose => cell.is_whole(),
+        }
+    }
 }
 
 /// What was to be shown.
@@ -69,6 +79,18 @@ pub enum Obligation {
     InvariantScope(ResourceId, Var),
     /// A precondition mentions only its thread's variables and read-only ones.
     PreconditionScope(ThreadId, Var),
+    /// What a token lends or promises is said in the variables of its resource and in read-only ones.
+    TokenScope(TokenId, Var),
+    /// What outlasts a step has no permission to read, and a promise has no cell.
+    Lasting,
+    /// No count of this token is negative, and `init` keeps none.
+    Count(TokenId),
+    /// The first to take this token has what it lends.
+    Loan(TokenId),
+    /// What a loan is said in stays as it is while the token is out.
+    Frozen(TokenId),
+    /// A region keeps the promise of this token, to its own thread and to every other.
+    Promise(TokenId),
     /// Parallel calls share no variable that one of them writes.
     Disjoint(Var),
     /// The contract of a recursive or parallel call describes that call.

@@ -26,7 +26,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         span: Span,
     ) -> Option<Heap> {
         self.account_beside(frame, |_, var| !is_written(var), other, span);
-        frame.hide(is_written)
+        self.without_stale_loans(frame, &is_written)?.hide(is_written)
     }
 
     /// Like [`Executor::account`], for a frame that shares the custody of some values with `other` code.
@@ -42,7 +42,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         }
         let own = &self.scope.custody;
         let is_held = |var| match ghost_number(var) {
-            None => stays(self, var),
+            None => stays(self, var) || self.world.program.is_address(var),
             Some(_) => other.by_callee.contains(&var),
         };
         let has_duties = !own.by_callee.is_empty() || !other.by_caller.is_empty();

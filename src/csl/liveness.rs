@@ -94,6 +94,8 @@ impl Pass<'_> {
                 head
             }
             Command::Calls(sites) => self.calls(sites, live),
+            Command::Token(..) => live,
+            Command::Only(_, steps) => join(self.block(steps, live.clone()), live),
             Command::Break => self.loops.last().map_or(live, |(_, after)| after.clone()),
             Command::Continue => self.loops.last().map_or(live, |(head, _)| head.clone()),
             Command::Return => self.at_return.clone(),

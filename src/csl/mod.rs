@@ -11,6 +11,7 @@ mod execute;
 mod failure;
 mod init;
 mod leaks;
+mod lending;
 mod liveness;
 mod lower;
 mod merge;
@@ -21,15 +22,17 @@ mod protection;
 mod rules;
 mod stability;
 mod start;
+mod tokens;
 
 pub use calls::{Application, Summary, next_ghost};
 pub use checker::{Checker, Outline};
 pub use execute::{Executor, Flow, Scope, State};
 pub use failure::{Failure, Halt, Leak, Obligation, Outcome, Touch};
 pub use init::{SliceId, Slices};
+pub use lending::for_good;
 pub use merge::pure_part;
 pub use obligations::Obligations;
-pub use protection::{Owner, Protection, Violation};
+pub use protection::{Owner, Protection, Violation, unprotected};
 pub use rules::{Demand, Move, Rules};
 pub use start::Heir;
 

@@ -21,11 +21,15 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         if sites.len() < 2 {
             return Ok(());
         }
+        self.require_dealable(sites)?;
         let calls = sites.iter().map(|site| (site.span, self.usages(site))).collect_vec();
         for [(first, ours), (second, theirs)] in calls.iter().array_combinations() {
             self.prover.spend(1 + ours.len() * theirs.len())?;
             let clash = |(a, b): &(&Usage, &Usage)| {
-                a.var == b.var && (a.writes || b.writes) && !(a.is_guarded && b.is_guarded)
+                a.var == b.var
+                    && !self.is_dealt(a.var)
+                    && (a.writes || b.writes)
+                    && !(a.is_guarded && b.is_guarded)
             };
             if let Some((usage, _)) = ours.iter().cartesian_product(theirs).find(clash) {
                 return Err(self.refusal(first.to(*second), Obligation::Disjoint(usage.var)).into());

@@ -13,9 +13,12 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         span: Span,
         state: State<R::Tag>,
     ) -> Outcome<Vec<State<R::Tag>>> {
+        self.require_unfrozen(primitive.target(), span, &state)?;
         let ready = match primitive {
-            Primitive::Load(_, address, _) => self.own_cell(address, Touch::Read, span, state)?,
-            Primitive::Store(address, ..) => self.own_cell(address, Touch::Write, span, state)?,
+            Primitive::Load(_, address, field) => self.own_cell(address, Touch::Read(field), span, state)?,
+            Primitive::Store(address, field, _) => {
+                self.own_cell(address, Touch::Write(field), span, state)?
+            }
             Primitive::Dispose(address) => self.own_cell(address, Touch::Dispose, span, state)?,
             Primitive::Compute(_, operator, _, divisor) if operator.divides() => {
                 self.nonzero(divisor, span, state)?
@@ -57,9 +60,11 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         let patience = 8 + 2 * state.heap.size();
         let (mut open, mut ready) = (vec![(state, 0)], Vec::new());
         while let Some((state, tries)) = open.pop() {
-            if state.heap.cell_at(address).is_some() {
+            let cell = state.heap.cell_at(address);
+            if cell.is_some_and(|cell| touch.is_allowed(cell)) {
                 ready.push(state);
-            } else if (tries < patience || state.heap.calls().is_empty())
+            } else if cell.is_none()
+                && (tries < patience || state.heap.calls().is_empty())
                 && let Some(cases) = self.rearrange(&state.heap, address)?
             {
                 open.extend(
@@ -128,7 +133,7 @@ fn each_factor(heap: Heap, term: Term, other: Term) -> Vec<Heap> {
 }
 
 /// The heap after `primitive`. The cell that it touches is spelled out in `heap`.
-fn effect(primitive: Primitive, heap: &Heap) -> Option<Heap> {
+pub(super) fn effect(primitive: Primitive, heap: &Heap) -> Option<Heap> {
     let cell = |address| heap.cells.iter().position(|cell| cell.address == heap.resolve(address));
     match primitive {
         Primitive::Copy(target, source) => {

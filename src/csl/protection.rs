@@ -1,10 +1,13 @@
 //! The side conditions on variables: what keeps each global free of races.
 
-use biabduce_prover::Var;
+use biabduce_prover::{Formula, Var};
+use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
 use super::stability::Stability;
-use crate::lang::{Copies, Program, ResourceId, Span, Table, Unit, Use, VarId};
+use crate::lang::{
+    Argument, Body, Call, Copies, Dialect, Program, ResourceId, Role, Span, Table, TokenId, Unit, Use, VarId,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Owner {
@@ -14,6 +17,8 @@ pub enum Owner {
     Resource(ResourceId),
     /// One thread with one copy uses it. In a program without threads, the unit is some procedure.
     Private(Unit),
+    /// Each thread has its own.
+    EachThread,
 }
 
 pub struct Protection {
@@ -37,16 +42,16 @@ pub struct Violation {
 impl Protection {
     pub fn infer(program: &Program) -> Result<Protection, Violation> {
         let (uses, stability) = (uses_after_init(program), Stability::new(program));
+        reject_misused_storage(program)?;
         let mut listed: Table<VarId, Option<ResourceId>> = program.variables.ids().map(|_| None).collect();
         for (id, resource) in program.resources.iter() {
             resource.listed.iter().for_each(|&variable| listed[variable] = Some(id));
         }
-        let owner = |variable| {
-            if program.is_global(variable) {
-                owner(program, variable, listed[variable], &uses[variable], stability.covers(variable))
-            } else {
-                Ok(Owner::Local)
-            }
+        let owner = |variable| match program.variables[variable].role {
+            _ if !program.is_global(variable) => Ok(Owner::Local),
+            Role::PerThread(_) => Ok(Owner::EachThread),
+            Role::Balance(_, resource) => owner(program, variable, Some(resource), &uses[variable], false),
+            _ => owner(program, variable, listed[variable], &uses[variable], stability.covers(variable)),
         };
         let owners: Table<VarId, Owner> = program.variables.ids().map(owner).collect::<Result<_, _>>()?;
         let mut protected: Table<ResourceId, Vec<VarId>> =
@@ -65,9 +70,14 @@ impl Protection {
         program.variable_of(var).map_or(Owner::Local, |variable| self.owners[variable])
     }
 
-    /// Whether `unit` keeps what it knows of a resource's variable between regions.
-    pub fn is_stable(&self, program: &Program, unit: Unit, var: Var) -> bool {
-        program.variable_of(var).is_some_and(|variable| self.stability.holds(unit, variable))
+    /// Whether `unit`, in the proof of `root`, keeps what it knows of a resource's variable between regions.
+    pub fn is_stable(&self, program: &Program, [root, unit]: [Unit; 2], var: Var) -> bool {
+        program.variable_of(var).is_some_and(|variable| self.stability.holds(program, [root, unit], variable))
+    }
+
+    /// Whether `unit`, in the proof of `root`, holds every one of these tokens that is out.
+    pub fn holds_all(&self, program: &Program, [root, unit]: [Unit; 2], token: TokenId) -> bool {
+        self.stability.holds_all(program, [root, unit], token)
     }
 
     /// Whether `var` is a global that keeps the value that `init` gave it.
@@ -78,6 +88,75 @@ impl Protection {
     pub fn protected_by(&self, resource: ResourceId) -> &[VarId] {
         &self.protected[resource]
     }
+}
+
+/// The globals that must be owned like fields, since nothing else keeps them free of races.
+pub fn unprotected(program: &Program) -> Vec<VarId> {
+    let uses = uses_after_init(program);
+    let listed: FxHashSet<VarId> = program.resources.values().flat_map(|it| &it.listed).copied().collect();
+    let mut contested = FxHashSet::<VarId>::default();
+    for unit in program.units().filter(|&unit| program.body(unit).effects.forks) {
+        program.body(unit).block.walk(&mut |statement| {
+            let effects = statement.calls().iter().map(|call| &program.procs[call.callee].body.effects);
+            for [a, b] in effects.array_combinations() {
+                let both = a.variables.keys().filter(|it| b.variables.contains_key(*it));
+                contested.extend(both.filter(|&&it| a.writes(it) || b.writes(it)));
+            }
+        });
+    }
+    let is_unprotected = |&variable: &VarId| {
+        program.dialect == Dialect::Ccr
+            && program.is_global(variable)
+            && matches!(program.variables[variable].role, Role::Real | Role::Auxiliary)
+            && !listed.contains(&variable)
+            && match owner(program, variable, None, &uses[variable], false) {
+                Ok(Owner::Private(Unit::Thread(_))) => contested.contains(&variable),
+                found => found.is_err(),
+            }
+    };
+    program.variables.ids().filter(is_unprotected).collect()
+}
+
+/// A global that has a cell is no variable of any formula. As an argument it is copied in and out, which
+/// is the same only if nothing else can touch it during the call, and the cell cannot change hands.
+fn reject_misused_storage(program: &Program) -> Result<(), Violation> {
+    let mut named =
+        program.annotations.formulas().flat_map(Formula::free_vars).filter_map(|it| program.variable_of(it));
+    let mut misuse =
+        named.find(|it| program.storage.contains_key(it)).map(|it| (it, program.variables[it].span));
+    for unit in program.units().filter(|_| !program.storage.is_empty()) {
+        program.body(unit).block.walk(&mut |statement| {
+            let bodies = statement.calls().iter().map(|call| (call, &program.procs[call.callee].body));
+            let passed = bodies.clone().flat_map(|(call, body)| {
+                call.arguments.iter().zip(&body.parameters).filter_map(move |(argument, &parameter)| {
+                    match *argument {
+                        Argument::Reference(actual) => Some((actual, body.effects.writes(parameter))),
+                        Argument::Value(_) => None,
+                    }
+                })
+            });
+            for (variable, storage) in passed.clone().filter_map(|it| program.storage.get_key_value(&it.0)) {
+                let writes = passed.clone().filter(|it| it.0 == *variable).map(|it| it.1).collect_vec();
+                let is_near = |(call, body): (&Call, &Body)| {
+                    let gets_it = call
+                        .arguments
+                        .iter()
+                        .any(|it| matches!(it, Argument::Reference(it) if it == variable));
+                    body.effects.variables.contains_key(&storage.address)
+                        || gets_it && !body.effects.entered.is_empty()
+                };
+                let changes_hands =
+                    statement.calls().len() > 1 && bodies.clone().any(|it| !it.1.effects.entered.is_empty());
+                if writes.len() > 1 && writes.contains(&true) || changes_hands || bodies.clone().any(is_near)
+                {
+                    misuse.get_or_insert((*variable, statement.span));
+                }
+            }
+        });
+    }
+    misuse.map_or(Ok(()), |(variable, span)| {
+        Err(Violation { variable, span, resource: None, is_listed: false })
+    })
 }
 
 /// The uses of each global by the threads or, if there are none, by the procedures that nothing calls.

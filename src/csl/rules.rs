@@ -1,10 +1,10 @@
 //! The places where a search may depart from the checker. Each default is the checker's rule.
 
-use biabduce_prover::{Atom, Formula, Heap, Var};
+use biabduce_prover::{Access, Atom, Formula, Heap, Var};
 
 use super::code::{CallSite, Primitive, Step};
 use super::{Application, Executor, Failure, Flow, Leak, Obligation, Outcome, State, Summary};
-use crate::lang::{Annotations, LoopId, RegionId, ResourceId, Span, ghost_number, or_emp};
+use crate::lang::{Annotations, LoopId, RegionId, ResourceId, Span, TokenId, ghost_number, or_emp};
 
 /// Something that a state must contain.
 pub struct Demand<'d> {
@@ -107,6 +107,26 @@ pub trait Rules<'a>: Sized {
         ex.restore_invariant(resource, span, state)
     }
 
+    /// The first of these tokens has been taken.
+    fn lend(
+        ex: &mut Executor<'a, Self>,
+        token: TokenId,
+        span: Span,
+        state: State<Self::Tag>,
+    ) -> Outcome<Vec<State<Self::Tag>>> {
+        ex.give_up_loan(token, span, state)
+    }
+
+    /// `state` with this `access` to what `token` lends.
+    fn receive(
+        ex: &mut Executor<'a, Self>,
+        token: TokenId,
+        access: Access,
+        state: &State<Self::Tag>,
+    ) -> Outcome<Vec<State<Self::Tag>>> {
+        ex.with_loan(token, &or_emp(ex.rules.annotations().loans.get(&token)), access, state)
+    }
+
     fn repeat(
         ex: &mut Executor<'a, Self>,
         step: &'a Step,
@@ -123,10 +143,11 @@ pub trait Rules<'a>: Sized {
         ex.take_all(state, invariant)
     }
 
-    /// The contract to use for a call from `state`. Without one, the body is run in place.
+    /// The contract to use for a call from `state`, among `all` that run in parallel. Without one, the body is run in place.
     fn summary(
         ex: &mut Executor<'a, Self>,
         site: &'a CallSite,
+        _all: &'a [CallSite],
         _state: &State<Self::Tag>,
     ) -> Outcome<Option<Summary<Self::Tag>>> {
         Ok(ex.contract(site.callee).map(Summary::of))

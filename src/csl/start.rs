@@ -7,13 +7,15 @@ use itertools::Itertools;
 
 use super::code::Vars;
 use super::{Demand, Executor, Obligation, Obligations, Outcome, Owner, Rules, Scope, SliceId, State, World};
-use crate::lang::{Case, Copies, ResourceId, Span, ThreadId, Unit};
+use crate::lang::{Case, Copies, ResourceId, Span, ThreadId, TokenId, Unit};
 
 /// Who gets a share of what `init` leaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Heir {
     Resource(ResourceId),
     Thread(ThreadId),
+    /// The holders of a token, for reading. They get it when the first is taken.
+    Token(TokenId),
 }
 
 type Share = (Heir, Arc<Formula>);
@@ -22,6 +24,7 @@ impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
     /// Splits what `init` leaves into every invariant and every thread's precondition.
     pub fn check_init(&mut self, obligations: &Obligations) -> Outcome {
         self.scope = Scope::of(Unit::Init);
+        self.require_lasting()?;
         let mut claimants = Vec::new();
         for (heir, share) in self.shares(obligations) {
             let vars = share.free_vars().unique().collect_vec();
@@ -99,6 +102,42 @@ impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
         Ok(())
     }
 
+    /// The side conditions on what outlasts the step that establishes it.
+    fn require_lasting(&self) -> Outcome {
+        let (program, all) = (self.world.program, self.rules.annotations());
+        let resources = all.invariants.iter().map(|(&id, formula)| (Heir::Resource(id), formula));
+        let threads = all.preconditions.iter().map(|(&id, formula)| (Heir::Thread(id), formula));
+        let loans = all.loans.iter().map(|(&id, formula)| (Heir::Token(id), formula));
+        let mut lent = resources
+            .chain(threads)
+            .chain(loans)
+            .filter(|it| it.1.iter().any(|heap| heap.conjuncts().lenders().next().is_some()));
+        let mut spatial =
+            all.promises.iter().filter(|it| it.1.iter().any(|heap| heap.size() > 0 || heap.junk));
+        if let Some(heir) = lent.next().map(|it| it.0).or_else(|| spatial.next().map(|it| Heir::Token(*it.0)))
+        {
+            return Err(self.refusal(self.world.head(heir), Obligation::Lasting).into());
+        }
+        for (&id, loan) in &all.loans {
+            for var in loan.free_vars() {
+                self.require_in_scope(Heir::Token(id), var)?;
+                if self.owner(var) != Owner::ReadOnly && !self.freezers(var).contains(&id) {
+                    return Err(self
+                        .refusal(program.tokens[id].head, Obligation::TokenScope(id, var))
+                        .into());
+                }
+            }
+        }
+        for (&id, promise) in &all.promises {
+            let is_value = |var| program.tokens[id].values.iter().any(|it| program.var(it[0]) == var);
+            promise
+                .free_vars()
+                .filter(|&var| !is_value(var))
+                .try_for_each(|var| self.require_in_scope(Heir::Token(id), var))?;
+        }
+        Ok(())
+    }
+
     fn require_in_scope(&self, heir: Heir, var: Var) -> Outcome {
         let (is_own, obligation) = match heir {
             Heir::Resource(resource) => {
@@ -107,12 +146,20 @@ impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
             Heir::Thread(thread) => {
                 let unit = Unit::Thread(thread);
                 (
-                    self.owner(var) == Owner::Private(unit) || self.is_stable(unit, var),
+                    self.owner(var) == Owner::Private(unit) || self.is_stable([unit; 2], var),
                     Obligation::PreconditionScope(thread, var),
                 )
             }
+            Heir::Token(token) => {
+                let home = self.world.program.tokens[token].home.map(|(home, _)| Owner::Resource(home));
+                (Some(self.owner(var)) == home, Obligation::TokenScope(token, var))
+            }
         };
-        match is_own || self.owner(var) == Owner::ReadOnly {
+        // The value of some other holder of a token means nothing outside a region.
+        let mut rivals = self.world.program.tokens.values().flat_map(|token| &token.values);
+        match is_own && rivals.all(|it| self.world.program.var(it[1]) != var)
+            || self.owner(var) == Owner::ReadOnly
+        {
             true => Ok(()),
             false => Err(self.refusal(self.world.head(heir), obligation).into()),
         }
@@ -131,6 +178,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         let (obligation, copies) = match heir {
             Heir::Resource(resource) => (Obligation::Establish(resource), Copies::Exactly(1)),
             Heir::Thread(thread) => (Obligation::Start(thread), self.world.program.threads[thread].copies),
+            Heir::Token(token) => (Obligation::Loan(token), Copies::Exactly(1)),
         };
         let (goals, times) = match copies {
             Copies::Exactly(count) if count == 1 || share.iter().any(|heap| heap.size() > 0) => {
@@ -168,6 +216,7 @@ impl World<'_> {
                 self.program.resources[resource].head.or(self.program.init_span).unwrap_or_default()
             }
             Heir::Thread(thread) => self.program.threads[thread].head,
+            Heir::Token(token) => self.program.tokens[token].head,
         }
     }
 }

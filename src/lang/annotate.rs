@@ -39,7 +39,13 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
         match program.resources[id].head {
             Some(head) => edits.push(clauses(head, vec![("invariant", layouts(program, invariant))])),
             None if id == ResourceId::ATOMIC && says_something(invariant) => {
-                let declaration = format!("resource atomic invariant {};\n", layouts(program, invariant)[0]);
+                let [line, lines] = layouts(program, invariant);
+                let declaration = match line.len() + 27 <= WIDTH {
+                    true => format!("resource atomic invariant {line};\n"),
+                    false => {
+                        format!("resource atomic\n  invariant {};\n", lines.replace('\n', "\n         "))
+                    }
+                };
                 edits.push(match program.init_span {
                     Some(init) => (Span { end: init.start, ..init }, declaration),
                     None => (Span::new(text.len(), text.len()), format!("\n{declaration}")),
@@ -76,6 +82,13 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
         let names = InLoop { program, written: ghosts };
         edits.push(clauses(program.loops[id].span, vec![("invariant", layouts(&names, invariant))]));
     }
+    for (id, token) in program.tokens.iter().filter(|&(id, _)| !is_annotated(written, Annotated::Token(id))) {
+        let stated = [("promises", proof.promises.get(&id)), ("lends", proof.loans.get(&id))].into_iter();
+        edits.push(clauses(
+            token.head,
+            stated.filter_map(|(word, it)| Some((word, layouts(program, it?)))).collect(),
+        ));
+    }
     let forgotten = program.annotation_spans.iter().filter(|&&(site, _)| !is_annotated(written, site));
     edits.extend(forgotten.map(|&(_, span)| (span, comments_in(&text[span.range()]))));
     edits.sort_by_key(|&(span, _)| span);
@@ -107,6 +120,7 @@ fn is_annotated(annotations: &Annotations, site: Annotated) -> bool {
         Annotated::Resource(id) => annotations.invariants.contains_key(&id),
         Annotated::Thread(id) => annotations.preconditions.contains_key(&id),
         Annotated::Proc(id) => annotations.contracts.contains_key(&id),
+        Annotated::Token(id) => annotations.loans.contains_key(&id) || annotations.promises.contains_key(&id),
         Annotated::Loop(id) => annotations.loops.contains_key(&id),
     }
 }

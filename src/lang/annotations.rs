@@ -5,7 +5,7 @@ use std::sync::Arc;
 use biabduce_prover::{Formula, Predicate, Sort, Var};
 use indexmap::IndexSet;
 
-use super::{Id, LoopId, ProcId, ResourceId, ThreadId, VarId};
+use super::{Id, LoopId, ProcId, ResourceId, ThreadId, TokenId, VarId};
 
 /// The maps are persistent, because the search tries many variants of one proof.
 #[derive(Clone, Debug, Default)]
@@ -14,6 +14,10 @@ pub struct Annotations {
     pub preconditions: im::OrdMap<ThreadId, Arc<Formula>>,
     pub contracts: im::OrdMap<ProcId, Arc<Contract>>,
     pub loops: im::OrdMap<LoopId, Arc<Formula>>,
+    /// What the holders of a token may read.
+    pub loans: im::OrdMap<TokenId, Arc<Formula>>,
+    /// What they may rely on whenever they enter its resource.
+    pub promises: im::OrdMap<TokenId, Arc<Formula>>,
 }
 
 pub type Contract = Vec<Case>;
@@ -70,6 +74,8 @@ impl Annotations {
             .values()
             .chain(self.preconditions.values())
             .chain(self.loops.values())
+            .chain(self.loans.values())
+            .chain(self.promises.values())
             .map(|formula| &**formula)
             .chain(cases)
     }
@@ -80,6 +86,8 @@ impl Annotations {
         self.preconditions.extend(other.preconditions);
         self.contracts.extend(other.contracts);
         self.loops.extend(other.loops);
+        self.loans.extend(other.loans);
+        self.promises.extend(other.promises);
     }
 }
 
@@ -92,9 +100,10 @@ pub fn or_emp(written: Option<&Arc<Formula>>) -> Arc<Formula> {
 pub fn predicates_in<'f>(formulas: impl IntoIterator<Item = &'f Formula>) -> Vec<Predicate> {
     fn visit(formula: &Formula, seen: &mut IndexSet<Predicate>, ordered: &mut Vec<Predicate>) {
         for call in formula.iter().flat_map(|heap| heap.calls()) {
-            if !call.predicate().is_counted_lseg() && seen.insert(call.predicate().clone()) {
-                visit(&call.predicate().rules(), seen, ordered);
-                ordered.push(call.predicate().clone());
+            let predicate = call.predicate().original();
+            if !predicate.is_counted_lseg() && !predicate.is_lseg() && seen.insert(predicate.clone()) {
+                visit(&predicate.rules(), seen, ordered);
+                ordered.push(predicate);
             }
         }
     }

@@ -225,7 +225,7 @@ impl<'p> Builder<'p, '_> {
 
     fn statement(&mut self, kind: &'p StatementKind, span: Span, next: NodeId) -> NodeId {
         let action = match kind {
-            StatementKind::Skip => return next,
+            StatementKind::Skip | StatementKind::Ghost(_) | StatementKind::Recount(_) => return next,
             StatementKind::Assign(pairs) => Action::Assign(pairs, next),
             StatementKind::Dispose(address) => Action::Dispose(address, next),
             StatementKind::Cas(cas) => Action::Evaluate(cas, next),

@@ -52,6 +52,8 @@ pub struct Effects {
     pub entered: im::OrdMap<ResourceId, RegionId>,
     /// Whether it makes parallel calls.
     pub forks: bool,
+    /// Whether it has ghost code that only one thread runs.
+    pub has_roles: bool,
 }
 
 impl Effects {

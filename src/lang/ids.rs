@@ -37,6 +37,7 @@ ids! {
     ProcId,
     ThreadId,
     LoopId,
+    TokenId,
     /// A `with`, an `atomic` or a `cas`.
     RegionId,
 }

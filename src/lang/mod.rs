@@ -11,6 +11,7 @@ mod container;
 mod coupling;
 mod effects;
 mod flow;
+mod ghosts;
 pub mod graph;
 mod ids;
 mod names;
@@ -33,20 +34,41 @@ pub use container::{Container, Spec};
 pub use coupling::{Coupling, Iota, Side, share_sorts};
 pub use effects::{Effects, Locks, Use};
 pub use flow::Flow;
+pub use ghosts::{CALLER, Ghost, Recount, Role, Runners, Storage, Token};
 pub(crate) use ids::ids;
 pub use ids::*;
 pub use program::*;
 pub use source::{Dialect, Source};
 
-/// Parses and resolves a program, and rejects those that the language rules out.
+/// The program as it runs. Rejects those that the language rules out.
+///
+/// If it has ghosts, it is read again without them and without annotations, so no run can depend on either.
 pub fn read(source: &Source) -> Result<Program, SyntaxError> {
+    let whole = read_proof(source, |_| ())?;
+    if !whole.has_ghosts() {
+        return Ok(whole);
+    }
+    Ok(Program { is_erased: true, ..finished(resolved(source, false)?)? })
+}
+
+/// The program with all that a proof adds to it. `adjust` sees it before its effects are computed.
+pub fn read_proof(source: &Source, adjust: impl FnOnce(&mut Program)) -> Result<Program, SyntaxError> {
+    let mut program = resolved(source, true)?;
+    adjust(&mut program);
+    finished(program)
+}
+
+fn resolved(source: &Source, has_proof: bool) -> Result<Program, SyntaxError> {
     let (dialect, tokens) = source.tokens()?;
-    let mut program = resolve::resolve(&parse::items(source, &tokens, dialect)?, dialect)?;
-    drop(tokens);
+    resolve::resolve(&parse::items(source, &tokens, dialect)?, dialect, has_proof)
+}
+
+fn finished(mut program: Program) -> Result<Program, SyntaxError> {
     calls::order_procedures(&mut program);
     summarize::summarize(&mut program)?;
-    if dialect == Dialect::Ccr {
+    if program.dialect == Dialect::Ccr {
         assigned::reject_unassigned_reads(&program)?;
+        ghosts::reject_false_control(&program)?;
     }
     Ok(program)
 }

@@ -1,8 +1,8 @@
 //! What printed formulas call variables and fields, so that they read back as the same.
 
-use biabduce_prover::{Field, Formula, Names, Notation, Printer, Var};
+use biabduce_prover::{Field, Formula, Lender, Names, Notation, Printer, Var};
 
-use super::{Case, FieldId, Id, ProcId, Program, formal_of_old, ghost_number};
+use super::{Case, FieldId, Id, ProcId, Program, TokenId, formal_of_old, ghost_number};
 
 /// In `ensures`, `result` is the returned value. This is what a variable of that name is called there.
 pub fn hidden_result(is_taken: impl Fn(&str) -> bool) -> String {
@@ -28,6 +28,14 @@ impl Names for Program {
 
     fn field(&self, field: Field) -> String {
         self.fields[FieldId::new(field.index() as usize)].name.clone()
+    }
+
+    fn lender(&self, lender: Lender) -> String {
+        TokenId::of(lender).map_or("caller", |token| &self.tokens[token].name).to_owned()
+    }
+
+    fn is_content(&self, field: Field) -> bool {
+        self.storage.values().any(|storage| self.field(storage.content) == field)
     }
 }
 
@@ -58,6 +66,14 @@ impl Names for Ensures<'_> {
         Names::field(self.program, field)
     }
 
+    fn lender(&self, lender: Lender) -> String {
+        self.program.lender(lender)
+    }
+
+    fn is_content(&self, field: Field) -> bool {
+        self.program.is_content(field)
+    }
+
     fn is_taken(&self, name: &str) -> bool {
         self.pre.contains(name)
     }
@@ -81,6 +97,14 @@ impl Names for InLoop<'_> {
 
     fn field(&self, field: Field) -> String {
         Names::field(self.program, field)
+    }
+
+    fn lender(&self, lender: Lender) -> String {
+        self.program.lender(lender)
+    }
+
+    fn is_content(&self, field: Field) -> bool {
+        self.program.is_content(field)
     }
 }
 

@@ -1,12 +1,14 @@
 //! A resolved program.
 
+use std::collections::BTreeMap;
+
 use biabduce_prover::syntax::Sorts;
 use biabduce_prover::{Field, Formula, Predicate, Sort, Var};
 use rustc_hash::FxHashMap;
 
 use super::{
-    Annotations, Arithmetic, Case, Dialect, Effects, FieldId, Id, LoopId, ProcId, RegionId, Relation,
-    ResourceId, Slot, Span, Table, ThreadId, VarId,
+    Annotations, Arithmetic, Case, Dialect, Effects, FieldId, Ghost, Id, LoopId, ProcId, Recount, RegionId,
+    Relation, ResourceId, Role, Slot, Span, Storage, Table, ThreadId, Token, TokenId, VarId,
 };
 use crate::limits::checkpoint;
 
@@ -25,6 +27,12 @@ pub struct Program {
     pub init_contract: Option<Case>,
     pub loops: Table<LoopId, Site>,
     pub regions: Table<RegionId, Region>,
+    pub tokens: Table<TokenId, Token>,
+    /// The globals that are owned like fields.
+    pub storage: BTreeMap<VarId, Storage>,
+    pub has_ghost_code: bool,
+    /// Whether its text has ghosts and annotations that are left out here.
+    pub is_erased: bool,
     /// Those that the user defined, or that Smallfoot has built in and the program calls.
     pub predicates: Vec<Predicate>,
     /// What the user wrote of the proof.
@@ -45,6 +53,7 @@ pub enum Annotated {
     Thread(ThreadId),
     Proc(ProcId),
     Loop(LoopId),
+    Token(TokenId),
 }
 
 /// A piece of code with locals of its own.
@@ -63,6 +72,7 @@ pub struct Variable {
     pub slot: Slot,
     /// Its declaration, or first use.
     pub span: Span,
+    pub role: Role,
 }
 
 #[derive(Debug)]
@@ -87,6 +97,8 @@ pub struct Body {
     pub locals: Vec<VarId>,
     /// Holds what it returns, if it returns anything.
     pub result: Option<VarId>,
+    /// The tokens that each copy of a thread starts with, or that a parallel call takes along.
+    pub holds: BTreeMap<TokenId, i64>,
     pub effects: Effects,
 }
 
@@ -119,6 +131,8 @@ pub struct Thread {
     pub head: Span,
     pub copies: Copies,
     pub is_op: bool,
+    /// The variables of resources that it alone assigns, and so knows between regions.
+    pub controls: Vec<VarId>,
     pub body: Body,
 }
 
@@ -166,6 +180,8 @@ pub enum StatementKind {
     Break,
     Continue,
     Return(Option<Expr>),
+    Ghost(Ghost),
+    Recount(Recount),
 }
 
 #[derive(Debug)]
@@ -237,7 +253,9 @@ impl Statement {
     pub fn blocks(&self) -> impl Iterator<Item = &Block> {
         match &self.kind {
             StatementKind::If(_, yes, no) => [Some(yes), Some(no)],
-            StatementKind::While(_, _, body) | StatementKind::With(_, _, body) => [Some(body), None],
+            StatementKind::While(_, _, body)
+            | StatementKind::With(_, _, body)
+            | StatementKind::Ghost(Ghost { block: body, .. }) => [Some(body), None],
             _ => [None, None],
         }
         .into_iter()
@@ -277,7 +295,8 @@ impl Statement {
                 vec![expr]
             }
             With(_, expr, _) | Return(expr) => expr.iter().collect(),
-            Skip | Break | Continue => Vec::new(),
+            Recount(recount) => vec![&recount.value],
+            Skip | Break | Continue | Ghost(_) => Vec::new(),
             Call(..) | Parallel(_) => {
                 let arguments = self.calls().iter().flat_map(|call| &call.arguments);
                 arguments

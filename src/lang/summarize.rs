@@ -3,8 +3,8 @@
 use itertools::Itertools;
 
 use super::{
-    Argument, Block, Call, Effects, Expr, ExprKind, Locks, Place, Program, RegionId, ResourceId, Span,
-    StatementKind, SyntaxError, Unit, Use, VarId,
+    Argument, Block, Call, Effects, Expr, ExprKind, Locks, Place, Program, Recount, Region, RegionId,
+    ResourceId, Span, StatementKind, SyntaxError, Unit, Use, VarId,
 };
 use crate::limits::checkpoint;
 
@@ -43,12 +43,29 @@ struct Walk<'a> {
 impl Walk<'_> {
     fn record(&mut self, variable: VarId, span: Span, writes: bool, inner: &[ResourceId]) {
         checkpoint();
+        // What has a cell is reached through the address of that.
+        if let Some(storage) = self.program.storage.get(&variable) {
+            return self.record(storage.address, span, false, inner);
+        }
+        for token in self.program.tokens.values().filter(|it| writes && it.roots().contains(&variable)) {
+            token.total().into_iter().for_each(|total| self.record(total, span, false, inner));
+        }
         if self.program.is_global(variable) || self.program.body(self.unit).parameters.contains(&variable) {
             let held = self.held.iter().map(|&region| self.program.regions[region].resource);
             let mut locks = Locks::new();
             held.chain(inner.iter().copied())
                 .for_each(|lock| locks.extend((!locks.contains(&lock)).then_some(lock)));
             self.effects.variables.entry(variable).or_default().add(Use { span, writes, locks });
+        }
+    }
+
+    /// Takes the resource of `region`, and looks at the tokens that it issues.
+    fn hold(&mut self, region: RegionId) {
+        let Region { resource, site, .. } = self.program.regions[region];
+        self.held.push(region);
+        for token in self.program.tokens.values().filter(|token| token.is_issued_by(resource)) {
+            let values = token.values.iter().map(|&[own, _]| own);
+            values.chain([token.own]).for_each(|variable| self.record(variable, site.span, false, &[]));
         }
     }
 
@@ -87,7 +104,11 @@ impl Walk<'_> {
             let outer = self.held.len();
             if let StatementKind::With(region, ..) = statement.kind {
                 self.enter(region, None)?;
-                self.held.push(region);
+                self.hold(region);
+            }
+            if let StatementKind::Ghost(ghost) = &statement.kind {
+                self.held.extend(ghost.cas);
+                self.effects.has_roles |= ghost.thread.is_some();
             }
             statement.expressions().into_iter().try_for_each(|expr| self.expression(expr))?;
             statement.calls().iter().try_for_each(|call| self.call(call))?;
@@ -95,6 +116,9 @@ impl Walk<'_> {
                 StatementKind::Assign(pairs) => pairs.iter().for_each(|&(place, _)| self.place(place, true)),
                 StatementKind::Call(Some(target), _) => self.record(*target, statement.span, true, &[]),
                 StatementKind::Parallel(_) => self.effects.forks = true,
+                &StatementKind::Recount(Recount { count, source, .. }) => {
+                    [count, source].into_iter().for_each(|it| self.record(it, statement.span, true, &[]))
+                }
                 _ => statement.blocks().try_for_each(|inner| self.block(inner))?,
             }
             self.held.truncate(outer);
@@ -108,7 +132,7 @@ impl Walk<'_> {
             ExprKind::Read(place) => self.place(place, false),
             ExprKind::Cas(region, place, _) => {
                 self.enter(region, None)?;
-                self.held.push(region);
+                self.hold(region);
                 self.place(place, true);
             }
             _ => {}
@@ -121,6 +145,7 @@ impl Walk<'_> {
     fn call(&mut self, call: &Call) -> Result<(), SyntaxError> {
         let callee = &self.program.procs[call.callee].body;
         self.effects.forks |= callee.effects.forks;
+        self.effects.has_roles |= callee.effects.has_roles;
         callee.effects.entered.values().try_for_each(|&region| self.enter(region, Some(call)))?;
         for (&variable, access) in &callee.effects.variables {
             let (actual, at_call) = match callee

@@ -14,6 +14,9 @@ pub enum Item<'a> {
         head: Span,
     },
     Shared(Vec<Name<'a>>),
+    /// Auxiliary variables.
+    Ghost(Vec<Name<'a>>),
+    Token(Box<TokenSyntax<'a>>),
     Predicate(DefinitionSyntax<'a>),
     Init {
         keyword: Span,
@@ -32,12 +35,35 @@ pub enum Item<'a> {
 }
 
 #[derive(Clone, Debug)]
+pub struct TokenSyntax<'a> {
+    pub name: Name<'a>,
+    pub values: Vec<Name<'a>>,
+    pub home: Option<Name<'a>>,
+    pub is_unique: bool,
+    /// It ends where the two formulas would be written.
+    pub head: Span,
+    pub promises: Option<AssertionSyntax<'a>>,
+    pub lends: Option<AssertionSyntax<'a>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Ghost<'a> {
+    /// The only thread that runs it.
+    pub thread: Option<Name<'a>>,
+    /// Whether it runs when the `cas` of the next statement succeeds.
+    pub awaits_cas: bool,
+    pub block: Block<'a>,
+}
+
+#[derive(Clone, Debug)]
 pub struct Routine<'a> {
     pub name: Name<'a>,
     pub parameters: Vec<Parameter<'a>>,
     /// Smallfoot declares its locals. In `.ccr` every name that is no global is one.
     pub locals: Vec<Name<'a>>,
     pub cases: Vec<(AssertionSyntax<'a>, AssertionSyntax<'a>)>,
+    pub holds: Vec<(i64, Name<'a>)>,
+    pub controls: Vec<Name<'a>>,
     /// It ends where a contract or precondition would be written.
     pub head: Span,
     pub body: Block<'a>,
@@ -81,6 +107,7 @@ pub enum StatementKind<'a> {
     Break,
     Continue,
     Return(Option<Expr<'a>>),
+    Ghost(Ghost<'a>),
 }
 
 #[derive(Clone, Debug)]

@@ -21,7 +21,7 @@ use runs::{bug, film, search};
 pub use style::Style;
 pub use subject::Subject;
 
-use crate::lang::{Source, SyntaxError};
+use crate::lang::{Source, Span, SyntaxError};
 use crate::limits::Exceeded;
 
 /// What a command has found out.
@@ -151,6 +151,13 @@ impl Report {
         };
         self.diagnostics.extend(text.is_none().then(warning));
         Report { annotated: text.map(str::to_owned), ..self }
+    }
+
+    /// The same report of the `original` text, to which ghost code was added. The outline keeps that code.
+    pub(crate) fn placed_in(mut self, original: &Source, place: impl Fn(Span) -> Span) -> Report {
+        let labels = self.diagnostics.iter_mut().chain(&mut self.finding).flat_map(|it| &mut it.labels);
+        labels.for_each(|(span, _)| *span = place(*span));
+        Report { source: original.clone(), ..self }
     }
 
     /// The verdict.

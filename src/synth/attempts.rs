@@ -9,8 +9,8 @@ use super::precision::Level;
 use super::reachability::{self, FirstClaims, Found, MOST_BACKTRACKS};
 use super::specs::optional;
 use super::structures::{Kinds, Structures, exceeds_lists};
-use super::styles::{by_lengths, by_predicates};
-use super::{Event, Glance, Search, invariant_synthesis};
+use super::styles::{by_lengths, by_likeliest, by_predicates};
+use super::{Event, Glance, Search, Sharing, invariant_synthesis};
 use crate::csl::{Halt, Outcome};
 use crate::lang::Dialect;
 
@@ -36,6 +36,9 @@ pub(super) fn best_proof<'a>(
     glance: &Glance,
     denies_leaks: bool,
 ) -> (Outcome<Proof>, Option<Structures<'a>>) {
+    if search.is_sharing() {
+        return with_ghosts(search, kinds(), glance);
+    }
     let start = search.mark();
     let has_calls =
         search.component.written.formulas().flat_map(|it| it.iter()).any(|it| !it.calls().is_empty());
@@ -55,7 +58,9 @@ pub(super) fn best_proof<'a>(
     if starts_there {
         match by_predicates(search, kinds(), glance, has_sums) {
             Ok((proof, structures)) => return (Ok(proof), Some(structures)),
-            Err(halt) if has_calls || glance.shows_fault() => return (Err(halt), None),
+            Err(halt) if has_calls || search.has_yielded.get() || glance.shows_fault() => {
+                return (Err(halt), None);
+            }
             Err(_) => search.take_events(start),
         };
     }
@@ -82,6 +87,9 @@ pub(super) fn best_proof<'a>(
         by_the_paper.clone(),
         if needs_more { Effort { first: FIRST_EFFORT, whole } } else { FULL },
     );
+    if first.is_err() && search.yields_at(if needs_more { Sharing::Evident } else { Sharing::Likely }) {
+        return (first, None);
+    }
     if !will_do(&first) && (needs_more || search.precision.links_cells && !glance.shows_fault()) {
         let told = search.take_events(start);
         match by_predicates(search, kinds(), glance, has_sums || !has_structures) {
@@ -92,7 +100,7 @@ pub(super) fn best_proof<'a>(
         };
         told.into_iter().for_each(|event| search.note(|| event));
     }
-    if !was_cut_short || !needs_more || first.is_err() && glance.shows_fault() {
+    if !was_cut_short || !needs_more || first.is_err() && (search.has_yielded.get() || glance.shows_fault()) {
         return if denies_leaks {
             (first, None)
         } else {
@@ -101,6 +109,39 @@ pub(super) fn best_proof<'a>(
     }
     search.take_events(second);
     (by_lists(search, by_the_paper, FULL).0, None)
+}
+
+/// Abduction knows nothing of permissions, so only the forward search is made. Tokens need it to count.
+fn with_ghosts<'a>(
+    search: Search<'a>,
+    kinds: &'a Arc<Kinds>,
+    glance: &Glance,
+) -> (Outcome<Proof>, Option<Structures<'a>>) {
+    let (program, start) = (search.world.program, search.mark());
+    let counts = search.component.tokens.iter().any(|&token| program.tokens[token].home.is_some());
+    let recurses =
+        search.component.obligations.procs.iter().any(|&proc| program.procs[proc].deep_call.is_some());
+    let has_structures = recurses
+        || !program.predicates.is_empty()
+        || exceeds_lists(kinds, |it| search.precision.is_tested(program, it));
+    if !counts && !has_structures {
+        search.note(|| Event::Forward);
+        let (effort, backtracks) =
+            if search.guide.is_brief { (4 * FIRST_EFFORT, 4) } else { (EFFORT, MOST_BACKTRACKS) };
+        let found = search.attempt(effort, || {
+            reachability::search(search, Level::Coarse, FirstClaims::Nothing, backtracks)
+        });
+        if found.is_ok() || !search.precision.has_counters && !search.precision.links_cells {
+            return (found, None);
+        }
+        search.take_events(start);
+    }
+    let is_coarse_vain = counts || !has_structures;
+    let found = match search.guide.is_brief {
+        true => by_likeliest(search, kinds, is_coarse_vain),
+        false => by_predicates(search, kinds, glance, is_coarse_vain),
+    };
+    found.map_or_else(|halt| (Err(halt), None), |(proof, structures)| (Ok(proof), Some(structures)))
 }
 
 /// A proof that lets go of the cells which a counter counts is a proof, but not the one that a reader expects.

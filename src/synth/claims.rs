@@ -1,6 +1,6 @@
 //! Claims: which of the cells that a resource can reach it keeps, and when.
 
-use biabduce_prover::{Conjuncts, Field, Heap, Sort, Term, Var};
+use biabduce_prover::{Access, Atom, Conjuncts, Field, Heap, Permission, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::abstraction::Abstraction;
@@ -8,6 +8,7 @@ use super::precision::Zone;
 use super::structures::Spared;
 use super::trail::{Path, Target};
 use crate::csl::Heir;
+use crate::lang::{RegionId, Span};
 
 /// One step from a claim's root towards its cells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -26,6 +27,10 @@ pub enum Hop {
 pub enum Setting {
     /// The variable holds this constant, or the same as this variable.
     Is(Var, Term),
+    /// The ghost has this value, whoever it belongs to.
+    Ghost(Var, Term),
+    /// A thread leaves this region.
+    Leaving(RegionId),
     NotNil(Var),
     /// The integer is at none of the values that the abstraction tells apart.
     Varies(Var),
@@ -55,7 +60,7 @@ impl Claim {
             | Setting::Varies(var)
             | Setting::Within(var, _)
             | Setting::Phase(var, _) => relevant.contains(var),
-            Setting::Tag(..) => true,
+            Setting::Tag(..) | Setting::Ghost(..) | Setting::Leaving(_) => true,
         };
         Claim { settings: self.settings.iter().filter(matters).copied().collect(), ..self.clone() }
     }
@@ -78,6 +83,8 @@ pub struct Modes<'a> {
     pub heir: Heir,
     /// The heir's own variables.
     pub variables: &'a [Var],
+    /// The head of the region that is being left.
+    pub place: Option<Span>,
 }
 
 impl Modes<'_> {
@@ -151,8 +158,15 @@ impl Modes<'_> {
         let mut starts = Vec::new();
         for claim in claims.range(first..).take_while(|claim| claim.heir == self.heir) {
             let mut reached = vec![heap.resolve(claim.root.into())];
+            let holds = |setting: &Setting, present: &[Setting]| match *setting {
+                Setting::Ghost(var, value) => has_value(heap, var, value),
+                Setting::Leaving(region) => {
+                    self.place == Some(self.abstraction.program.regions[region].site.span)
+                }
+                _ => present.contains(setting),
+            };
             let applies =
-                |present: Vec<Setting>| claim.settings.iter().all(|setting| present.contains(setting));
+                |present: Vec<Setting>| claim.settings.iter().all(|setting| holds(setting, &present));
             if !heap.starts_at(reached[0]) || !applies(self.settings(heap, claim.root, &claim.hops)) {
                 continue;
             }
@@ -224,11 +238,40 @@ fn content(heap: &Heap, at: Term, field: Field) -> Option<Term> {
     heap.cell_at(at).and_then(|cell| cell.get(field)).or_else(end)
 }
 
-/// `heap` in two: the cells and segments with these starts, and the others. Both keep all facts.
-pub fn cut(heap: &Heap, starts: &[Term]) -> (Conjuncts, Conjuncts) {
+/// A ghost that a thread never touches has the value that it started with.
+fn has_value(heap: &Heap, var: Var, value: Term) -> bool {
+    heap.resolve(var.into()) == value
+        || !heap.mentions(var)
+        || var.sort() == Sort::Int && heap.conjuncts().integers().implies(&Atom::Eq(var.into(), value).into())
+}
+
+/// `heap` in two: what it owns of the cells and segments with these starts, and the rest. Both keep
+/// all facts. Of the cell at an address, only the fields that `is_wanted` selects are taken; it is asked with
+/// `None` for those that `named` does not list.
+pub fn cut(
+    heap: &Heap,
+    starts: &[Term],
+    named: &[Field],
+    is_wanted: impl Fn(Term, Option<Field>) -> bool,
+) -> (Conjuncts, Conjuncts) {
     let mut rest = heap.conjuncts().clone();
     rest.spell_out_addresses();
     let mut share = rest.split_off(|start| starts.contains(&start));
+    if share.has_permissions() || !named.is_empty() {
+        rest.calls.extend(share.calls.extract_if(.., |call| call.predicate().lender().is_some()));
+        for cell in std::mem::take(&mut share.cells) {
+            let held = cell.permission();
+            let access = |field, held| {
+                if held == Access::Own && is_wanted(cell.address, field) { held } else { Access::Denied }
+            };
+            let fields = held.exceptions().iter().map(|it| it.0).chain(named.iter().copied());
+            let taken = fields.fold(Permission::uniform(access(None, held.rest())), |all, it| {
+                all.with(it, access(Some(it), held.to(it)))
+            });
+            rest.cells.extend(held.minus(&taken).and_then(|left| cell.clone().under(left)));
+            share.cells.extend(cell.under(taken));
+        }
+    }
     (share.pure, share.linear) = (rest.pure.clone(), rest.linear.clone());
     (share, rest)
 }

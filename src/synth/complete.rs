@@ -145,10 +145,13 @@ fn footprints(search: Search, given: &Annotations) -> Outcome<Annotations> {
         };
         let contract = match search.world.program.procs[proc].is_recursive {
             false
-                if search.structures.is_some_and(|it| it.has_lengths) && only_counts(search.world, proc) =>
+                if !search.is_sharing()
+                    && search.structures.is_some_and(|it| it.has_lengths)
+                    && only_counts(search.world, proc) =>
             {
                 abduce(&known)?
             }
+            _ if search.is_sharing() && search.world.program.procs[proc].is_called => None,
             // A footprint shows only as much of a structure as a few steps touch.
             _ if search.structures.is_some() && search.world.program.procs[proc].is_called => None,
             _ if search.structures.is_some() => super::recursion::contract(search, proc, &known)?,

@@ -1,13 +1,16 @@
 //! Splits a program into parts that share nothing, so that each is searched on its own.
 
+use std::sync::OnceLock;
+
 use biabduce_prover::Var;
 use itertools::Itertools;
 use petgraph::unionfind::UnionFind;
 use rustc_hash::FxHashMap;
 
+use super::glance::Sharing;
 use crate::csl::code::{Command, Step};
 use crate::csl::{Obligations, SliceId, World};
-use crate::lang::{Annotations, LoopId, RegionId, ResourceId, Unit};
+use crate::lang::{Annotations, LoopId, RegionId, ResourceId, Role, TokenId, Unit};
 
 #[derive(Default)]
 pub struct Component<'a> {
@@ -17,6 +20,9 @@ pub struct Component<'a> {
     /// The regions that can run after `init`.
     pub regions: Vec<Region<'a>>,
     pub loops: Vec<LoopId>,
+    pub tokens: Vec<TokenId>,
+    pub has_ghosts: bool,
+    pub sharing: OnceLock<Sharing>,
     /// The globals that its code uses after `init`.
     pub globals: Vec<Var>,
     /// The number of its steps.
@@ -81,10 +87,23 @@ fn neighbours(world: &World, member: Member) -> Vec<Member> {
     }
     if let Member::Unit(unit) = member {
         vars.extend(program.body(unit).effects.variables.keys().map(|&variable| program.var(variable)));
+        vars.extend(program.body(unit).holds.keys().map(|&token| program.var(program.tokens[token].own)));
     }
     for step in steps(world, member) {
         match &step.command {
             Command::Region(id, _) => found.push(Member::Resource(program.regions[*id].resource)),
+            &Command::Token(id, _) => {
+                let token = &program.tokens[id];
+                vars.extend(
+                    token
+                        .roots()
+                        .iter()
+                        .chain([&token.own])
+                        .copied()
+                        .chain(token.total())
+                        .map(|it| program.var(it)),
+                );
+            }
             Command::Calls(sites) => {
                 found.extend(sites.iter().map(|site| Member::Unit(Unit::Proc(site.callee))))
             }
@@ -129,7 +148,16 @@ impl<'a> Component<'a> {
     fn add(&mut self, world: &'a World, member: Member) {
         let (program, all) = (world.program, &world.program.annotations);
         match member {
-            Member::Global(var) => self.globals.push(var),
+            Member::Global(var) => {
+                self.globals.push(var);
+                let Some(variable) = program.variable_of(var) else { return };
+                self.has_ghosts |= program.variables[variable].role != Role::Real;
+                for (id, _) in program.tokens.iter().filter(|(_, token)| token.own == variable) {
+                    self.tokens.push(id);
+                    self.written.loans.extend(all.loans.get(&id).map(|formula| (id, formula.clone())));
+                    self.written.promises.extend(all.promises.get(&id).map(|formula| (id, formula.clone())));
+                }
+            }
             Member::Slice(slice) => self.obligations.slices.push(slice),
             Member::Resource(resource) => {
                 self.obligations.resources.push(resource);
@@ -139,6 +167,7 @@ impl<'a> Component<'a> {
             }
             Member::Unit(Unit::Thread(thread)) => {
                 self.obligations.threads.push(thread);
+                self.has_ghosts |= !program.threads[thread].controls.is_empty();
                 self.written
                     .preconditions
                     .extend(all.preconditions.get(&thread).map(|formula| (thread, formula.clone())));

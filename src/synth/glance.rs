@@ -12,6 +12,14 @@ pub struct Glance<'a> {
     leak: OnceLock<bool>,
 }
 
+/// How much the shape of a protocol suggests that its proof needs ghosts or permissions.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sharing {
+    Unlikely,
+    Likely,
+    Evident,
+}
+
 impl<'a> Glance<'a> {
     pub fn new(program: &'a Program, bounds: Bounds) -> Self {
         Glance { program, bounds, fault: OnceLock::new(), leak: OnceLock::new() }

@@ -15,6 +15,7 @@ mod events;
 mod footprint;
 mod forward;
 mod glance;
+mod guide;
 mod invariant_synthesis;
 mod precision;
 mod proof_search;
@@ -29,7 +30,7 @@ mod tidy;
 mod trail;
 mod usage;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
@@ -38,15 +39,15 @@ use rayon::prelude::*;
 
 pub use claims::{Claim, Hop, Setting};
 pub use events::{Event, Question};
+pub use glance::{Glance, Sharing};
+pub use guide::Guide;
 
 use crate::csl::{Halt, World};
-use crate::explore::Bounds;
-use crate::lang::{Annotations, Contract, RegionId, predicates_in};
+use crate::lang::{Annotations, Contract, RegionId, ThreadId, predicates_in};
 use crate::limits::Signal;
 use crate::threads::Pool;
 use complete::Proof;
 use components::Component;
-use glance::Glance;
 use precision::Precision;
 use structures::{Kinds, Structures};
 
@@ -57,8 +58,6 @@ pub struct Options {
     pub search_deadline: Option<Instant>,
     /// What the checker may spend on the written annotations.
     pub checker_steps: u64,
-    /// For a short look at runs of the program.
-    pub glance: Bounds,
     pub denies_leaks: bool,
     pub records_events: bool,
 }
@@ -72,6 +71,16 @@ pub struct Synthesis {
     pub events: Vec<Event>,
     /// Why some part of the program has no annotations.
     pub failure: Option<Halt>,
+    /// The threads of each such part.
+    pub unproved: Vec<Vec<ThreadId>>,
+    /// The threads of each part whose proof lets go of a cell.
+    pub leaky: Vec<Vec<ThreadId>>,
+    /// The steps that the search took.
+    pub spent: u64,
+    /// Whether the search gave up on one of those before it had tried all.
+    pub has_yielded: bool,
+    /// Whether no part was left out.
+    pub is_whole: bool,
 }
 
 /// What every part of the search for one component needs.
@@ -81,6 +90,9 @@ struct Search<'a> {
     prover: &'a Prover,
     precision: &'a Precision,
     component: &'a Component<'a>,
+    guide: &'a Guide<'a>,
+    /// Whether the search has stopped early, so that one with ghosts can be made.
+    has_yielded: &'a Cell<bool>,
     /// The predicates of this attempt, if it looks for any.
     structures: Option<&'a Structures<'a>>,
     events: Option<&'a RefCell<Vec<Event>>>,
@@ -92,6 +104,24 @@ impl Search<'_> {
             let event = event();
             events.borrow_mut().push(event);
         }
+    }
+
+    /// Whether the proof may have ghosts and permissions.
+    fn is_sharing(&self) -> bool {
+        self.component.has_ghosts
+            || self.guide.threads.iter().any(|it| self.component.obligations.threads.contains(it))
+    }
+
+    /// Whether to stop, because there is this much reason to try ghosts first.
+    fn yields_at(&self, enough: Sharing) -> bool {
+        self.has_yielded.set(self.has_yielded.get() || self.sharing() >= enough);
+        self.has_yielded.get()
+    }
+
+    fn sharing(&self) -> Sharing {
+        let ask =
+            || self.guide.sharing.map_or(Sharing::Unlikely, |ask| ask(&self.component.obligations.threads));
+        *self.component.sharing.get_or_init(ask)
     }
 
     /// How many events there are.
@@ -125,12 +155,15 @@ const PARALLEL_FROM: usize = 32;
 
 static POOL: Pool = Pool::new();
 
-pub fn synthesize(world: &World, options: Options) -> Synthesis {
+pub fn synthesize(world: &World, guide: &Guide, glance: &Glance, options: Options) -> Synthesis {
     let precision = Precision::new(world);
-    let components = components::split(world);
+    let mut components = components::split(world);
+    let count = components.len();
+    components.retain(|it| {
+        !guide.is_trial || it.obligations.threads.iter().any(|thread| guide.threads.contains(thread))
+    });
     let kinds = LazyLock::new(|| Arc::new(Kinds::new(world, precision.has_counters)));
-    let glance = Glance::new(world.program, options.glance);
-    let solve = |component| solve(world, &precision, &|| &*kinds, &glance, component, options);
+    let solve = |component| solve((world, guide), &precision, &|| &*kinds, glance, component, options);
     let parts: Vec<Synthesis> = match components.len() < PARALLEL_FROM {
         true => components.iter().map(solve).collect(),
         false => {
@@ -138,11 +171,19 @@ pub fn synthesize(world: &World, options: Options) -> Synthesis {
             POOL.run(|| components.par_iter().map(|component| signal.heed(|| solve(component))).collect())
         }
     };
-    let mut whole = Synthesis { annotations: world.program.annotations.clone(), ..Synthesis::default() };
+    let mut whole = Synthesis {
+        annotations: world.program.annotations.clone(),
+        is_whole: components.len() == count,
+        ..Synthesis::default()
+    };
     for part in parts {
         whole.annotations.extend(part.annotations);
         whole.region_specs.extend(part.region_specs);
         whole.events.extend(part.events);
+        whole.has_yielded |= part.has_yielded;
+        whole.leaky.extend(part.leaky);
+        whole.spent += part.spent;
+        whole.unproved.extend(part.unproved);
         whole.failure = whole.failure.or(part.failure);
     }
     whole.region_specs.sort_by_key(|&(region, _)| world.program.regions[region].site.span);
@@ -162,19 +203,22 @@ pub fn synthesize(world: &World, options: Options) -> Synthesis {
 }
 
 fn solve<'a>(
-    world: &'a World,
+    (world, guide): (&'a World, &Guide),
     precision: &Precision,
     kinds: &dyn Fn() -> &'a Arc<Kinds>,
     glance: &Glance,
     component: &Component,
     options: Options,
 ) -> Synthesis {
-    let (prover, events) = (Prover::until(options.search_deadline), RefCell::default());
+    let (prover, events, has_yielded) =
+        (Prover::until(options.search_deadline), RefCell::default(), Cell::default());
     let search = Search {
         world,
         prover: &prover,
         precision,
         component,
+        guide,
+        has_yielded: &has_yielded,
         structures: None,
         events: options.records_events.then_some(&events),
     };
@@ -195,7 +239,15 @@ fn solve<'a>(
     match found {
         Ok(proof) => {
             let region_specs = region_specs::for_showing(search, &proof);
-            Synthesis { annotations: proof.annotations, region_specs, events: events.take(), failure: None }
+            let leaky = Vec::from_iter((proof.leaks > 0).then(|| component.obligations.threads.clone()));
+            Synthesis {
+                annotations: proof.annotations,
+                region_specs,
+                events: events.take(),
+                leaky,
+                spent: prover.spent(),
+                ..Synthesis::default()
+            }
         }
         Err(failure) => {
             let events = events.take();
@@ -206,6 +258,9 @@ fn solve<'a>(
                 annotations: nearest.unwrap_or_default(),
                 events,
                 failure: Some(failure),
+                spent: prover.spent(),
+                has_yielded: has_yielded.get(),
+                unproved: vec![component.obligations.threads.clone()],
                 ..Synthesis::default()
             }
         }

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Formula, Heap};
+use biabduce_prover::{Atom, Formula, Heap};
 use itertools::Itertools;
 
 use super::Search;
 use super::complete::Proof;
 use super::components::Region;
 use super::specs::Subject;
-use crate::csl::{Checker, Outcome, Outline};
-use crate::lang::{Case, Contract, RegionId};
+use crate::csl::{Checker, Outcome, Outline, Owner};
+use crate::lang::{Case, Contract, RegionId, Unit};
 
 const STEPS_FOR_ONE: u64 = 300_000;
 
@@ -28,10 +28,13 @@ pub(super) fn for_showing(search: Search, proof: &Proof) -> Vec<(RegionId, Arc<C
             .get(&region.step.span)
             .cloned()
             .unwrap_or_default();
-        let found = search
-            .prover
-            .within(STEPS_FOR_ONE, || spec_in_use(search, proof, region, &around[0]))
-            .unwrap_or_default();
+        // Ghost code for one thread has no spec of its own.
+        let has_roles = search.world.program.body(region.unit).effects.has_roles;
+        let found = match has_roles {
+            true => by_thread(search, proof, region),
+            false => search.prover.within(STEPS_FOR_ONE, || spec_in_use(search, proof, region, &around[0])),
+        };
+        let found = found.unwrap_or_default();
         let [pre, post] = around.map(|states| states.into_iter().collect::<Formula>());
         Arc::new(if found.is_empty() && !pre.is_empty() { vec![Case { pre, post }] } else { found })
     };
@@ -45,7 +48,7 @@ fn spec_in_use(search: Search, proof: &Proof, region: Region, entered_in: &[Heap
     let footprint = match proof.specs.get(&region.id) {
         Some(spec) => Contract::clone(spec),
         // Abduction guesses lists, and no other structure.
-        None if search.structures.is_some() => Contract::new(),
+        None if search.structures.is_some() || search.is_sharing() => Contract::new(),
         None => search.spec(subject, &proof.annotations, None)?,
     };
     let goals = footprint.iter().flat_map(|case| case.pre.iter().cloned()).collect_vec();
@@ -65,7 +68,13 @@ fn spec_in_use(search: Search, proof: &Proof, region: Region, entered_in: &[Heap
     }
     let (inputs, _) = subject.interface(search);
     let abstraction = search.fine_abstraction();
+    let is_idle = |var| {
+        search.is_sharing()
+            && !inputs.contains(&var)
+            && search.world.protection.owner(search.world.program, var) != Owner::ReadOnly
+    };
     let relevant = |held: &Heap| {
+        let held = held.hide(is_idle)?;
         abstraction.data(
             &held
                 .hide(|var| !inputs.contains(&var) && search.world.program.global_of(var).is_none())?
@@ -73,11 +82,23 @@ fn spec_in_use(search: Search, proof: &Proof, region: Region, entered_in: &[Heap
                 .0,
         )
     };
-    search.merge_cases(search.spec(
-        subject,
-        &proof.annotations,
-        Some(entered_in.iter().filter_map(relevant).collect()),
-    )?)
+    let mut cases =
+        search.spec(subject, &proof.annotations, Some(entered_in.iter().filter_map(relevant).collect()))?;
+    for case in cases.iter_mut().filter(|_| search.is_sharing()) {
+        let plain = |formula: &Formula| {
+            search.simplified(
+                formula.revise(|parts| parts.retain_facts(|atom| !tells_constants_apart(search, atom))),
+            )
+        };
+        *case = Case { pre: plain(&case.pre)?, post: plain(&case.post)? };
+    }
+    search.merge_cases(cases)
+}
+
+/// Such a fact is left over from `init`, and says nothing of the region.
+fn tells_constants_apart(search: Search, atom: Atom) -> bool {
+    let is_constant = |var| search.world.protection.is_constant(search.world.program, var);
+    matches!(atom, Atom::Ne(..)) && atom.terms().iter().all(|term| term.var().is_none_or(is_constant))
 }
 
 fn observe(search: Search, proof: &Proof) -> Outline {
@@ -85,4 +106,28 @@ fn observe(search: Search, proof: &Proof) -> Outline {
     checker.rules.outline = Some(Outline::default());
     let accepted = checker.check(&search.component.obligations).is_ok();
     checker.rules.outline.filter(|_| accepted).unwrap_or_default()
+}
+
+/// What each thread has before and after the region.
+fn by_thread(search: Search, proof: &Proof, region: Region) -> Outcome<Contract> {
+    let mut cases = Contract::new();
+    for &thread in &search.component.obligations.threads {
+        let mut checker = Checker::new(search.world, search.prover, &proof.annotations);
+        checker.rules.outline = Some(Outline::default());
+        checker.check_unit(Unit::Thread(thread))?;
+        let Some(around) = checker.rules.outline.and_then(|mut all| all.remove(&region.step.span)) else {
+            continue;
+        };
+        let plain = |states: Vec<Heap>| {
+            search.simplified(
+                states
+                    .into_iter()
+                    .collect::<Formula>()
+                    .revise(|parts| parts.retain_facts(|atom| !tells_constants_apart(search, atom))),
+            )
+        };
+        let [pre, post] = around.map(plain);
+        cases.push(Case { pre: pre?, post: post? });
+    }
+    Ok(cases)
 }

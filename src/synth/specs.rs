@@ -222,7 +222,9 @@ impl<'a> Search<'a> {
     /// The case from `pre` that says what becomes of its counters, if there are any that matter.
     fn general_case(&self, subject: Subject<'a>, known: &Annotations, pre: &Heap) -> Outcome<Option<Case>> {
         let (inputs, written) = subject.interface(*self);
-        let named = self.precision.has_counters.then(|| self.with_counters_named(pre, &inputs, &written));
+        let is_telling =
+            self.precision.has_counters && !(self.is_sharing() && matches!(subject, Subject::Region(_)));
+        let named = is_telling.then(|| self.with_counters_named(pre, &inputs, &written));
         let Some(named) = named.flatten().filter(|named| named != pre) else { return Ok(None) };
         let Some(ends) = self.confirm(subject, known, &named, &written)? else { return Ok(None) };
         let Case { pre, post } = self.case(named, ends, &written)?;

@@ -10,13 +10,14 @@ use super::complete::Proof;
 use super::precision::Level;
 use super::reachability::{self, FirstClaims, MOST_BACKTRACKS};
 use super::structures::{Kinds, Measure, Structures, Style};
-use super::{Event, Glance, Search};
+use super::{Event, Glance, Search, Sharing};
 use crate::csl::{Halt, Obligation, Outcome};
 
 /// Each style first gets a brief try: this share of steps, and the likeliest claims.
 const BRIEF: (u64, usize) = (3_000, 1);
 /// Without its counters a program that has some is often a tangle of impossible states.
 const BEFORE_COUNTING: (u64, usize) = (500, 1);
+const BEFORE_GHOSTS: u64 = 500;
 const MOST_STYLES: usize = 14;
 
 /// Past this share of steps, no further style is begun.
@@ -91,6 +92,11 @@ pub(super) fn by_predicates<'a>(
         Ok((proof, _)) => proof.leaks == 0 || tries >= TRIES_BEFORE_A_GLANCE && glance.shows_leak(),
         Err(halt) => {
             matches!(halt, Halt::GaveUp(GaveUp::Timeout))
+                || search.yields_at(if tries >= TRIES_BEFORE_A_GLANCE {
+                    Sharing::Likely
+                } else {
+                    Sharing::Evident
+                })
                 || tries >= TRIES_BEFORE_A_GLANCE && glance.shows_fault()
         }
     };
@@ -146,6 +152,23 @@ pub(super) fn by_predicates<'a>(
 pub(super) fn by_lengths<'a>(search: Search<'a>, kinds: &'a Arc<Kinds>) -> Outcome<(Proof, Structures<'a>)> {
     let mut ladder = Ladder::new(search, kinds);
     _ = ladder.attempt((Style::default(), Level::Linear), BRIEF);
+    ladder.finish()
+}
+
+/// Just the coarsest style, at each level.
+pub(super) fn by_likeliest<'a>(
+    search: Search<'a>,
+    kinds: &'a Arc<Kinds>,
+    is_coarse_vain: bool,
+) -> Outcome<(Proof, Structures<'a>)> {
+    let (mut ladder, counts) = (Ladder::new(search, kinds), search.precision.has_counters);
+    for (level, is_of_use) in
+        [(Level::Coarse, !is_coarse_vain), (Level::Linear, counts || is_coarse_vain), (Level::Cases, counts)]
+    {
+        if is_of_use && ladder.best.is_err() {
+            _ = ladder.attempt((Style::default(), level), BRIEF);
+        }
+    }
     ladder.finish()
 }
 
@@ -238,8 +261,15 @@ impl<'a> Ladder<'a> {
             search.note(|| Event::Counting { has_cases: level == Level::Cases });
         }
         let own = Search { structures: Some(&structures), ..search };
-        let found =
-            own.attempt(effort, || reachability::search(own, level, FirstClaims::Nothing, backtracks));
+        // Where ghosts may well be needed, they get their turn before a long search without.
+        let first = if search.sharing() > Sharing::Unlikely { effort.min(BEFORE_GHOSTS) } else { effort };
+        let found = own.attempt(effort, || {
+            own.attempt(first, || reachability::first_proof(own, level, FirstClaims::Nothing, backtracks))?
+                .with_fewer_leaks()
+        });
+        if first < effort && matches!(found, Err(Halt::GaveUp(_))) {
+            search.yields_at(Sharing::Likely);
+        }
         self.has_back_pointers |= structures.has_back_pointers();
         structures.stop_learning();
         let events = search.take_events(mark);

@@ -44,14 +44,30 @@ pub fn is_moved_by_a_loop(world: &World, formal: Var) -> bool {
 
 /// Whether it, or any procedure that it calls, reads a field that `is_wanted` selects.
 pub fn loads(world: &World, proc: ProcId, is_wanted: impl Fn(Field) -> bool) -> bool {
+    reaches(
+        world,
+        proc,
+        |step| matches!(step.command, Command::Primitive(Primitive::Load(.., field)) if is_wanted(field)),
+    )
+}
+
+/// Likewise, whether it writes `field`.
+pub fn stores(world: &World, proc: ProcId, field: Field) -> bool {
+    reaches(
+        world,
+        proc,
+        |step| matches!(step.command, Command::Primitive(Primitive::Store(_, it, _)) if it == field),
+    )
+}
+
+fn reaches(world: &World, proc: ProcId, is_wanted: impl Fn(&Step) -> bool) -> bool {
     let (mut reached, mut done) = (vec![proc], 0);
     while let Some(&caller) = reached.get(done) {
         done += 1;
         reached.extend(world.callees(&mut world.code.body(Unit::Proc(caller)).steps.iter()));
         reached = reached.into_iter().unique().collect();
     }
-    let is_load = |step: &Step| matches!(step.command, Command::Primitive(Primitive::Load(.., field)) if is_wanted(field));
-    reached.into_iter().any(|proc| any_step(world, Unit::Proc(proc), is_load))
+    reached.into_iter().any(|proc| any_step(world, Unit::Proc(proc), &is_wanted))
 }
 
 /// Whether it uses its `formal` for nothing but to store it in fields that `is_harmless` selects.

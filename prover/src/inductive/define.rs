@@ -13,7 +13,8 @@ use super::roots::add_roots;
 use crate::predicate::{Group, Member, Origin, Rule, existentials_from};
 use crate::syntax::Relation;
 use crate::{
-    Atom, Call, Cell, Conjuncts, Constraint, Field, Formula, Heap, Parts, Predicate, Sort, Sum, Term, Var,
+    Access, Atom, Call, Cell, Conjuncts, Constraint, Field, Formula, Heap, Lender, Parts, Permission,
+    Predicate, Sort, Sum, Term, Var,
 };
 
 /// What [`Predicate::define`] makes a predicate of.
@@ -48,6 +49,12 @@ impl Heap {
         all.calls.extend(
             segments.iter().map(|it| Predicate::counted_lseg().of([it.from, it.to, fresh(Sort::Int)])),
         );
+        for call in &mut all.calls {
+            if let Some(lender) = call.predicate.lender().filter(|_| call.predicate.original().is_lseg()) {
+                call.predicate = Predicate::counted_lseg().lent_by(lender);
+                call.arguments.push(fresh(Sort::Int));
+            }
+        }
         all
     }
 }
@@ -103,7 +110,7 @@ fn group(members: Vec<Member>, origin: Origin) -> Arc<Group> {
     let mut summaries = summarize(&members);
     add_roots(&members, &mut summaries);
     let fingerprint = FxBuildHasher.hash_one(&members);
-    Arc::new(Group { members, fingerprint, fields, is_recursive, has_sums, origin, summaries })
+    Arc::new(Group { members, fingerprint, fields, is_recursive, has_sums, origin, loan: None, summaries })
 }
 
 fn list_segment(origin: Origin) -> Predicate {
@@ -170,6 +177,26 @@ impl Predicate {
             indices.iter().for_each(|&index| defined[index].group = Some(group.clone()));
         }
         defined
+    }
+
+    /// The same predicate of cells that may only be read. To the prover it is just another definition.
+    pub fn lent_by(&self, lender: Lender) -> Predicate {
+        let Some(original) = self.original().group else { return self.clone() };
+        let (mut members, read) = (original.members.clone(), Permission::uniform(Access::Read(lender)));
+        for rule in members.iter_mut().flat_map(|member| &mut member.rules) {
+            rule.cells = rule.cells.drain(..).filter_map(|cell| cell.under(read.clone())).collect();
+            rule.calls.iter_mut().for_each(|call| call.predicate = call.predicate.lent_by(lender));
+        }
+        let group = Group {
+            members,
+            fingerprint: FxBuildHasher.hash_one((original.fingerprint, lender)),
+            fields: original.fields.clone(),
+            origin: Origin::Defined,
+            summaries: original.summaries.clone(),
+            loan: Some((lender, original.clone())),
+            ..*original
+        };
+        Predicate { group: Some(Arc::new(group)), index: self.index }
     }
 
     /// Its definition, over [`Predicate::formals`].

@@ -43,8 +43,9 @@ impl Sequent {
         further: Option<&Predicate>,
     ) -> Sequent {
         let mut wanted = right.iter().flat_map(Heap::calls).map(Call::predicate).chain(further);
-        let counted = (!left.segments.is_empty() && wanted.any(Predicate::is_counted_lseg))
-            .then(|| left.with_lengths());
+        let has_segments = !left.segments.is_empty() || left.conjuncts().has_permissions();
+        let is_counted = |it: &Predicate| it.has_sums() && it.original().is_counted_lseg();
+        let counted = (has_segments && wanted.any(is_counted)).then(|| left.with_lengths());
         let left = counted.as_ref().unwrap_or(left.conjuncts());
         let fields = further.map_or(&[][..], Predicate::fields);
         let (mut facts, mut naming) = (Facts::default(), Naming::default());
@@ -117,6 +118,7 @@ impl Naming {
             let others = others.filter(|_| case.cells.len() <= MOST_PAIRS).chain([Term::NIL]);
             rest.pure.extend(others.map(|other| Atom::Ne(cell.address, other)));
         }
+        rest.cells.extend(matching.parts_left.iter().cloned());
         for (Held { call, .. }, &is_used) in case.calls.iter().zip(&matching.used_calls) {
             if !is_used {
                 rest.calls.push(call.clone());

@@ -7,7 +7,8 @@ use pretty::RcDoc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
-    Atom, Call, Cell, Conjuncts, Constraint, Field, Heap, Model, Predicate, Segment, Sort, Term, Value, Var,
+    Access, Atom, Call, Cell, Conjuncts, Constraint, Field, Heap, Lender, Model, Predicate, Segment, Sort,
+    Term, Value, Var,
 };
 use sums::{Spelling, number};
 
@@ -18,6 +19,16 @@ pub trait Names {
 
     /// The name of a field.
     fn field(&self, field: Field) -> String;
+
+    /// The name of a lender.
+    fn lender(&self, lender: Lender) -> String {
+        format!("lender{}", lender.0)
+    }
+
+    /// Whether `address |-> v` speaks of `field`, as it does of the link field elsewhere.
+    fn is_content(&self, _field: Field) -> bool {
+        false
+    }
 
     /// Whether an existential must not be called `name`.
     fn is_taken(&self, _name: &str) -> bool {
@@ -121,7 +132,7 @@ impl Printer<'_> {
         pure.extend(equalities.into_iter().map(|it| scope.constraint(it)));
         pure.extend(last.into_iter().map(|&atom| scope.atom(atom)));
         pure.extend(others.into_iter().map(|it| scope.constraint(it)));
-        let mut spatial = scope.spatial();
+        let mut spatial = scope.by_access();
         if heap.junk || spatial.is_empty() {
             spatial.push(if heap.junk { "true" } else { "emp" }.to_owned());
         }
@@ -172,7 +183,7 @@ impl Printer<'_> {
     fn points_to(&self, address: String, fields: Vec<(Field, String)>) -> String {
         let content = match &fields[..] {
             [] => "_".to_owned(),
-            [(field, value)] if field.index() == 0 => value.clone(),
+            [(field, value)] if field.index() == 0 || self.names.is_content(*field) => value.clone(),
             _ => format!(
                 "{{{}}}",
                 fields
@@ -185,9 +196,14 @@ impl Printer<'_> {
     }
 }
 
+fn is_segment(call: &Call) -> bool {
+    let original = call.predicate.original();
+    original.is_lseg() || original.is_counted_lseg()
+}
+
 /// The segments, with a length or without.
 fn segments(heap: &Conjuncts) -> impl Iterator<Item = Segment> {
-    let counted = heap.calls.iter().filter(|call| call.predicate.is_counted_lseg());
+    let counted = heap.calls.iter().filter(|call| is_segment(call));
     heap.segments
         .iter()
         .copied()
@@ -281,8 +297,22 @@ impl<'a> Scope<'a> {
     }
 
     fn cell(&self, cell: &Cell) -> String {
+        let Printer { names, notation } = self.printer;
+        let (address, exceptions) =
+            (self.term(cell.address, Sort::Word), cell.permission().exceptions().iter());
+        if cell.permission().rest() == Access::Denied {
+            let one = |&(field, _): &(Field, Access)| {
+                let content = cell.get(field).map_or("_".to_owned(), |value| self.term(value, field.sort()));
+                format!("{address}.{} {} {content}", names.field(field), notation.pick("↦", "|->"))
+            };
+            return exceptions.map(one).join(notation.pick(" ∗ ", " * "));
+        }
         let fields = cell.fields().iter().map(|&(field, value)| (field, self.term(value, field.sort())));
-        self.printer.points_to(self.term(cell.address, Sort::Word), fields.collect())
+        let whole = self.printer.points_to(address, fields.collect());
+        match exceptions.map(|it| names.field(it.0)).join(", ") {
+            none if none.is_empty() => whole,
+            missing => format!("{whole} without {{{missing}}}"),
+        }
     }
 
     fn segment(&self, segment: Segment, length: Option<Term>) -> String {
@@ -297,8 +327,8 @@ impl<'a> Scope<'a> {
 
     /// The terms of `call` from its start on, and its text.
     fn call(&self, call: &Call) -> (Vec<Term>, String) {
-        if let (true, &[from, to, length]) = (call.predicate.is_counted_lseg(), call.arguments()) {
-            return (vec![from, to], self.segment(Segment { from, to }, Some(length)));
+        if let (true, &[from, to, ref length @ ..]) = (is_segment(call), call.arguments()) {
+            return (vec![from, to], self.segment(Segment { from, to }, length.first().copied()));
         }
         let arguments = call.arguments.iter().zip(call.predicate.parameters());
         let text = arguments.map(|(&term, &(_, sort))| self.term(term, sort)).join(", ");
@@ -306,13 +336,31 @@ impl<'a> Scope<'a> {
         (terms.collect(), format!("{}({text})", call.predicate.name()))
     }
 
-    /// The cells, segments and calls, each before those that it points to.
-    fn spatial(&self) -> Vec<String> {
-        let cells = self.heap.cells.iter().map(|cell| (cell.terms().collect_vec(), self.cell(cell)));
-        let segments = self.heap.segments.iter().map(|&s| (vec![s.from, s.to], self.segment(s, None)));
+    /// What is owned, and then what each lender has lent.
+    fn by_access(&self) -> Vec<String> {
+        if !self.heap.has_permissions() {
+            return self.spatial(self.heap);
+        }
+        let part = |access: Access| {
+            let mut part = self.heap.clone();
+            part.reassign(|other| if other == access { Access::Own } else { Access::Denied });
+            self.spatial(&part)
+        };
+        let Printer { names, notation } = self.printer;
+        let lent = self.heap.lenders().sorted().dedup().map(|lender| {
+            let inner = part(Access::Read(lender)).join(notation.pick(" ∗ ", " * "));
+            format!("read[{}]({inner})", names.lender(lender))
+        });
+        part(Access::Own).into_iter().chain(lent).collect()
+    }
+
+    /// The cells, segments and calls of `part`, each before those that it points to.
+    fn spatial(&self, part: &Conjuncts) -> Vec<String> {
+        let cells = part.cells.iter().map(|cell| (cell.terms().collect_vec(), self.cell(cell)));
+        let segments = part.segments.iter().map(|&s| (vec![s.from, s.to], self.segment(s, None)));
         let mut left = cells
             .chain(segments)
-            .chain(self.heap.calls.iter().map(|call| self.call(call)))
+            .chain(part.calls.iter().map(|call| self.call(call)))
             .sorted_by_key(|(terms, _)| terms[0])
             .collect_vec();
         let mut ordered = Vec::new();

@@ -2,9 +2,9 @@
 
 use nom::Parser;
 use nom::branch::alt;
-use nom::combinator::{cond, opt, verify};
-use nom::multi::separated_list0;
-use nom::sequence::{preceded, terminated};
+use nom::combinator::{cond, not, opt, verify};
+use nom::multi::{separated_list0, separated_list1};
+use nom::sequence::{delimited, preceded, terminated};
 
 use super::sums::{Position, sum};
 use super::{
@@ -120,9 +120,20 @@ pub(super) enum Conjunct<'a> {
     Linear(Relation, SumSyntax<'a>, SumSyntax<'a>),
     /// The value of the `_` that stands in the place of this sum, in a later conjunct.
     Value(SumSyntax<'a>),
+    /// `x.f |-> v`
+    Field(TermSyntax<'a>, Name<'a>, TermSyntax<'a>),
+    /// A cell without these fields.
+    Without(AtomSyntax<'a>, Vec<Name<'a>>),
+    /// `read[lender](…)`
+    Lent(Name<'a>, Box<Conjunct<'a>>),
 }
 
 impl Conjunct<'_> {
+    /// The conjunct itself, whoever has lent it.
+    pub fn bare(&self) -> &Self {
+        if let Conjunct::Lent(_, inner) = self { inner.bare() } else { self }
+    }
+
     pub fn is_spatial(&self) -> bool {
         !matches!(
             self,
@@ -165,21 +176,25 @@ impl<'a> AssertionSyntax<'a> {
         self.disjuncts
             .iter()
             .flatten()
-            .filter_map(|it| if let Conjunct::Call(call) = it { Some(call) } else { None })
+            .filter_map(|it| if let Conjunct::Call(call) = it.bare() { Some(call) } else { None })
     }
 
     /// Every occurrence of a term.
     pub fn terms(&self) -> Vec<TermSyntax<'a>> {
-        let of = |conjunct: &Conjunct<'a>| match conjunct {
+        let of = |conjunct: &Conjunct<'a>| match conjunct.bare() {
+            &Conjunct::Field(address, _, content) => vec![content, address],
             Conjunct::Call(call) => call.arguments.clone(),
             Conjunct::Counted(arguments, _) => arguments.to_vec(),
             Conjunct::Linear(_, a, b) => [a.terms(), b.terms()].concat(),
             Conjunct::Value(sum) => sum.terms(),
             Conjunct::Atom(AtomSyntax::Compare(_, a, b) | AtomSyntax::Segment(a, b, _)) => vec![*a, *b],
-            Conjunct::Atom(AtomSyntax::PointsTo(address, fields)) => {
+            Conjunct::Atom(AtomSyntax::PointsTo(address, fields))
+            | Conjunct::Without(AtomSyntax::PointsTo(address, fields), _) => {
                 fields.iter().map(|&(_, value)| value).chain([*address]).collect()
             }
-            Conjunct::Atom(AtomSyntax::Emp | AtomSyntax::True | AtomSyntax::Any) => Vec::new(),
+            Conjunct::Atom(AtomSyntax::Emp | AtomSyntax::True | AtomSyntax::Any)
+            | Conjunct::Without(..)
+            | Conjunct::Lent(..) => Vec::new(),
         };
         self.disjuncts.iter().flatten().flat_map(of).collect()
     }
@@ -284,16 +299,51 @@ fn atom(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
         let (rest, inner) = terminated(nested(assertion), expect("`)`", symbol(Symbol::CloseParen)))
             .parse(input.advance())?;
         return Ok((rest, AssertionSyntax { span: input.span_to(&rest), ..inner }));
+    } else if let (rest, Some(lent)) = opt(lent).parse(input)? {
+        return Ok((rest, lent));
+    } else if let (rest, Some(field)) = opt(|inner| field(inner, &mut values)).parse(input)? {
+        (rest, Some(field))
     } else if let (rest, Some(call)) = opt(|inner| call(inner, &mut values)).parse(input)? {
         (rest, Some(call))
     } else {
         let emp = keyword("emp").map(|_| Some(AtomSyntax::Emp));
         let wanted = "a formula, such as `emp`, `x |-> _` or `x = nil`";
         let others = alt((emp, negated.map(Some), |inner| starts_with_term(inner, &mut values)));
-        expect(wanted, others)(input).map(|(rest, atom)| (rest, atom.map(Conjunct::Atom)))?
+        match expect(wanted, others)(input)? {
+            (rest, Some(cell @ AtomSyntax::PointsTo(..))) if rest.peek_text() == "without" => {
+                let fields = separated_list1(symbol(Symbol::Comma), name);
+                let braced = delimited(symbol(Symbol::OpenBrace), fields, symbol(Symbol::CloseBrace));
+                let (rest, fields) = expect("`{field, …}`", braced)(rest.advance())?;
+                (rest, Some(Conjunct::Without(cell, fields)))
+            }
+            (rest, atom) => (rest, atom.map(Conjunct::Atom)),
+        }
     };
     let disjuncts = conjunct.map(|last| values.0.into_iter().chain([last]).collect()).into_iter().collect();
     Ok((rest, AssertionSyntax { disjuncts, span: input.span_to(&rest) }))
+}
+
+fn lent<'a>(input: Tokens<'a>) -> Parsed<'a, AssertionSyntax<'a>> {
+    let (rest, (_, _, lender, _, _, inner, _)) = (
+        keyword("read"),
+        symbol(Symbol::OpenBracket),
+        expect("the name of a token, or `caller`", name),
+        expect("`]`", symbol(Symbol::CloseBracket)),
+        expect("`(`", symbol(Symbol::OpenParen)),
+        nested(assertion),
+        expect("`)`", symbol(Symbol::CloseParen)),
+    )
+        .parse(input)?;
+    let mark = |it: Conjunct<'a>| if it.is_spatial() { Conjunct::Lent(lender, Box::new(it)) } else { it };
+    let disjuncts = inner.disjuncts.into_iter().map(|all| all.into_iter().map(mark).collect()).collect();
+    Ok((rest, AssertionSyntax { disjuncts, span: input.span_to(&rest) }))
+}
+
+fn field<'a>(input: Tokens<'a>, values: &mut Values<'a>) -> Parsed<'a, Conjunct<'a>> {
+    let (rest, (address, _, field, _)) =
+        (term, symbol(Symbol::Dot), name, symbol(Symbol::PointsTo)).parse(input)?;
+    let (rest, content) = expect("a term", |inner| values.term(inner, Position::Last))(rest)?;
+    Ok((rest, Conjunct::Field(address, field, content)))
 }
 
 fn comparison(input: Tokens<'_>) -> Parsed<'_, Conjunct<'_>> {
@@ -323,6 +373,7 @@ fn negated(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
 
 fn call<'a>(input: Tokens<'a>, values: &mut Values<'a>) -> Parsed<'a, Conjunct<'a>> {
     let defined = verify(name, |head: &Name| !matches!(head.text, "emp" | "old"));
+    not((term, symbol(Symbol::PointsTo))).parse(input)?;
     let (mut rest, head) = terminated(defined, symbol(Symbol::OpenParen)).parse(input)?;
     let mut arguments = Vec::new();
     while if arguments.is_empty() { !rest.at(Symbol::CloseParen) } else { rest.at(Symbol::Comma) } {

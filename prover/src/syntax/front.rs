@@ -41,10 +41,8 @@ impl<'a> FormulaSyntax<'a> {
         let atom = |conjunct| match conjunct {
             Conjunct::Atom(atom) => Ok(atom),
             Conjunct::Call(call) => Err(Definitions::default().unknown(call.name)),
-            Conjunct::Counted(..) | Conjunct::Linear(..) | Conjunct::Value(_) => {
-                Err(SyntaxError::new(whole.span, "this formula can have no arithmetic")
-                    .hint("compare variables and constants only"))
-            }
+            _ => Err(SyntaxError::new(whole.span, "this formula can have no arithmetic")
+                .hint("compare variables and constants only")),
         };
         let atoms = |conjuncts: Vec<_>| conjuncts.into_iter().map(atom).collect();
         let disjuncts = whole.disjuncts.into_iter().map(atoms).collect::<Result<_, _>>()?;

@@ -8,7 +8,10 @@ use super::{
     SyntaxError, TermKind, TermSyntax, Usage,
 };
 use crate::linear::Row;
-use crate::{Atom, Cell, Conjuncts, Constraint, Field, Formula, Predicate, Segment, Sort, Sum, Term, Var};
+use crate::{
+    Access, Atom, Cell, Conjuncts, Constraint, Field, Formula, Lender, Permission, Predicate, Segment, Sort,
+    Sum, Term, Var,
+};
 
 /// Gives the names in a formula their indices and slots.
 pub trait Scope<'a> {
@@ -25,6 +28,26 @@ pub trait Scope<'a> {
 
     /// A field. `None` is the link field, which has index 0.
     fn field(&mut self, name: Option<Name<'a>>) -> Result<(u32, Slot), SyntaxError>;
+
+    /// The field that `address |-> v` speaks of, if it is not the link field.
+    fn content(&mut self, _address: Var) -> Option<(u32, Slot)> {
+        None
+    }
+
+    /// Whether a formula may have parts of cells here.
+    fn has_permissions(&self) -> bool {
+        false
+    }
+
+    /// What `read[name](…)` stands for.
+    fn lender(&mut self, name: Name<'a>) -> Result<Lender, SyntaxError> {
+        Err(misplaced_permission(name.span))
+    }
+}
+
+fn misplaced_permission(span: Span) -> SyntaxError {
+    SyntaxError::new(span, "a permission cannot stand here")
+        .hint("only the annotations of a program have permissions; a predicate describes whole cells")
 }
 
 /// A formula whose names are resolved, waiting for the last use that may decide their sorts.
@@ -35,6 +58,8 @@ pub struct Draft {
     variables: FxHashMap<Var, Slot>,
     fields: FxHashMap<Field, Slot>,
     literals: Vec<(Slot, i64)>,
+    /// The lender of each call that has one, by the positions of its disjunct and of itself.
+    lenders: FxHashMap<(usize, usize), Lender>,
 }
 
 /// Gives the position of the predicate of a call, and the slots of its parameters.
@@ -58,32 +83,7 @@ impl Draft {
             lowering.primed.clear();
             parts.junk = conjuncts.contains(&Conjunct::Atom(AtomSyntax::True))
                 && !conjuncts.iter().any(Conjunct::is_spatial);
-            conjuncts.iter().try_for_each(|conjunct| match conjunct {
-                Conjunct::Atom(atom) => lowering.atom(atom, &mut parts),
-                Conjunct::Call(call) => lowering.call(call, callees(call)?, &mut parts),
-                &Conjunct::Counted([from, to, length], nonempty) => {
-                    let (Segment { from, to }, (number, slot)) =
-                        (lowering.segment(from, to)?, lowering.term(length)?);
-                    lowering.scope.sorts().demand(slot, Usage::Number, length.span)?;
-                    parts.calls.push(Predicate::counted_lseg().of([from, to, number]));
-                    parts.pure.extend(nonempty.then_some(Atom::Ne(from, to)));
-                    Ok(())
-                }
-                Conjunct::Linear(relation, left, right) => {
-                    let slot = lowering.scope.sorts().used_as(Usage::Number, left.span.to(right.span));
-                    let (left, right) =
-                        (lowering.sum(left, slot, &mut parts)?, lowering.sum(right, slot, &mut parts)?);
-                    parts.linear.push(Constraint::new(left, *relation, right));
-                    Ok(())
-                }
-                Conjunct::Value(syntax) => {
-                    let slot = lowering.scope.sorts().used_as(Usage::Number, syntax.span);
-                    let sum = lowering.sum(syntax, slot, &mut parts)?;
-                    let value = lowering.named(sum, slot, &mut parts);
-                    lowering.values.insert(syntax.span, (value, slot));
-                    Ok(())
-                }
-            })?;
+            conjuncts.iter().try_for_each(|conjunct| lowering.conjunct(conjunct, callees, &mut parts))?;
             lowering.draft.disjuncts.push(parts);
         }
         Ok(lowering.draft)
@@ -101,25 +101,34 @@ impl Draft {
     /// The formula, with the sorts that all uses together imply. The `predicates` are those of
     /// its [`Definitions`](super::Definitions).
     pub fn finish_with(self, sorts: &Sorts, predicates: &[Predicate]) -> Formula {
-        let sorted = |mut parts: Conjuncts| {
-            for call in parts.calls.iter_mut().filter(|call| call.predicate.group.is_none()) {
-                call.predicate = predicates.get(call.predicate.index).unwrap_or(&call.predicate).clone();
+        let sorted = |(disjunct, mut parts): (usize, Conjuncts)| {
+            for (at, call) in parts.calls.iter_mut().enumerate().filter(|it| it.1.predicate.group.is_none()) {
+                let defined = predicates.get(call.predicate.index).unwrap_or(&call.predicate);
+                let lender = self.lenders.get(&(disjunct, at));
+                call.predicate = lender.map_or_else(|| defined.clone(), |&lender| defined.lent_by(lender));
             }
             parts.substitute(|var| {
                 let make = if var.is_existential() { Var::existential } else { Var::free };
                 make(var.index(), sorts.sort(self.variables[&var])).into()
             });
             split_off_flags(&mut parts);
-            for cell in &mut parts.cells {
-                let fields = cell
+            let field = |draft: Field| Field::new(draft.index(), sorts.sort(self.fields[&draft]));
+            for draft in std::mem::take(&mut parts.cells) {
+                let cell = draft
                     .fields()
                     .iter()
-                    .map(|&(f, value)| (Field::new(f.index(), sorts.sort(self.fields[&f])), value));
-                *cell = fields.fold(Cell::new(cell.address), |cell, (field, value)| cell.with(field, value));
+                    .fold(Cell::new(draft.address), |cell, it| cell.with(field(it.0), it.1));
+                if draft.is_whole() {
+                    parts.cells.push(cell);
+                    continue;
+                }
+                let rest = Permission::uniform(draft.permission().rest());
+                let exceptions = draft.permission().exceptions().iter();
+                parts.add_part(cell.under(exceptions.fold(rest, |all, it| all.with(field(it.0), it.1)))?);
             }
             parts.close()
         };
-        self.disjuncts.into_iter().filter_map(sorted).collect()
+        self.disjuncts.into_iter().enumerate().filter_map(sorted).collect()
     }
 }
 
@@ -148,6 +157,80 @@ struct Lowering<'s, 'a> {
 }
 
 impl<'a> Lowering<'_, 'a> {
+    fn conjunct(
+        &mut self,
+        conjunct: &Conjunct<'a>,
+        callees: Callees,
+        parts: &mut Conjuncts,
+    ) -> Result<(), SyntaxError> {
+        match conjunct {
+            Conjunct::Atom(atom) => self.atom(atom, parts),
+            Conjunct::Call(call) => self.call(call, callees(call)?, parts),
+            &Conjunct::Counted([from, to, length], nonempty) => {
+                let (Segment { from, to }, (number, slot)) = (self.segment(from, to)?, self.term(length)?);
+                self.scope.sorts().demand(slot, Usage::Number, length.span)?;
+                parts.calls.push(Predicate::counted_lseg().of([from, to, number]));
+                parts.pure.extend(nonempty.then_some(Atom::Ne(from, to)));
+                Ok(())
+            }
+            Conjunct::Linear(relation, left, right) => {
+                let slot = self.scope.sorts().used_as(Usage::Number, left.span.to(right.span));
+                let (left, right) = (self.sum(left, slot, parts)?, self.sum(right, slot, parts)?);
+                parts.linear.push(Constraint::new(left, *relation, right));
+                Ok(())
+            }
+            Conjunct::Value(syntax) => {
+                let slot = self.scope.sorts().used_as(Usage::Number, syntax.span);
+                let sum = self.sum(syntax, slot, parts)?;
+                let value = self.named(sum, slot, parts);
+                self.values.insert(syntax.span, (value, slot));
+                Ok(())
+            }
+            &Conjunct::Field(address, name, content) => {
+                let cell = AtomSyntax::PointsTo(address, vec![(Some(name), content)]);
+                self.part(&cell, [Access::Denied, Access::Own], &[name], parts)
+            }
+            Conjunct::Without(cell, names) => self.part(cell, [Access::Own, Access::Denied], names, parts),
+            Conjunct::Lent(name, inner) => {
+                let (lender, mut lent) = (self.scope.lender(*name)?, Conjuncts::default());
+                self.conjunct(inner.bare(), callees, &mut lent)?;
+                lent.reassign(|_| Access::Read(lender));
+                self.draft.lenders.extend(
+                    lent.calls.first().map(|_| ((self.draft.disjuncts.len(), parts.calls.len()), lender)),
+                );
+                parts.append(lent);
+                Ok(())
+            }
+        }
+    }
+
+    /// A cell with one access to the `named` fields, and another to the rest.
+    fn part(
+        &mut self,
+        cell: &AtomSyntax<'a>,
+        [rest, access]: [Access; 2],
+        named: &[Name<'a>],
+        parts: &mut Conjuncts,
+    ) -> Result<(), SyntaxError> {
+        let mut permission = Permission::uniform(rest);
+        for &name in named {
+            if !self.scope.has_permissions() {
+                return Err(misplaced_permission(name.span));
+            }
+            let slot = self.scope.sorts().slot();
+            permission = permission.with(self.field(Some(name), slot, name.span)?, access);
+        }
+        self.atom(cell, parts)?;
+        let whole = parts.cells.pop();
+        if whole.iter().flat_map(Cell::fields).any(|it| permission.to(it.0) == Access::Denied) {
+            let error =
+                SyntaxError::new(named[0].span, "this cell is without a field whose content it gives");
+            return Err(error.hint("name the field in one place or the other"));
+        }
+        parts.cells.extend(whole.and_then(|cell| cell.under(permission)));
+        Ok(())
+    }
+
     fn existential(&mut self) -> (Var, Slot) {
         self.existentials += 1;
         (Var::existential(self.existentials - 1, Sort::Word), self.scope.sorts().slot())
@@ -250,7 +333,16 @@ impl<'a> Lowering<'_, 'a> {
     }
 
     fn field(&mut self, name: Option<Name<'a>>, content: Slot, span: Span) -> Result<Field, SyntaxError> {
-        let (index, slot) = self.scope.field(name)?;
+        let field = self.scope.field(name)?;
+        self.holding(field, content, span)
+    }
+
+    fn holding(
+        &mut self,
+        (index, slot): (u32, Slot),
+        content: Slot,
+        span: Span,
+    ) -> Result<Field, SyntaxError> {
         self.scope.sorts().unify(slot, content, span)?;
         self.draft.fields.insert(Field::new(index, Sort::Word), slot);
         Ok(Field::new(index, Sort::Word))
@@ -289,7 +381,12 @@ impl<'a> Lowering<'_, 'a> {
                 let mut cell = Cell::new(self.address(address)?.0);
                 for &(name, content) in fields {
                     let (value, slot) = self.term(content)?;
-                    let field = self.field(name, slot, content.span)?;
+                    let own =
+                        cell.address.var().filter(|_| name.is_none()).and_then(|it| self.scope.content(it));
+                    let field = match own {
+                        Some(own) => self.holding(own, slot, content.span)?,
+                        None => self.field(name, slot, content.span)?,
+                    };
                     if cell.get(field).is_some() {
                         let error = SyntaxError::new(
                             name.map_or(content.span, |name| name.span),

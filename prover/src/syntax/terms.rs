@@ -2,6 +2,7 @@
 
 use nom::Parser;
 use nom::branch::alt;
+use nom::combinator::opt;
 use nom::sequence::preceded;
 
 use super::lexer::is_prime;
@@ -33,7 +34,8 @@ pub struct TermSyntax<'a> {
     pub span: Span,
 }
 
-/// Reads a term. `old(x)` is one name, and its meaning is up to the [`Scope`](super::Scope).
+/// Reads a term. Each of `old(x)`, `global(x)`, `#t` and `#t[r]` is one name, and its meaning is up to the
+/// [`Scope`](super::Scope).
 pub fn term<'a>(input: Tokens<'a>) -> Parsed<'a, TermSyntax<'a>> {
     let word = |input: Tokens<'a>| {
         input.accept(|token| match (token.kind, input.peek_text()) {
@@ -58,7 +60,14 @@ pub fn term<'a>(input: Tokens<'a>) -> Parsed<'a, TermSyntax<'a>> {
             .parse(inside)?;
         Ok((rest, TermKind::Name(input.text_to(&rest))))
     };
+    let compound = |input: Tokens<'a>| {
+        let global = (keyword("global"), symbol(Symbol::OpenParen), name, symbol(Symbol::CloseParen));
+        let holder = (symbol(Symbol::OpenBracket), name, symbol(Symbol::CloseBracket));
+        let (rest, ()) =
+            alt((global.map(drop), (symbol(Symbol::Hash), name, opt(holder)).map(drop))).parse(input)?;
+        Ok((rest, TermKind::Name(input.text_to(&rest))))
+    };
     let negative = preceded(symbol(Symbol::Minus), integer).map(|n| TermKind::Int(-n));
-    let (rest, kind) = alt((old, word, integer.map(TermKind::Int), negative)).parse(input)?;
+    let (rest, kind) = alt((old, compound, word, integer.map(TermKind::Int), negative)).parse(input)?;
     Ok((rest, TermSyntax { kind, span: input.span_to(&rest) }))
 }

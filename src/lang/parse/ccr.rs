@@ -11,8 +11,9 @@ use nom::multi::{many0, many0_count};
 use nom::sequence::{delimited, preceded, terminated};
 
 use super::expression::{expression, place, required};
+use super::ghosts::{auxiliaries, controls, holds, starts_ghost_code, token};
 use super::{comma_separated, identifier, nearest, punctuation};
-use crate::lang::surface::{Block, Call, Expr, Item, Parameter, Routine, Statement, StatementKind};
+use crate::lang::surface::{Block, Call, Expr, Ghost, Item, Parameter, Routine, Statement, StatementKind};
 use crate::lang::{Copies, Dialect, Span, SyntaxError};
 
 const CCR: Dialect = Dialect::Ccr;
@@ -65,6 +66,8 @@ fn item(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
             body,
         }),
         definition.map(Item::Predicate),
+        auxiliaries,
+        token,
         procedure,
         operation,
         thread,
@@ -92,20 +95,31 @@ fn signature(input: Tokens<'_>) -> Parsed<'_, (Name<'_>, Vec<Parameter<'_>>, Spa
 }
 
 fn operation(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
-    let (rest, (_, (name, parameters, head), requires)) =
-        (keyword("op"), signature, opt(preceded(keyword("requires"), assertion))).parse(input)?;
+    let (rest, (_, (name, parameters, head), holds)) = (keyword("op"), signature, holds).parse(input)?;
+    let head = head.to(rest.previous());
+    let (rest, requires) = opt(preceded(keyword("requires"), assertion)).parse(rest)?;
     if rest.peek_text() == "ensures" {
         let error =
             SyntaxError::new(requires.map_or(rest.peek().span, |pre| pre.span), "an `op` has no contract");
         return Err(failure(error.hint("any thread may call it at any time; remove the contract")));
     }
     let (rest, body) = block(rest)?;
-    let routine = Routine { name, parameters, locals: Vec::new(), cases: Vec::new(), head, body };
+    let routine = Routine {
+        name,
+        parameters,
+        locals: Vec::new(),
+        cases: Vec::new(),
+        holds,
+        controls: Vec::new(),
+        head,
+        body,
+    };
     Ok((rest, Item::Thread { routine, is_op: true, copies: Copies::Any, requires }))
 }
 
 fn procedure(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
-    let (rest, (name, parameters, head)) = preceded(keyword("proc"), signature).parse(input)?;
+    let (rest, (_, (name, parameters, head), holds)) = (keyword("proc"), signature, holds).parse(input)?;
+    let head = head.to(rest.previous());
     let case = (
         preceded(keyword("requires"), assertion),
         preceded(expect("`ensures` and a formula", keyword("ensures")), assertion),
@@ -116,16 +130,38 @@ fn procedure(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
         return Err(failure(error.hint("write `requires emp` before it")));
     }
     let (rest, body) = block(rest)?;
-    Ok((rest, Item::Proc(Routine { name, parameters, locals: Vec::new(), cases, head, body })))
+    Ok((
+        rest,
+        Item::Proc(Routine {
+            name,
+            parameters,
+            locals: Vec::new(),
+            cases,
+            holds,
+            controls: Vec::new(),
+            head,
+            body,
+        }),
+    ))
 }
 
 fn thread(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
     let (rest, (_, name)) = (keyword("thread"), expect("the name of the thread", name)).parse(input)?;
     let (rest, copies) =
         opt(delimited(symbol(Symbol::OpenBracket), copies, punctuation(Symbol::CloseBracket))).parse(rest)?;
+    let (rest, (holds, controls)) = (holds, controls).parse(rest)?;
     let head = input.span_to(&rest);
     let (rest, (requires, body)) = (opt(preceded(keyword("requires"), assertion)), block).parse(rest)?;
-    let routine = Routine { name, parameters: Vec::new(), locals: Vec::new(), cases: Vec::new(), head, body };
+    let routine = Routine {
+        name,
+        parameters: Vec::new(),
+        locals: Vec::new(),
+        cases: Vec::new(),
+        holds,
+        controls,
+        head,
+        body,
+    };
     Ok((rest, Item::Thread { routine, is_op: false, copies: copies.unwrap_or(Copies::Exactly(1)), requires }))
 }
 
@@ -176,7 +212,23 @@ fn body<'a>(input: Tokens<'a>, closer: &'static str) -> Parsed<'a, Block<'a>> {
 }
 
 fn statement(input: Tokens<'_>) -> Parsed<'_, Statement<'_>> {
+    if let (rest, Some(ghost)) = opt(ghost).parse(input)? {
+        return Ok((rest, Statement { kind: StatementKind::Ghost(ghost), span: input.span_to(&rest) }));
+    }
     alt((conditional, repetition, region, simple)).parse(input)
+}
+
+/// `ghost`, perhaps `for` a thread and `when cas`, and a statement or a block.
+fn ghost(input: Tokens<'_>) -> Parsed<'_, Ghost<'_>> {
+    let (rest, ()) = input.accept(|_| starts_ghost_code(input).then_some(()))?;
+    let on_success = (keyword("when"), expect("`cas`", keyword("cas")));
+    let (rest, (thread, cas)) = (opt(preceded(keyword("for"), name)), opt(on_success)).parse(rest)?;
+    let single = |start| {
+        let (rest, only) = expect("an assignment, `if` or `{`", nested(statement))(start)?;
+        Ok((rest, Block { statements: vec![only], span: start.span_to(&rest) }))
+    };
+    let (rest, block) = if rest.at(Symbol::OpenBrace) { block(rest)? } else { single(rest)? };
+    Ok((rest, Ghost { thread, awaits_cas: cas.is_some(), block }))
 }
 
 fn conditional(input: Tokens<'_>) -> Parsed<'_, Statement<'_>> {

@@ -91,6 +91,15 @@ fn thread<'a>(main: &Routine<'a>, requires: Option<AssertionSyntax<'a>>) -> Item
         statements: vec![Statement { kind: StatementKind::Call(None, call), span }],
         span: main.body.span,
     };
-    let routine = Routine { name, parameters: Vec::new(), locals, cases: Vec::new(), head: span, body };
+    let routine = Routine {
+        name,
+        parameters: Vec::new(),
+        locals,
+        cases: Vec::new(),
+        holds: Vec::new(),
+        controls: Vec::new(),
+        head: span,
+        body,
+    };
     Item::Thread { routine, is_op: false, copies: Copies::Exactly(1), requires }
 }

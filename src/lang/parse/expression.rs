@@ -1,7 +1,8 @@
 //! Expressions and places, which the two dialects nearly share.
 
 use biabduce_prover::syntax::{
-    Parsed, Symbol, TokenKind, Tokens, expect, failure, integer, keyword, name, nested, relation, symbol,
+    Name, Parsed, Symbol, TermKind, TermSyntax, TokenKind, Tokens, expect, failure, integer, keyword, name,
+    nested, relation, symbol, term,
 };
 use nom::Parser;
 use nom::branch::alt;
@@ -157,6 +158,12 @@ pub fn place(input: Tokens<'_>, dialect: Dialect) -> Parsed<'_, Place<'_>> {
             (expect("a variable", identifier(dialect)), punctuation(Symbol::CloseBracket))
                 .parse(input.advance())?;
         return Ok((rest, Place { variable, part: Part::Link, span: input.span_to(&rest) }));
+    }
+    if dialect == Dialect::Ccr && input.at(Symbol::Hash) {
+        let (rest, TermSyntax { kind: TermKind::Name(text), span }) = term(input)? else {
+            return input.accept(|_| None);
+        };
+        return Ok((rest, Place { variable: Name { text, span }, part: Part::Whole, span }));
     }
     let (own, foreign) =
         if dialect == Dialect::Ccr { (Symbol::Dot, Symbol::Arrow) } else { (Symbol::Arrow, Symbol::Dot) };

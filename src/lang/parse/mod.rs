@@ -4,6 +4,7 @@ mod built_in;
 mod ccr;
 mod entry_points;
 mod expression;
+mod ghosts;
 mod smallfoot;
 
 use biabduce_prover::syntax::{

@@ -85,7 +85,19 @@ fn procedure(input: Tokens<'_>) -> Parsed<'_, Routine<'_>> {
         .enumerate()
         .map(|(index, name)| Parameter { name, by_value: index >= references })
         .collect();
-    Ok((rest, Routine { name, parameters, locals: locals.concat(), cases, head, body }))
+    Ok((
+        rest,
+        Routine {
+            name,
+            parameters,
+            locals: locals.concat(),
+            cases,
+            holds: Vec::new(),
+            controls: Vec::new(),
+            head,
+            body,
+        },
+    ))
 }
 
 fn until_brace(input: Tokens<'_>) -> Parsed<'_, Vec<Statement<'_>>> {

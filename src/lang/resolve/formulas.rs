@@ -3,13 +3,15 @@
 use biabduce_prover::syntax::{
     AssertionSyntax, DefinitionSyntax, Draft, Name, Scope, Sorts, TermKind, TokenKind, as_typed, lex,
 };
-use biabduce_prover::{Sort, Var};
+use biabduce_prover::{Lender, Sort, Var};
 use itertools::Itertools;
 
 use super::{Outcome, Resolver};
 use crate::lang::names::hidden_result;
 use crate::lang::parse::{nearest, smallfoot_definition};
-use crate::lang::{Dialect, FieldId, Id, Slot, SyntaxError, Unit, ghost, old, surface};
+use crate::lang::{
+    CALLER, Dialect, FieldId, Id, Role, Slot, SyntaxError, TokenId, Unit, ghost, old, surface,
+};
 
 /// Where a formula stands.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,7 +28,11 @@ pub type Primed<'a> = (&'a str, u8);
 
 /// What stands inside `old(…)`, and the number of its primes.
 fn inside_old(text: &str) -> Option<Primed<'_>> {
-    let [_old, _bracket, inner, ..] = lex(text.strip_suffix(')')?).ok()?[..] else { return None };
+    let [_old, _bracket, inner, ..] =
+        lex(text.strip_suffix(')').filter(|it| it.starts_with("old"))?).ok()?[..]
+    else {
+        return None;
+    };
     let primes = if let TokenKind::Primed(primes) = inner.kind { primes } else { 0 };
     Some((text[inner.span.range()].trim_end_matches(|c| as_typed(c) == '\''), primes))
 }
@@ -178,6 +184,14 @@ impl<'a> Scope<'a> for Annotation<'_, 'a> {
             return self.old(name, inner);
         }
         let resolver = &mut *self.resolver;
+        if name.text.starts_with('#') || name.text.ends_with(')') {
+            let id = if name.text.starts_with('#') {
+                resolver.balance(name)?
+            } else {
+                resolver.address_of(name)?
+            };
+            return Ok((id.index() as u32, resolver.slot(id)));
+        }
         let find = |name: &str| resolver.locals.get(name).or_else(|| resolver.globals.get(name));
         let result = resolver.program.body(resolver.unit).result.filter(|_| self.setting == Setting::Ensures);
         let found = match name.text {
@@ -198,6 +212,22 @@ impl<'a> Scope<'a> for Annotation<'_, 'a> {
         let own = &self.resolver.ghosts[self.resolver.case_start..];
         let &(_, slot) = own.iter().find(|&&(other, _)| in_scope && other == (name, primes))?;
         Some((self.resolver.ghost_index((name, primes))?, slot))
+    }
+
+    fn content(&mut self, address: Var) -> Option<(u32, Slot)> {
+        let program = &self.resolver.program;
+        let Role::Address(global) = program.variables[program.variable_of(address)?].role else {
+            return None;
+        };
+        Some((program.storage[&global].content.index() as u32, self.resolver.slot(global)))
+    }
+
+    fn has_permissions(&self) -> bool {
+        true
+    }
+
+    fn lender(&mut self, name: Name<'a>) -> Outcome<Lender> {
+        if name.text == "caller" { Ok(CALLER) } else { self.resolver.token(name).map(TokenId::lender) }
     }
 
     fn field(&mut self, name: Option<Name<'a>>) -> Outcome<(u32, Slot)> {

@@ -1,11 +1,13 @@
 //! Surface syntax to a [`Program`]: declares the items, then resolves their bodies and formulas.
 
 mod formulas;
+mod ghosts;
 mod statements;
 
 use std::sync::Arc;
 
 use biabduce_prover::syntax::{Definitions, Draft, Name};
+use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
 use super::parse::nearest;
@@ -59,6 +61,8 @@ struct Drafts {
     preconditions: Vec<(ThreadId, Draft)>,
     contracts: Vec<(ProcId, Vec<[Draft; 2]>)>,
     loops: Vec<(LoopId, Draft)>,
+    loans: Vec<(TokenId, Draft)>,
+    promises: Vec<(TokenId, Draft)>,
     init: Option<[Draft; 2]>,
 }
 
@@ -82,9 +86,17 @@ struct Resolver<'a> {
     case_start: usize,
     named_by_loops: Vec<Primed<'a>>,
     open_loops: usize,
+    /// Without it, ghosts and annotations are left out.
+    has_proof: bool,
+    /// Whether ghost code is being resolved.
+    is_ghost: bool,
+    /// The resources of the regions around this point.
+    held: Vec<ResourceId>,
+    /// The tokens that have a value or a promise.
+    promising: Vec<TokenId>,
 }
 
-pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect) -> Outcome<Program> {
+pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect, has_proof: bool) -> Outcome<Program> {
     let mut resolver = Resolver {
         program: Program { dialect, ..Program::default() },
         globals: Namespace::new("global"),
@@ -102,10 +114,19 @@ pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect) -> Outcome<Program> 
         case_start: 0,
         named_by_loops: Vec::new(),
         open_loops: 0,
+        has_proof,
+        is_ghost: false,
+        held: Vec::new(),
+        promising: Vec::new(),
     };
     resolver.field(if dialect == Dialect::Ccr { "next" } else { "tl" });
     resolver.program.resources.push(Resource { name: "atomic".to_owned(), listed: Vec::new(), head: None });
     resolver.declare_globals(items)?;
+    for item in items.iter().filter(|_| has_proof) {
+        if let Item::Token(token) = item {
+            resolver.declare_token(token)?;
+        }
+    }
     items.iter().try_for_each(|item| resolver.declare_routine(item))?;
     let predicates =
         items.iter().filter_map(|item| if let Item::Predicate(it) = item { Some(it) } else { None });
@@ -142,8 +163,13 @@ impl<'a> Resolver<'a> {
 
     fn new_variable(&mut self, name: Name, unit: Option<Unit>) -> VarId {
         let slot = self.program.sorts.slot();
-        let id =
-            self.program.variables.push(Variable { name: name.text.to_owned(), unit, slot, span: name.span });
+        let id = self.program.variables.push(Variable {
+            name: name.text.to_owned(),
+            unit,
+            slot,
+            span: name.span,
+            role: Role::Real,
+        });
         if let Some(unit) = unit {
             self.program.body_mut(unit).locals.push(id);
         }
@@ -172,15 +198,27 @@ impl<'a> Resolver<'a> {
         }
     }
 
+    fn resource(&self, name: Name) -> Outcome<ResourceId> {
+        match name.text {
+            "atomic" if self.program.dialect == Dialect::Ccr => Ok(ResourceId::ATOMIC),
+            text => self.resources.find(name, || format!("declare it: `resource {text}(…);`")),
+        }
+    }
+
     fn slot(&self, variable: VarId) -> Slot {
         self.program.variables[variable].slot
     }
 
     fn declare_globals(&mut self, items: &[Item<'a>]) -> Outcome {
         let mut owners: FxHashMap<VarId, (Name, Span)> = FxHashMap::default();
+        let auxiliaries = ghosts::auxiliaries(items);
+        self.declare_auxiliaries(if self.has_proof { &auxiliaries } else { &[] })?;
         for item in items {
             match item {
-                Item::Shared(names) => names.iter().try_for_each(|&name| self.global(name).map(drop))?,
+                Item::Shared(names) => {
+                    let real = names.iter().filter(|name| auxiliaries.iter().all(|it| it.text != name.text));
+                    real.into_iter().try_for_each(|&name| self.global(name).map(drop))?
+                }
                 Item::Resource { name, variables, head, .. } => {
                     let fresh = Resource { name: name.text.to_owned(), listed: Vec::new(), head: None };
                     let built_in = name.text == "atomic" && self.program.dialect == Dialect::Ccr;
@@ -190,6 +228,9 @@ impl<'a> Resolver<'a> {
                     )?;
                     self.program.resources[id].head = Some(*head);
                     for &variable in variables {
+                        if !self.has_proof && auxiliaries.iter().any(|it| it.text == variable.text) {
+                            continue;
+                        }
                         let global = self.global(variable)?;
                         if let Some((first, span)) = owners.insert(global, (*name, variable.span)) {
                             let message = match first.text == name.text {
@@ -234,6 +275,7 @@ impl<'a> Resolver<'a> {
                     head: routine.head,
                     copies,
                     is_op,
+                    controls: Vec::new(),
                     body: Body::default(),
                 };
                 (
@@ -278,7 +320,12 @@ impl<'a> Resolver<'a> {
 
     fn define(&mut self, item: &'a Item<'a>) -> Outcome {
         match item {
-            Item::Shared(_) | Item::Predicate(_) | Item::Resource { invariant: None, .. } => {}
+            Item::Shared(_)
+            | Item::Ghost(_)
+            | Item::Predicate(_)
+            | Item::Resource { invariant: None, .. } => {}
+            Item::Resource { .. } | Item::Token(_) if !self.has_proof => {}
+            Item::Token(token) => self.define_token(token)?,
             Item::Resource { name, invariant: Some(invariant), head, .. } => {
                 self.enter(Unit::Init, &[])?;
                 let draft = self.draft(invariant, Setting::Invariant)?;
@@ -303,7 +350,8 @@ impl<'a> Resolver<'a> {
             Item::Thread { routine, requires, .. } => {
                 let thread = self.threads.find(routine.name, String::new)?;
                 self.enter(Unit::Thread(thread), &[])?;
-                if let Some(requires) = requires {
+                self.define_head(routine)?;
+                if let Some(requires) = requires.as_ref().filter(|_| self.has_proof) {
                     let draft = self.draft(requires, Setting::Precondition)?;
                     self.drafts.preconditions.push((thread, draft));
                     self.program
@@ -329,10 +377,12 @@ impl<'a> Resolver<'a> {
             (&routine.locals[..], &[][..])
         };
         self.named_by_loops = formulas::named_by_loops(&routine.body);
-        let cases = routine.cases.iter().map(|case| self.case(case, early)).collect::<Outcome<Vec<_>>>()?;
+        self.define_head(routine)?;
+        let written = if self.has_proof { &routine.cases[..] } else { &[] };
+        let cases = written.iter().map(|case| self.case(case, early)).collect::<Outcome<Vec<_>>>()?;
         let spelled = |(text, primes): Primed| format!("{text}{}", "'".repeat(primes.into()));
         self.program.procs[proc].ghosts = self.ghost_names().map(spelled).collect();
-        if let Some((_, last)) = routine.cases.last() {
+        if let Some((_, last)) = written.last() {
             self.program.annotation_spans.push((Annotated::Proc(proc), routine.head.after().to(last.span)));
             self.drafts.contracts.push((proc, cases));
         }
@@ -376,7 +426,7 @@ impl<'a> Resolver<'a> {
         block.statements.splice(0..0, prologue);
         self.program.body_mut(self.unit).block = block;
         // Only now are all locals known that a loop invariant may mention.
-        for (id, syntax) in invariants {
+        for (id, syntax) in if self.has_proof { invariants } else { Vec::new() } {
             let draft = self.draft(syntax, Setting::Loop)?;
             self.drafts.loops.push((id, draft));
             self.program
@@ -403,7 +453,13 @@ impl<'a> Resolver<'a> {
                 .map(|(id, cases)| (id, Arc::new(cases.into_iter().map(case).collect())))
                 .collect(),
             loops: drafts.loops.into_iter().map(|(id, draft)| (id, finish(draft))).collect(),
+            loans: drafts.loans.into_iter().map(|(id, draft)| (id, finish(draft))).collect(),
+            promises: drafts.promises.into_iter().map(|(id, draft)| (id, finish(draft))).collect(),
         };
+        for (&id, loan) in &program.annotations.loans {
+            let roots = loan.free_vars().filter_map(|var| program.variable_of(var)).unique().collect();
+            program.tokens[id].roots = Some(roots);
+        }
         for (slot, value) in literals {
             program.constants.entry(sorts.class(slot)).or_default().push(value);
         }

@@ -37,11 +37,15 @@ impl<'a> Resolver<'a> {
         block: &'a surface::Block<'a>,
         invariants: &mut Invariants<'a>,
     ) -> Outcome<Block> {
-        let statements = block
-            .statements
-            .iter()
-            .map(|s| Ok(Statement { kind: self.statement(s, invariants)?, span: s.span }));
-        Ok(Block { statements: statements.collect::<Outcome<_>>()?, span: block.span })
+        let mut statements = Vec::new();
+        for statement in &block.statements {
+            if self.has_proof || !matches!(statement.kind, S::Ghost(_)) {
+                statements
+                    .push(Statement { kind: self.statement(statement, invariants)?, span: statement.span });
+            }
+        }
+        super::ghosts::require_awaited(&statements)?;
+        Ok(Block { statements, span: block.span })
     }
 
     fn statement(
@@ -51,11 +55,20 @@ impl<'a> Resolver<'a> {
     ) -> Outcome<StatementKind> {
         let span = statement.span;
         checkpoint();
+        if self.is_ghost {
+            self.require_harmless(statement)?;
+            if let S::Assign(pairs) = &statement.kind
+                && let Some(recount) = self.ghost_assignment(pairs, span)?
+            {
+                return Ok(recount);
+            }
+        }
         Ok(match &statement.kind {
+            S::Ghost(ghost) => self.ghost(ghost)?,
             S::Assign(pairs) => self.assignment(pairs, span)?,
             S::Call(target, call) => {
                 let call = self.call(call)?;
-                let target = target.map(|name| self.variable(name)).transpose()?;
+                let target = target.map(|name| self.used_variable(name)).transpose()?;
                 if let Some(target) = target {
                     let callee = &self.program.procs[call.callee];
                     let silent = || {
@@ -90,12 +103,13 @@ impl<'a> Resolver<'a> {
                 StatementKind::While(id, test, body)
             }
             S::With(name, guard, body) => {
-                let resource = name.map_or(Ok(ResourceId::ATOMIC), |name| {
-                    self.resources.find(name, || format!("declare it: `resource {}(…);`", name.text))
-                })?;
+                let resource = name.map_or(Ok(ResourceId::ATOMIC), |name| self.resource(name))?;
                 let id = self.region(resource, span, false);
                 let guard = guard.as_ref().map(|guard| self.guard(guard)).transpose()?;
-                StatementKind::With(id, guard, self.block(body, invariants)?)
+                self.held.push(resource);
+                let body = self.block(body, invariants)?;
+                self.held.pop();
+                StatementKind::With(id, guard, body)
             }
             S::Break | S::Continue if self.open_loops == 0 => {
                 return Err(SyntaxError::new(span, "this is outside any loop")
@@ -202,7 +216,7 @@ impl<'a> Resolver<'a> {
     }
 
     fn place(&mut self, place: &surface::Place<'a>) -> Outcome<(Place, Slot)> {
-        let variable = self.variable(place.variable)?;
+        let variable = self.used_variable(place.variable)?;
         let field = match place.part {
             Part::Whole => {
                 return Ok((Place { variable, field: None, span: place.span }, self.slot(variable)));
@@ -220,7 +234,7 @@ impl<'a> Resolver<'a> {
         Ok(expr)
     }
 
-    fn flowing_into(&mut self, expr: &surface::Expr<'a>, slot: Slot, span: Span) -> Outcome<Expr> {
+    pub(super) fn flowing_into(&mut self, expr: &surface::Expr<'a>, slot: Slot, span: Span) -> Outcome<Expr> {
         let expr = self.expression(expr)?;
         self.program.sorts.unify(slot, expr.slot, span)?;
         Ok(expr)
@@ -252,6 +266,10 @@ impl<'a> Resolver<'a> {
             E::Any => (ExprKind::Any, Some(self.program.sorts.slot())),
             E::Bool(value) => (ExprKind::Bool(*value), None),
             E::Not(operand) => (ExprKind::Not(Box::new(self.used_as(operand, Usage::Bool)?)), None),
+            E::Cas(..) if self.is_ghost => {
+                return Err(SyntaxError::new(span, "ghost code cannot contain `cas`")
+                    .hint("test and assign with `if`"));
+            }
             E::Cas(place, operands) => {
                 let (place, slot) = self.place(place)?;
                 let operands = [

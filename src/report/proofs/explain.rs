@@ -3,6 +3,7 @@
 use biabduce_prover::{Atom, Conjuncts, Formula, Heap, Names, Predicate, Term};
 use itertools::Itertools;
 
+use super::ghosts::Ghost;
 use super::proof::Defined;
 use crate::csl::{Failure, Heir, Obligation};
 use crate::lang::{RegionId, ResourceId, Unit};
@@ -46,8 +47,17 @@ struct Teller<'a> {
 }
 
 impl Subject<'_> {
-    pub fn explain(&self, report: &mut Report, events: &[Event]) {
+    /// `added` are the ghosts that the search has needed.
+    pub fn explain(&self, report: &mut Report, events: &[Event], added: Option<&[Ghost]>) {
         let mut teller = Teller { subject: *self, rounds: Vec::new(), is_between: true };
+        match added {
+            None => {}
+            Some([]) => teller.say("Whole cells and the resources' own variables give no proof. So the search lets threads share a cell, and remember what they alone write.", []),
+            Some(ghosts) => teller.say(
+                "Invariants over the program's own variables give no proof, since they cannot say what other threads have done. So the search adds ghost state:",
+                ghosts.iter().map(|ghost| ghost.meaning.clone()),
+            ),
+        }
         events.iter().for_each(|event| teller.tell(event));
         report.explanation = teller.rounds;
     }
@@ -284,7 +294,8 @@ impl Teller<'_> {
                 .unwrap_or_default()
         };
         let settings = claim.settings.iter().map(|setting| match *setting {
-            Setting::Is(var, value) => fact(Atom::Eq(var.into(), value)),
+            Setting::Is(var, value) | Setting::Ghost(var, value) => fact(Atom::Eq(var.into(), value)),
+            Setting::Leaving(region) => format!("a thread leaves {}", self.subject.region_name(region)),
             Setting::NotNil(var) => fact(Atom::Ne(var.into(), Term::NIL)),
             Setting::Within(var, (low, high)) => {
                 let above = low.map(|n| Atom::Le(Term::Int(n), var.into(), 0));
@@ -309,6 +320,7 @@ impl Teller<'_> {
         });
         match (claim.heir, settings.unique().join(" ∧ ")) {
             (Heir::Thread(thread), _) => format!("{} starts with {what}", program.threads[thread].name),
+            (Heir::Token(token), _) => format!("{} lends {what}", program.tokens[token].name),
             (Heir::Resource(resource), when) if when.is_empty() => {
                 format!("{} keeps {what}", self.name(resource))
             }

@@ -93,11 +93,37 @@ impl Subject<'_> {
         let program = self.program;
         let (unit, resource, proc) =
             (program.unit_name(failure.unit), |id| &program.resources[id].name, |id| &program.procs[id].name);
+        let token = |id| &program.tokens[id].name;
         match failure.obligation {
+            Obligation::Access(touch @ (Touch::Read(field) | Touch::Write(field)))
+                if program.is_content(field) =>
+            {
+                let verb = if touch == Touch::Read(field) { "reads" } else { "writes" };
+                format!(
+                    "`{unit}` {verb} `{}`, which no resource protects, and is not known to own it",
+                    Names::field(program, field)
+                )
+            }
+            Obligation::TokenScope(id, var) => {
+                format!(
+                    "the token `{}` speaks of `{}`, which its resource does not protect",
+                    token(id),
+                    Names::var(program, var)
+                )
+            }
+            Obligation::Lasting => "this formula cannot have such a permission".to_owned(),
+            Obligation::Count(id) => {
+                format!("`{unit}` is not known to hold the right number of `{}`", token(id))
+            }
+            Obligation::Loan(id) => format!("`{unit}` does not hold what `{}` lends", token(id)),
+            Obligation::Frozen(id) => {
+                format!("`{unit}` changes what `{}` lends while it may be out", token(id))
+            }
+            Obligation::Promise(id) => format!("this region does not keep the promise of `{}`", token(id)),
             Obligation::Access(touch) => {
                 let verb = match touch {
-                    Touch::Read => "reads",
-                    Touch::Write => "writes",
+                    Touch::Read(_) => "reads",
+                    Touch::Write(_) => "writes",
                     Touch::Dispose => "disposes",
                 };
                 format!("`{unit}` {verb} a cell that it is not known to own")
@@ -158,7 +184,10 @@ impl Subject<'_> {
             Obligation::Disjoint(_) => "give each call a variable of its own, or let each use it only in a region that the call itself enters",
             Obligation::Modular(_) => "a recursive procedure cannot enter a resource in `init` or inside `atomic`, or get a global that it also reaches otherwise",
             Obligation::Start(_) => "one cell cannot go to two threads; put it in a resource",
-            _ if is_inferred => "the proof may need what formulas cannot say, such as products, graphs or read sharing; `--explain` shows the search",
+            Obligation::TokenScope(..) => "a loan or a promise may mention the variables of the token's resource, and globals that only `init` writes",
+            Obligation::Lasting => "`read[…]` stands only in contracts and loop invariants, and a promise has no cells",
+            Obligation::Count(_) if !is_inferred => "no count may fall below zero, and `init` must end with no token of its own",
+            _ if is_inferred => "the proof may need what formulas cannot say, such as products or graphs; `--explain` shows the search",
             _ => "a missing annotation means `emp`; `synth` infers those, and with `--forget all` the written ones too",
         })
     }

@@ -2,6 +2,7 @@
 
 pub mod explain;
 pub mod failure;
+pub mod ghosts;
 mod leaks;
 pub mod outline;
 mod ownership;

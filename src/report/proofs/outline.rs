@@ -9,7 +9,9 @@ use itertools::Itertools;
 use super::ownership::Transfer;
 use super::proof::assertion;
 use crate::csl::{Failure, Outline};
-use crate::lang::{Annotations, Block, Copies, Span, Statement, StatementKind, Unit, or_emp, predicates_in};
+use crate::lang::{
+    Annotations, Block, Copies, Role, Span, Statement, StatementKind, Unit, or_emp, predicates_in,
+};
 use crate::report::style::broken;
 use crate::report::{Report, Style, Subject};
 
@@ -158,11 +160,32 @@ impl Writer<'_> {
         let shared = program
             .variables
             .iter()
-            .filter(|&(id, _)| program.is_global(id) && !is_listed(id))
+            .filter(|&(id, variable)| program.is_global(id) && !is_listed(id) && variable.role == Role::Real)
             .map(|(_, variable)| &variable.name)
             .join(", ");
         if !shared.is_empty() {
             self.push(0, Kind::Code, format!("shared {shared};"), None);
+        }
+        let auxiliaries =
+            program.variables.values().filter(|it| it.role == Role::Auxiliary).map(|it| &it.name).join(", ");
+        if !auxiliaries.is_empty() {
+            self.push(0, Kind::Code, format!("ghost {auxiliaries};"), None);
+        }
+        for (id, token) in program.tokens.iter() {
+            let clauses = [
+                ("promises", self.annotations.promises.get(&id)),
+                ("lends", self.annotations.loans.get(&id)),
+            ];
+            let clauses = clauses
+                .into_iter()
+                .filter_map(|(word, it)| Some(format!(" {word} {}", subject.formula(it?))));
+            self.push(
+                0,
+                Kind::Code,
+                format!("{}{};", subject.source.excerpt(token.head), clauses.format("")),
+                None,
+            );
+            self.failures_at(token.head, 0);
         }
         for (id, resource) in program.resources.iter().filter(|(id, resource)| {
             resource.head.is_some()
@@ -180,10 +203,17 @@ impl Writer<'_> {
         let (subject, program) = (self.subject, self.subject.program);
         let head = match unit {
             Unit::Init => "init".to_owned(),
+            Unit::Proc(id) if !program.body(unit).holds.is_empty() => {
+                format!("proc {}", subject.source.excerpt(program.procs[id].head))
+            }
             Unit::Proc(_) => format!("proc {}", subject.signature(unit)),
             Unit::Thread(id) => match (&program.threads[id], program.threads[id].copies) {
                 (thread, _) if thread.is_op => format!("op {}", subject.source.excerpt(thread.head)),
-                (thread, Copies::Exactly(1)) => format!("thread {}", thread.name),
+                (thread, Copies::Exactly(1))
+                    if thread.controls.is_empty() && thread.body.holds.is_empty() =>
+                {
+                    format!("thread {}", thread.name)
+                }
                 (thread, _) => subject.source.excerpt(thread.head),
             },
         };
@@ -244,6 +274,14 @@ impl Writer<'_> {
             let invariant = subject.formula(&or_emp(self.annotations.loops.get(&id)));
             self.push(depth, Kind::Remark, broken("loop invariant: ", &invariant, 0), None);
         }
+        if let StatementKind::Ghost(_) = statement.kind {
+            return self.push(
+                depth,
+                Kind::Code,
+                if head.ends_with([';', '}']) { head } else { head + ";" },
+                Some(span),
+            );
+        }
         let Some(first) = statement.blocks().next() else {
             self.push(depth, Kind::Code, head + ";", Some(span));
             return self.remark_on_transfers(statement, depth);
@@ -268,15 +306,18 @@ impl Writer<'_> {
         let is_here = |transfer: &&Transfer| {
             (statement.span.start..statement.span.end).contains(&regions[transfer.region].site.span.start)
         };
-        let moves = self
+        let sentences = self
             .transfers
             .iter()
             .filter(is_here)
-            .map(|transfer| subject.transfer_text(transfer))
-            .join(", and ");
+            .map(|transfer| subject.transfer_text("the thread", transfer));
+        let moves = sentences.reduce(|all, next| {
+            let is_same = all.starts_with("the thread ");
+            format!("{all}, and {}", next.strip_prefix("the thread ").filter(|_| is_same).unwrap_or(&next))
+        });
         match statement.kind {
             _ if !self.is_proof => {}
-            _ if !moves.is_empty() => self.push(depth, Kind::Remark, format!("the thread {moves}"), None),
+            _ if moves.is_some() => self.push(depth, Kind::Remark, moves.unwrap_or_default(), None),
             StatementKind::With(id, ..)
                 if self.states.contains_key(&statement.span) && regions[id].site.unit != Unit::Init =>
             {

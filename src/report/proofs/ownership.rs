@@ -1,20 +1,24 @@
 //! Where ownership moves, read off the specs of the regions.
 
-use biabduce_prover::{Heap, Names, Term, Var};
+use biabduce_prover::{Access, Formula, Heap, Names, Term, Var};
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
+use super::ghosts::listed;
 use super::proof::RegionSpecs;
 use super::structure::branches;
 use crate::csl::World;
 use crate::csl::code::{Command, Primitive, Step};
-use crate::lang::{Annotations, Case, RegionId, Unit};
+use crate::lang::{Annotations, CALLER, Case, RegionId, Unit};
 use crate::report::Subject;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Direction {
     Gives,
     Takes,
+    /// The resource lets the thread read.
+    Lends,
+    TakesBack,
 }
 
 /// Cells that a region moves between its thread and its resource.
@@ -44,6 +48,23 @@ impl Subject<'_> {
     fn describe(&self, heap: &Heap, holder: Var) -> String {
         let name = Names::var(self.program, holder);
         match heap.cell_at(holder.into()) {
+            Some(cell) if self.program.is_address(holder) => {
+                let leads_on =
+                    cell.terms().skip(1).any(|content| !content.is_constant() && heap.starts_at(content));
+                format!(
+                    "the variable {}{}",
+                    &name["global(".len()..name.len() - 1],
+                    if leads_on { " and its cells" } else { "" }
+                )
+            }
+            Some(cell) if cell.permission().rest() == Access::Denied => {
+                let fields = cell
+                    .permission()
+                    .exceptions()
+                    .iter()
+                    .map(|it| format!("{name}.{}", Names::field(self.program, it.0)));
+                listed(fields, "and")
+            }
             None if heap.calls().iter().any(|call| {
                 call.entries().contains(&heap.resolve(holder.into())) && branches(call.predicate())
             }) =>
@@ -74,9 +95,13 @@ impl Subject<'_> {
         }
         let owns_cells = |id: RegionId| {
             annotations
-                .invariants
-                .get(&self.program.regions[id].resource)
-                .is_some_and(|formula| formula.iter().any(|heap| heap.size() > 0))
+                .loans
+                .keys()
+                .any(|&it| self.program.tokens[it].is_issued_by(self.program.regions[id].resource))
+                || annotations
+                    .invariants
+                    .get(&self.program.regions[id].resource)
+                    .is_some_and(|formula| formula.iter().any(|heap| heap.size() > 0))
         };
         specs
             .iter()
@@ -98,7 +123,18 @@ impl Subject<'_> {
         let paths =
             cases.iter().flat_map(|case| case.pre.iter().cartesian_product(case.post.iter())).collect_vec();
         let mut moves = Vec::new();
-        for &(pre, post) in &paths {
+        for (&(pre, post), is_lent) in paths.iter().cartesian_product([false, true]) {
+            let part = |heap: &Heap| {
+                let kept =
+                    |access| if (access != Access::Own) == is_lent { Access::Own } else { Access::Denied };
+                heap.revise(|parts| parts.reassign(kept)).unwrap_or_default()
+            };
+            let (pre, post) = (&part(pre), &part(post));
+            let [out, back] = if is_lent {
+                [Direction::TakesBack, Direction::Lends]
+            } else {
+                [Direction::Gives, Direction::Takes]
+            };
             let only_in = |one: &'_ Heap, other: &'_ Heap| {
                 let is_named = |var: Var| self.program.variable_of(var).is_some();
                 let stays = |var: Var| !fetched.contains(&var) && holders(other).contains(&var);
@@ -122,11 +158,11 @@ impl Subject<'_> {
                 moved.iter().copied().filter(|&var| !ends_list(var)).collect_vec()
             };
             let given = only_in(pre, post).into_iter().filter(|var| !disposed.contains(var));
-            moves.extend(given.map(|var| (Direction::Gives, var, self.describe(pre, var))));
+            moves.extend(given.map(|var| (out, var, self.describe(pre, var))));
             let taken = only_in(post, pre)
                 .into_iter()
                 .filter(|var| fetched.contains(var) || !allocated.contains(var));
-            moves.extend(taken.map(|var| (Direction::Takes, var, self.describe(post, var))));
+            moves.extend(taken.map(|var| (back, var, self.describe(post, var))));
         }
         moves.sort();
         let transfer = |alike: &[(Direction, Var, String)]| {
@@ -141,16 +177,52 @@ impl Subject<'_> {
         moves.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)).map(transfer).collect()
     }
 
-    /// `gives the cell x to buf`, without a subject.
-    pub fn transfer_text(&self, transfer: &Transfer) -> String {
+    /// Such as `put(x) gives the cell x to buf`, for that `thread`.
+    pub fn transfer_text(&self, thread: &str, transfer: &Transfer) -> String {
         let resource = &self.program.resources[self.program.regions[transfer.region].resource].name;
-        let (verb, preposition) = match (transfer.direction, transfer.always) {
-            (Direction::Gives, true) => ("gives", "to"),
-            (Direction::Gives, false) => ("may give", "to"),
-            (Direction::Takes, true) => ("takes", "from"),
-            (Direction::Takes, false) => ("may take", "from"),
-        };
-        format!("{verb} {} {preposition} {resource}", transfer.what)
+        let (what, verb) =
+            (
+                &transfer.what,
+                |plain: &str| if transfer.always { format!("{plain}s") } else { format!("may {plain}") },
+            );
+        match transfer.direction {
+            Direction::Gives => format!("{thread} {} {what} to {resource}", verb("give")),
+            Direction::Takes => format!("{thread} {} {what} from {resource}", verb("take")),
+            Direction::Lends => format!("{resource} {} {what} to {thread} for reading", verb("lend")),
+            Direction::TakesBack => format!("{resource} {} back {what} from {thread}", verb("take")),
+        }
+    }
+
+    fn described(&self, formula: &Formula) -> impl Iterator<Item = String> {
+        formula
+            .iter()
+            .flat_map(|heap| holders(heap).map(|var| (heap.resolve(var.into()), self.describe(heap, var))))
+            .unique_by(|it| it.0)
+            .map(|it| it.1)
+    }
+
+    /// What is lent from the start, and what parallel calls read of their caller's.
+    fn loans(&self, annotations: &Annotations) -> Vec<String> {
+        let (program, mut all) = (self.program, Vec::new());
+        for (&token, loan) in &annotations.loans {
+            let readers = program.threads.values().filter(|it| it.body.holds.contains_key(&token));
+            let readers = listed(readers.map(|it| it.name.clone()), "and");
+            let lent = self.described(loan).filter(|_| !readers.is_empty());
+            all.extend(lent.map(|what| format!("init lends {what} to {readers} for reading")));
+        }
+        for (&proc, cases) in &annotations.contracts {
+            let of_caller =
+                |access| if access == Access::Read(CALLER) { Access::Own } else { Access::Denied };
+            let lent =
+                cases.iter().flat_map(|case| case.pre.revise(|parts| parts.reassign(of_caller))).collect();
+            let callee = self.signature(Unit::Proc(proc));
+            all.extend(
+                self.described(&lent).map(|what| {
+                    format!("the caller lends {what} to {callee} for reading, and takes it back")
+                }),
+            );
+        }
+        all
     }
 
     pub fn ownership(&self, annotations: &Annotations, transfers: &[Transfer]) -> Vec<String> {
@@ -165,16 +237,15 @@ impl Subject<'_> {
             let site = program.regions[transfer.region].site;
             match site.unit {
                 Unit::Proc(_) if regions_in[&site.unit] == 1 => {
-                    format!("{} {}", self.signature(site.unit), self.transfer_text(transfer))
+                    self.transfer_text(&self.signature(site.unit), transfer)
                 }
                 unit => format!(
-                    "{} {} (line {})",
-                    self.signature(unit),
-                    self.transfer_text(transfer),
+                    "{} (line {})",
+                    self.transfer_text(&self.signature(unit), transfer),
                     self.line(site.span)
                 ),
             }
         };
-        starts.chain(transfers.iter().map(sentence)).collect()
+        starts.chain(self.loans(annotations)).chain(transfers.iter().map(sentence)).collect()
     }
 }

@@ -6,8 +6,9 @@ use biabduce_prover::{Formula, Heap, Predicate, Prover};
 use itertools::Itertools;
 use serde::Serialize;
 
+use super::ghosts::Ghost;
 use crate::csl::{Outline, World};
-use crate::lang::{Annotations, Case, Contract, RegionId, Span, Unit, or_emp, predicates_in};
+use crate::lang::{Annotations, Case, Contract, RegionId, Role, Span, Unit, or_emp, predicates_in};
 use crate::report::style::Printed;
 use crate::report::{Report, Subject, Verdict};
 
@@ -16,6 +17,11 @@ pub struct Proof {
     /// Those that the formulas call.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub predicates: Vec<Defined>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub ghosts: Vec<Ghost>,
+    /// What keeps the variables free of races that no resource alone does.
+    #[serde(skip)]
+    pub control: Vec<String>,
     pub resources: Vec<Resource>,
     pub specs: Vec<Spec>,
     pub preconditions: Vec<Assertion>,
@@ -126,6 +132,8 @@ impl Subject<'_> {
         let shown = specs.iter().flat_map(|(_, cases)| cases.iter()).flat_map(|case| [&case.pre, &case.post]);
         let proof = Proof {
             predicates: self.definitions(&predicates_in(annotations.formulas().chain(shown))),
+            ghosts: self.ghosts(annotations),
+            control: self.control(),
             resources: self.resources(world, annotations),
             specs: self.specs(annotations, &specs),
             preconditions: preconditions
@@ -180,6 +188,9 @@ impl Subject<'_> {
                 .protection
                 .protected_by(id)
                 .iter()
+                .filter(|&&variable| {
+                    program.variables[variable].role == Role::Real || resource.listed.contains(&variable)
+                })
                 .map(|&variable| program.variables[variable].name.clone())
                 .collect();
             let invariant = self.printed(&or_emp(annotations.invariants.get(&id)));

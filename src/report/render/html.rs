@@ -64,6 +64,14 @@ impl Report {
             let rules = broken(&format!("{} = ", defined.head()), defined.definition.get(style), 0);
             format!("<p class=\"definition\">{}</p>", escaped(&rules))
         });
+        let ghosts =
+            self.proof.iter().flat_map(|proof| &proof.ghosts).map(|ghost| {
+                let parts = ghost.meaning.split('`').enumerate();
+                let marked = parts.map(|(at, it)| {
+                    if at % 2 == 1 { format!("<code>{}</code>", escaped(it)) } else { escaped(it) }
+                });
+                format!("<p class=\"invariant\">{}</p>", marked.format(""))
+            });
         let problem = self
             .finding
             .iter()
@@ -71,7 +79,7 @@ impl Report {
         let header = format!(
             "<header>\n<h1>{name} <span class=\"verdict {0}\">{0}{summary}</span></h1>\n{1}</header>\n",
             self.verdict,
-            predicates.take(8).chain(invariants.take(8)).chain(problem).join("\n")
+            predicates.take(8).chain(ghosts.take(8)).chain(invariants.take(8)).chain(problem).join("\n")
         );
         let run = match (self.film.len() > 1, &self.bug) {
             (true, None) => section(

@@ -108,7 +108,9 @@ pub(super) fn sections(proof: &Proof, style: Style) -> impl Iterator<Item = Stri
     [
         style.section(
             "Protection",
-            inferred.map(|resource| format!("{} protects {}", resource.name, resource.protects.join(", "))),
+            inferred
+                .map(|resource| format!("{} protects {}", resource.name, resource.protects.join(", ")))
+                .chain(proof.control.iter().cloned()),
         ),
         style.section(
             "Predicates",
@@ -116,6 +118,15 @@ pub(super) fn sections(proof: &Proof, style: Style) -> impl Iterator<Item = Stri
                 .predicates
                 .iter()
                 .map(|it| broken(&format!("{} = ", it.head()), it.definition.get(style), 2)),
+        ),
+        style.section(
+            "Ghost state",
+            proof.ghosts.iter().flat_map(|ghost| {
+                let clauses = [("  it lends, for reading", &ghost.lends), ("  it promises", &ghost.promises)];
+                let clauses =
+                    clauses.into_iter().filter_map(|(words, it)| Some(named(words.to_owned(), it.as_ref()?)));
+                [filled(&ghost.meaning, 4)].into_iter().chain(clauses)
+            }),
         ),
         style.section(
             "Resource invariants",

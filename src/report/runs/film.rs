@@ -12,9 +12,11 @@ use serde::Serialize;
 
 use super::bug::{Row, value};
 use super::forest::{Links, Node, size};
+use super::ghosts::Ghosts;
 use crate::csl::World;
 use crate::explore::{Deed, Scene, Shown, Step, Story};
-use crate::lang::{Annotations, FieldId, ResourceId, Unit, VarId, predicates_in};
+use crate::lang::{Annotations, FieldId, Id, ResourceId, Role, TokenId, Unit, VarId, predicates_in};
+use crate::report::proofs::ghosts::listed;
 use crate::report::{Report, Subject};
 
 #[derive(Clone, Debug, Serialize)]
@@ -46,7 +48,9 @@ struct Holder {
 enum HolderKind {
     Thread,
     Resource,
-    /// Globals and cells that belong to neither.
+    /// Cells that several may use: those that a token lends, or whose fields have different owners.
+    Shared,
+    /// Globals and cells that belong to none of these.
     Other,
 }
 
@@ -77,6 +81,9 @@ struct Slot {
 enum Owner {
     Process(usize),
     Resource(ResourceId),
+    Readers(TokenId),
+    /// Each field has an owner of its own.
+    Several,
     Nobody,
 }
 
@@ -87,6 +94,16 @@ struct Ledger<'a> {
     links: Links,
     owners: BTreeMap<u32, Owner>,
     holders: BTreeMap<ResourceId, usize>,
+    ghosts: Ghosts<'a>,
+    /// The tokens whose loans are out.
+    lent: Vec<TokenId>,
+}
+
+/// The cell of the global with index 0, if that is owned like a field. No run has so many cells.
+const FIRST_STORAGE: u32 = 1 << 30;
+
+fn storage_of(global: VarId) -> u32 {
+    FIRST_STORAGE + global.index() as u32
 }
 
 impl Subject<'_> {
@@ -102,14 +119,21 @@ impl Subject<'_> {
         let predicates = proof.map(|(_, annotations)| predicates_in(annotations.formulas()));
         let links = Links::of(&predicates.unwrap_or_default());
         let has_levels = links.has_levels();
-        let mut ledger =
-            Ledger { subject: *self, proof, links, owners: BTreeMap::new(), holders: BTreeMap::new() };
+        let mut ledger = Ledger {
+            subject: *self,
+            proof,
+            links,
+            owners: BTreeMap::new(),
+            holders: BTreeMap::new(),
+            ghosts: Ghosts::new(self.program),
+            lent: Vec::new(),
+        };
         let mut frames =
             vec![Frame { step: None, place: None, news: Vec::new(), boxes: ledger.boxes(first), has_levels }];
         for ((step, row), (before, after)) in
             story.steps.iter().zip(rows).zip(story.scenes.iter().tuple_windows())
         {
-            let earlier = ledger.owners.clone();
+            let (earlier, readers) = (ledger.owners.clone(), ledger.all_readers(before));
             ledger.follow(step, before, after);
             let moved = ledger.owners.iter().filter_map(|(&cell, &to)| {
                 Some((cell, earlier.get(&cell).copied().or(proof.map(|_| Owner::Process(step.process)))?, to))
@@ -118,8 +142,20 @@ impl Subject<'_> {
                 .map(|(cell, from, to)| ((ledger.name(from, before), ledger.name(to, after)), cell))
                 .filter(|((from, to), _)| from != to);
             let groups = named.into_group_map().into_iter().sorted();
-            let news =
-                groups.flat_map(|((from, to), cells)| ledger.news(&cells, &from, &to, after)).collect();
+            let mut news =
+                groups.flat_map(|((from, to), cells)| ledger.news(&cells, &from, &to, after)).collect_vec();
+            let now = ledger.all_readers(after);
+            news.extend(
+                now.iter()
+                    .filter(|it| !readers.contains(it))
+                    .map(|(token, who)| format!("{who} may now read what {token} lends.")),
+            );
+            news.extend(
+                readers
+                    .iter()
+                    .filter(|it| !now.contains(it))
+                    .map(|(token, who)| format!("{who} gives back its {token}.")),
+            );
             frames.push(Frame {
                 step: Some(row.clone()),
                 place: Some(step.span.start),
@@ -137,31 +173,72 @@ impl Ledger<'_> {
         match owner {
             Owner::Process(index) => scene.processes[index].name.clone(),
             Owner::Resource(id) => self.subject.program.resources[id].name.clone(),
+            Owner::Readers(id) => format!("the holders of {}", self.subject.program.tokens[id].name),
+            Owner::Several => "the owners of its fields".to_owned(),
             Owner::Nobody => "no owner".to_owned(),
+        }
+    }
+
+    fn readers(&self, token: TokenId, scene: &Scene) -> Vec<String> {
+        let holds = |process: usize| {
+            scene.started && self.ghosts.count(self.subject.program.tokens[token].own, process) > 0
+        };
+        scene.processes.iter().enumerate().filter(|it| holds(it.0)).map(|it| it.1.name.clone()).collect()
+    }
+
+    /// Each token that lends, with each of its holders.
+    fn all_readers(&self, scene: &Scene) -> Vec<(String, String)> {
+        let name = |token: TokenId| self.subject.program.tokens[token].name.clone();
+        self.lent
+            .iter()
+            .flat_map(|&token| self.readers(token, scene).into_iter().map(move |who| (name(token), who)))
+            .collect()
+    }
+
+    /// Makes the loans whose first token has been taken, and ends those whose last is back.
+    fn settle_loans(&mut self, actor: Owner, scene: &Scene) {
+        for (&token, loan) in self.proof.into_iter().flat_map(|(_, annotations)| &annotations.loans) {
+            match (self.ghosts.is_out(token), self.lent.contains(&token)) {
+                (true, false) => {
+                    self.lent.push(token);
+                    self.hand_over(loan, actor, Owner::Readers(token), scene);
+                }
+                (false, true) => {
+                    self.lent.retain(|&other| other != token);
+                    self.owners
+                        .values_mut()
+                        .filter(|it| **it == Owner::Readers(token))
+                        .for_each(|it| *it = actor);
+                }
+                _ => {}
+            }
         }
     }
 
     fn follow(&mut self, step: &Step, before: &Scene, after: &Scene) {
         let actor = Owner::Process(step.process);
         let allocator = if self.proof.is_some() { actor } else { Owner::Nobody };
-        self.owners = after
-            .cells
-            .iter()
-            .map(|&(cell, _)| (cell, self.owners.get(&cell).copied().unwrap_or(allocator)))
+        let storage = self.subject.program.storage.keys().map(|&global| storage_of(global));
+        self.owners = (after.cells.iter().map(|it| it.0).chain(storage))
+            .map(|cell| (cell, self.owners.get(&cell).copied().unwrap_or(allocator)))
             .collect();
         let is_atomic =
             |scene: &Scene| scene.processes.get(step.process).is_some_and(|process| process.is_atomic);
         let is_outermost = |resource| resource != ResourceId::ATOMIC || is_atomic(before) != is_atomic(after);
-        match step.deed {
-            _ if !before.started && after.started => self.share_out(after),
-            _ if !before.started => {}
-            Deed::Enter(resource) if is_outermost(resource) => self.enter(resource, step.process),
-            Deed::Leave(resource) if is_outermost(resource) => self.leave(resource, actor, after),
-            _ if step.has_cas && !is_atomic(before) => {
-                self.enter(ResourceId::ATOMIC, step.process);
-                self.leave(ResourceId::ATOMIC, actor, after);
-            }
-            _ => {}
+        let lone_cas = (step.has_cas && !is_atomic(before)).then_some(ResourceId::ATOMIC);
+        let [entered, left] = match step.deed {
+            Deed::Enter(resource) if is_outermost(resource) => [Some(resource), None],
+            Deed::Leave(resource) if is_outermost(resource) => [None, Some(resource)],
+            _ => [lone_cas; 2],
+        };
+        self.ghosts.before(step, before);
+        self.ghosts.after(step, after);
+        if before.started {
+            entered.into_iter().for_each(|resource| self.enter(resource, step.process));
+            self.settle_loans(actor, after);
+            left.into_iter().for_each(|resource| self.leave(resource, actor, after));
+        } else if after.started {
+            self.share_out(after);
         }
     }
 
@@ -185,6 +262,8 @@ impl Ledger<'_> {
     fn share_out(&mut self, scene: &Scene) {
         self.owners.values_mut().for_each(|owner| *owner = Owner::Nobody);
         let Some((_, annotations)) = self.proof else { return };
+        self.ghosts.start(scene);
+        self.settle_loans(Owner::Nobody, scene);
         annotations.invariants.keys().for_each(|&resource| self.leave(resource, Owner::Nobody, scene));
         for (index, process) in scene.processes.iter().enumerate() {
             if let Unit::Thread(thread) = process.unit
@@ -205,14 +284,23 @@ impl Ledger<'_> {
             Shown::Arbitrary if sort == Sort::Bool => Value::Bool(false),
             Shown::Nil | Shown::Arbitrary => Value::Int(0),
         };
-        let store = scene
-            .globals
-            .iter()
-            .map(|&(global, shown)| (program.var(global), concrete(shown, program.var(global).sort())));
-        let owned = scene.cells.iter().filter(|(cell, _)| self.owners[cell] == from);
+        let ghosts =
+            program.variables.iter().filter(|it| it.1.role != Role::Real).map(|(id, it)| match it.role {
+                Role::Address(global) => (id, Shown::Cell(storage_of(global))),
+                _ => (id, self.ghosts.value(id, 0).unwrap_or(Shown::Arbitrary)),
+            });
+        let store = scene.globals.iter().copied().chain(ghosts);
+        let store =
+            store.map(|(global, shown)| (program.var(global), concrete(shown, program.var(global).sort())));
+        let storage = program.storage.iter().map(|(&global, storage)| {
+            let value = scene.globals.iter().find(|it| it.0 == global).map_or(Shown::Arbitrary, |it| it.1);
+            (storage_of(global), vec![(storage.content, value)])
+        });
+        let all = scene.cells.iter().cloned().chain(storage);
+        let owned = all.filter(|(cell, _)| [from, Owner::Several].contains(&self.owners[cell]));
         let heap = owned.map(|(cell, fields)| {
             (
-                Address(*cell),
+                Address(cell),
                 fields
                     .iter()
                     .map(|&(id, shown)| (program.field(id), concrete(shown, program.field(id).sort())))
@@ -220,12 +308,18 @@ impl Ledger<'_> {
             )
         });
         let (model, prover) = (Model { store: store.collect(), heap: heap.collect() }, Prover::default());
-        let footprints = formula
+        let footprints = formula.iter().filter_map(|disjunct| {
+            Some((disjunct, prover.within(100_000, || prover.footprint(&model, disjunct)).ok()??))
+        });
+        let Some((disjunct, cells)) = footprints.max_by_key(|it| it.1.len()) else { return };
+        let parts = disjunct
+            .cells
             .iter()
-            .filter_map(|disjunct| prover.within(100_000, || prover.footprint(&model, disjunct)).ok()?);
-        self.owners.extend(
-            footprints.max_by_key(|cells| cells.len()).into_iter().flatten().map(|address| (address.0, to)),
-        );
+            .filter(|cell| !cell.is_whole())
+            .filter_map(|cell| model.store.get(&cell.address.var()?));
+        let owner =
+            |address| if parts.clone().contains(&Value::Address(address)) { Owner::Several } else { to };
+        self.owners.extend(cells.into_iter().map(|address| (address.0, owner(address))));
     }
 
     fn rows<'s>(&self, scene: &'s Scene, is_in: impl Fn(&u32) -> bool) -> Vec<Vec<Node<'s>>> {
@@ -242,7 +336,11 @@ impl Ledger<'_> {
         });
         let labels = single.iter().map(|row| format!("#{}", row[0].cell)).join(", ");
         let verb = if single.len() == 1 { "moves" } else { "move" };
-        let subjects = whole.chain((!single.is_empty()).then(|| format!("{labels} {verb}")));
+        let globals =
+            self.subject.program.storage.keys().filter(|&&global| cells.contains(&storage_of(global)));
+        let globals = globals
+            .map(|&global| format!("The variable {} moves", self.subject.program.variables[global].name));
+        let subjects = globals.chain(whole).chain((!single.is_empty()).then(|| format!("{labels} {verb}")));
         subjects.map(|subject| format!("{subject} from {from} to {to}.")).collect()
     }
 
@@ -279,15 +377,31 @@ impl Ledger<'_> {
         let variables = |values: &mut dyn Iterator<Item = &(VarId, Shown)>| {
             values.map(|&(id, shown)| self.slot(&program.variables[id].name, shown)).collect_vec()
         };
+        let is_real = |global: &VarId| program.variables[*global].role == Role::Real;
         let protected = |id| {
             self.proof
                 .map_or(&program.resources[id].listed[..], |(world, _)| world.protection.protected_by(id))
         };
+        let owner_of =
+            |global: VarId| self.owners.get(&storage_of(global)).copied().filter(|_| scene.started);
+        let owned =
+            |owner: Owner| variables(&mut scene.globals.iter().filter(|it| owner_of(it.0) == Some(owner)));
+        let ghosts = |all: &mut dyn Iterator<Item = VarId>, process| {
+            let values =
+                all.filter(|_| scene.started).filter_map(|id| Some((id, self.ghosts.value(id, process)?)));
+            variables(&mut values.collect_vec().iter())
+        };
+        let tokens = || program.tokens.values().filter(|it| it.home.is_some()).map(|it| it.own);
         let mut threads = scene.processes.iter().enumerate().map(|(index, process)| Holder {
             kind: HolderKind::Thread,
             name: process.name.clone(),
             status: process.next.map_or("ended".to_owned(), |next| format!("at line {}", subject.line(next))),
-            variables: variables(&mut process.locals.iter()),
+            variables: [
+                variables(&mut process.locals.iter()),
+                owned(Owner::Process(index)),
+                ghosts(&mut tokens(), index),
+            ]
+            .concat(),
             cells: self.cells_of(Owner::Process(index), scene),
         });
         let resources = program
@@ -301,9 +415,17 @@ impl Ledger<'_> {
                     .holders
                     .get(&id)
                     .map_or("free".to_owned(), |&index| format!("held by {}", scene.processes[index].name)),
-                variables: variables(
-                    &mut scene.globals.iter().filter(|(global, _)| protected(id).contains(global)),
-                ),
+                variables: [
+                    variables(
+                        &mut scene
+                            .globals
+                            .iter()
+                            .filter(|(global, _)| protected(id).contains(global) && is_real(global)),
+                    ),
+                    owned(Owner::Resource(id)),
+                    ghosts(&mut protected(id).iter().copied(), 0),
+                ]
+                .concat(),
                 cells: self.cells_of(Owner::Resource(id), scene),
             });
         let rest = Holder {
@@ -314,13 +436,44 @@ impl Ledger<'_> {
                 &mut scene
                     .globals
                     .iter()
+                    .filter(|(global, _)| {
+                        is_real(global) && owner_of(*global).is_none_or(|it| it == Owner::Nobody)
+                    })
                     .filter(|(global, _)| program.resources.ids().all(|id| !protected(id).contains(global))),
             ),
             cells: self.cells_of(Owner::Nobody, scene),
         };
+        let loans =
+            self.proof.into_iter().flat_map(|(_, annotations)| annotations.loans.keys()).map(|&id| Holder {
+                kind: HolderKind::Shared,
+                name: program.tokens[id].name.clone(),
+                status: match listed(self.readers(id, scene).into_iter(), "and") {
+                    nobody if nobody.is_empty() => "nothing is lent".to_owned(),
+                    readers => format!("read by {readers}"),
+                },
+                variables: owned(Owner::Readers(id)),
+                cells: self.cells_of(Owner::Readers(id), scene),
+            });
+        let split =
+            Some(self.cells_of(Owner::Several, scene)).filter(|cells| !cells.is_empty()).map(|cells| {
+                Holder {
+                    kind: HolderKind::Shared,
+                    name: "in parts".to_owned(),
+                    status: "each field has its own owner or readers".to_owned(),
+                    variables: Vec::new(),
+                    cells,
+                }
+            });
         // With the resources in the middle, a cell that is passed on travels from left to right.
         let first_half = threads.by_ref().take(scene.processes.len().div_ceil(2)).collect_vec();
         let has_rest = self.proof.is_none() || !rest.variables.is_empty() || !rest.cells.is_empty();
-        first_half.into_iter().chain(resources).chain(threads).chain(has_rest.then_some(rest)).collect()
+        first_half
+            .into_iter()
+            .chain(resources)
+            .chain(loans)
+            .chain(split)
+            .chain(threads)
+            .chain(has_rest.then_some(rest))
+            .collect()
     }
 }

@@ -142,7 +142,8 @@ impl Abstraction<'_> {
 
     fn dimension(&self, place: Place, number: u32) -> Dimension<'_> {
         let var = if let Place::Variable(var) = place { var } else { Var::existential(number, Sort::Int) };
-        let slot = self.slot(place);
+        // Like a length, a count of tokens may stand in any relation to what the program counts.
+        let slot = self.slot(place).filter(|_| !self.program.counts_tokens(var));
         let is_related = slot.is_none_or(|slot| self.precision.usage(self.program, slot).compared);
         Dimension {
             place,

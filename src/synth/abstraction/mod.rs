@@ -5,6 +5,7 @@
 //! fixpoint ends, and none takes longer for a larger constant.
 
 mod join;
+mod layers;
 mod view;
 
 use biabduce_prover::{Atom, Field, Folding, GaveUp, Heap, Prover, Sort, Term, Var};
@@ -12,6 +13,8 @@ use itertools::Itertools;
 
 pub use join::Bounding;
 pub use view::Shape;
+
+use layers::by_layers;
 
 use super::Search;
 use super::precision::{Level, Precision, Usage};
@@ -79,10 +82,10 @@ impl Abstraction<'_> {
     pub fn apply(&self, heap: &Heap) -> Option<Heap> {
         if let Some(structures) = self.structures {
             let bare = self.data(heap)?.without_garbage()?.0;
-            let folded = structures.fold(self.prover, bare.clone())?;
+            let folded = by_layers(bare.clone(), |layer| structures.fold(self.prover, layer))?;
             return if folded == bare { Some(folded) } else { self.data(&folded) };
         }
-        let folded = self.data(heap)?.alpha(Folding::Sound { keep: 1 })?;
+        let folded = by_layers(self.data(heap)?, |layer| layer.alpha(Folding::Sound { keep: 1 }))?;
         if folded.has_unnamed_start() { Some(folded.without_garbage()?.0) } else { Some(folded) }
     }
 

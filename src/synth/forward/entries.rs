@@ -60,14 +60,18 @@ impl Run<'_> {
 
     /// The part of `heap` that the callee can reach, in its own variables. A cell that the caller
     /// also points to gets a ghost, so that the caller finds it again afterwards.
-    pub(super) fn entry_state(&self, site: &CallSite, heap: &Heap) -> Option<Heap> {
+    pub(super) fn entry_state(&self, site: &CallSite, all: &[CallSite], heap: &Heap) -> Option<Heap> {
         let (program, callee) = (self.world.program, &self.world.program.procs[site.callee].body);
         let mut bindings = self.bindings(site);
         bindings.truncate(callee.parameters.len());
         // A region may hand over a cell that a read-only global names, though the code never mentions it.
+        let is_forgotten = |var: Var| {
+            matches!(self.owner(var), Owner::Resource(it) if self.rules.shares_calls && callee.effects.entered.contains_key(&it))
+                && !self.is_stable([Unit::Proc(site.callee); 2], var)
+        };
         let is_visible = |var: Var| {
             program.global_of(var).is_some_and(|global| {
-                callee.effects.variables.contains_key(&global)
+                callee.effects.variables.contains_key(&global) && !is_forgotten(var)
                     || self.owner(var) == Owner::ReadOnly && !callee.effects.entered.is_empty()
             })
         };
@@ -82,6 +86,9 @@ impl Run<'_> {
         inside.spell_out_addresses();
         let structures = self.rules.abstraction.structures;
         let outside = self.split_for_callee(site, heap, &mut inside, &roots);
+        if self.rules.shares_calls && all.len() > 1 {
+            self.share_with_siblings(site, all, heap, &mut inside);
+        }
         let names = |term: Term| heap.free_vars().filter(move |&var| heap.resolve(var.into()) == term);
         let points_back = |term: Term| {
             let is_kept =

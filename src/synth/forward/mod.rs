@@ -3,16 +3,18 @@
 //! A path that gets stuck is noted and dropped, and the others go on.
 
 mod entries;
+mod loans;
 mod loops;
 mod shares;
 mod summaries;
 
 use std::sync::Arc;
 
-use biabduce_prover::{Atom, GaveUp, Heap, Term, Var};
+use biabduce_prover::{Access, Atom, GaveUp, Heap, Term, Var};
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+pub use loans::all_of;
 pub use loops::{Extent, Loops};
 pub use shares::{Share, Shares};
 
@@ -23,9 +25,12 @@ use super::structures::Structures;
 use super::trail::{Link, Mark, Path, Trail, missing};
 use super::usage::is_moved_by_a_loop;
 use crate::csl::code::{CallSite, Primitive, Step};
-use crate::csl::{Demand, Executor, Failure, Flow, Move, Outcome, Rules, Scope, State, Summary};
+use crate::csl::{
+    Demand, Executor, Failure, Flow, Heir, Move, Obligation, Outcome, Owner, Rules, Scope, State, Summary,
+};
 use crate::lang::{
-    Annotations, Case, Contract, LoopId, ProcId, RegionId, ResourceId, Span, Unit, ghost_number, or_emp,
+    Annotations, Case, Contract, LoopId, ProcId, RegionId, ResourceId, Span, TokenId, Unit, ghost_number,
+    or_emp,
 };
 
 pub type Run<'a> = Executor<'a, Forward<'a>>;
@@ -42,6 +47,8 @@ pub struct Forward<'a> {
     pub summaries: summaries::Summaries,
     /// The procedures to run in place.
     pub in_place: FxHashSet<ProcId>,
+    /// Whether parallel calls only read what several of them reach.
+    pub shares_calls: bool,
     pub trail: Trail<'a>,
     pub stuck: Vec<Stuck>,
 }
@@ -71,6 +78,7 @@ impl<'a> Search<'a> {
             loops: Loops::default(),
             summaries: summaries::Summaries::default(),
             in_place: FxHashSet::default(),
+            shares_calls: self.is_sharing(),
             trail: Trail::new(),
             stuck: Vec::new(),
         };
@@ -158,8 +166,26 @@ impl<'a> Rules<'a> for Forward<'a> {
     }
 
     fn lacks(ex: &mut Run<'a>, state: State<Mark>, demand: &Demand) -> Outcome<Vec<State<Mark>>> {
+        if let Obligation::Promise(token) = demand.obligation
+            && ex.weaken_promise(token, &state.heap, demand)?
+        {
+            return Ok(Vec::new());
+        }
         if ex.rules.stuck.len() < MOST_STUCK {
-            let missing = missing(&state.heap, demand.goals, |var| !demand.flexible.contains(&var));
+            let mut missing = missing(&state.heap, demand.goals, |var| !demand.flexible.contains(&var));
+            // A field may be missing from a cell that is there, and a ghost may be its only lasting name.
+            if let (true, Obligation::Access(_), [goal]) =
+                (ex.rules.shares_calls, demand.obligation, demand.goals)
+            {
+                let address = goal.cells.first().map(|cell| state.heap.resolve(cell.address));
+                let names = state
+                    .heap
+                    .free_vars()
+                    .unique()
+                    .filter(|&var| Some(state.heap.resolve(var.into())) == address);
+                let others = names.filter(|&var| ex.owner(var) == Owner::ReadOnly).map(Path::of);
+                missing = others.chain(missing).unique().collect();
+            }
             ex.rules.stuck.push(Stuck { failure: ex.failure(&state, demand), mark: state.tag, missing });
         }
         Ok(Vec::new())
@@ -229,8 +255,27 @@ impl<'a> Rules<'a> for Forward<'a> {
         state: State<Mark>,
     ) -> Outcome<Vec<State<Mark>>> {
         match ex.rules.shares.collects(resource) {
-            true => ex.give_share(resource, state),
+            true => ex.give_share(resource, span, state),
             false => ex.restore_invariant(resource, span, state),
+        }
+    }
+
+    fn lend(ex: &mut Run<'a>, token: TokenId, span: Span, state: State<Mark>) -> Outcome<Vec<State<Mark>>> {
+        match ex.rules.shares.of.contains_key(&Heir::Token(token)) {
+            true => ex.cut_share(Heir::Token(token), None, state),
+            false => ex.give_up_loan(token, span, state),
+        }
+    }
+
+    fn receive(
+        ex: &mut Run<'a>,
+        token: TokenId,
+        access: Access,
+        state: &State<Mark>,
+    ) -> Outcome<Vec<State<Mark>>> {
+        match ex.rules.shares.of.contains_key(&Heir::Token(token)) {
+            true => ex.receive_loan(token, access, state),
+            false => ex.with_loan(token, &or_emp(ex.rules.known.loans.get(&token)), access, state),
         }
     }
 
@@ -254,11 +299,20 @@ impl<'a> Rules<'a> for Forward<'a> {
         }
     }
 
-    fn summary(ex: &mut Run<'a>, site: &'a CallSite, state: &State<Mark>) -> Outcome<Option<Summary<Mark>>> {
+    fn summary(
+        ex: &mut Run<'a>,
+        site: &'a CallSite,
+        all: &'a [CallSite],
+        state: &State<Mark>,
+    ) -> Outcome<Option<Summary<Mark>>> {
         match ex.rules.known.contracts.get(&site.callee) {
             Some(contract) => Ok(Some(Summary::of(contract.clone()))),
-            None if ex.rules.in_place.contains(&site.callee) => Ok(None),
-            None => ex.summarize(site, state),
+            None if ex.rules.in_place.contains(&site.callee)
+                && (all.len() == 1 || !ex.rules.shares_calls) =>
+            {
+                Ok(None)
+            }
+            None => ex.summarize(site, all, state),
         }
     }
 }

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use biabduce_prover::{Heap, Term, Var};
+use biabduce_prover::{Conjuncts, Field, Heap, Term, Var};
 use rustc_hash::FxHashMap;
 
 use super::Run;
 use crate::csl::code::Step;
 use crate::csl::{Heir, Outcome, Owner, State};
-use crate::lang::{ResourceId, ThreadId, Unit};
+use crate::lang::{ResourceId, Span, ThreadId, TokenId, Unit};
 use crate::synth::abstraction::decide_emptiness;
 use crate::synth::claims::{Claim, Claims, Modes, cut};
 use crate::synth::trail::{Donor, Link, Mark, Trail};
@@ -18,10 +18,14 @@ use crate::synth::trail::{Donor, Link, Mark, Trail};
 pub struct Shares {
     pub claims: Claims,
     pub of: BTreeMap<Heir, Share>,
-    /// The resources that have gained a disjunct since this was last emptied.
-    pub grown: Vec<ResourceId>,
-    /// For each unit, the resources that it has added a disjunct to.
-    pub contributions: FxHashMap<Unit, BTreeSet<ResourceId>>,
+    /// The resources and loans that have gained a disjunct since this was last emptied.
+    pub grown: Vec<Heir>,
+    /// For each unit, those that it has added a disjunct to.
+    pub contributions: FxHashMap<Unit, BTreeSet<Heir>>,
+    /// See [`Guide::parts`](crate::synth::Guide::parts).
+    pub parts: Vec<(Heir, Var, Vec<Field>)>,
+    /// The guesses that no region has broken yet.
+    pub promises: BTreeMap<TokenId, Vec<Heap>>,
     /// Claims that would make a resource keep more of what it can reach.
     pub offers: BTreeSet<Claim>,
 }
@@ -40,6 +44,16 @@ pub struct Share {
 impl Shares {
     pub fn collects(&self, resource: ResourceId) -> bool {
         self.of.contains_key(&Heir::Resource(resource))
+    }
+
+    fn cut(&self, heir: Heir, heap: &Heap, claimed: &[Term]) -> (Conjuncts, Conjuncts) {
+        let named: Vec<Field> = self.parts.iter().flat_map(|part| &part.2).copied().collect();
+        cut(heap, claimed, &named, |address, field| {
+            let here = self.parts.iter().filter(|part| heap.resolve(part.1.into()) == address);
+            let mut holders = here.clone().filter(|part| field.is_some_and(|it| part.2.contains(&it)));
+            holders.clone().any(|part| part.0 == heir)
+                || holders.next().is_none() && here.clone().all(|part| part.0 != heir)
+        })
     }
 
     /// The states that `thread` starts in, if they are being collected.
@@ -73,8 +87,13 @@ impl<'a> Run<'a> {
         Ok(inside)
     }
 
-    pub fn give_share(&mut self, resource: ResourceId, state: State<Mark>) -> Outcome<Vec<State<Mark>>> {
-        let rest = self.cut_share(Heir::Resource(resource), state)?;
+    pub fn give_share(
+        &mut self,
+        resource: ResourceId,
+        span: Span,
+        state: State<Mark>,
+    ) -> Outcome<Vec<State<Mark>>> {
+        let rest = self.cut_share(Heir::Resource(resource), Some(span), state)?;
         Ok(rest
             .into_iter()
             .filter_map(|State { heap, tag }| Some(State { heap: self.forget(resource, &heap)?, tag }))
@@ -96,10 +115,15 @@ impl<'a> Run<'a> {
     }
 
     /// Adds what `heir` claims of `state` to its share, and returns the rest.
-    pub fn cut_share(&mut self, heir: Heir, state: State<Mark>) -> Outcome<Vec<State<Mark>>> {
+    pub fn cut_share(
+        &mut self,
+        heir: Heir,
+        place: Option<Span>,
+        state: State<Mark>,
+    ) -> Outcome<Vec<State<Mark>>> {
         let mut share = self.rules.shares.of.remove(&heir).unwrap_or_default();
         let variables = share.variables.clone();
-        let modes = Modes { abstraction: self.rules.abstraction, heir, variables: &variables };
+        let modes = Modes { abstraction: self.rules.abstraction, heir, variables: &variables, place };
         let mut rests = Vec::new();
         let mut cases = Vec::new();
         for heap in decide_emptiness(self.prover, state.heap, |var| variables.contains(&var))? {
@@ -107,7 +131,7 @@ impl<'a> Run<'a> {
         }
         for heap in cases {
             let claimed = modes.claimed(&self.rules.shares.claims, &heap, &self.still_named(&heap));
-            let (mut given, rest) = cut(&heap, &claimed);
+            let (mut given, rest) = self.rules.shares.cut(heir, &heap, &claimed);
             if given.size() < heap.size() {
                 self.rules.shares.offers.extend(modes.unclaimed(&heap, &claimed));
             }
@@ -127,9 +151,9 @@ impl<'a> Run<'a> {
             {
                 share.donors.resize_with(share.disjuncts.len(), Vec::new);
                 share.donors[at].push(donor.clone());
-                if let Heir::Resource(resource) = heir {
-                    self.rules.shares.grown.push(resource);
-                    self.rules.shares.contributions.entry(self.scope.root).or_default().insert(resource);
+                if !matches!(heir, Heir::Thread(_)) {
+                    self.rules.shares.grown.push(heir);
+                    self.rules.shares.contributions.entry(self.scope.root).or_default().insert(heir);
                 }
             }
             let tag = self.rules.trail.extend(state.tag, Link::Gave(donor));

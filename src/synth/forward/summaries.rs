@@ -9,7 +9,7 @@ use itertools::Itertools;
 use super::Run;
 use super::entries::Input;
 use crate::csl::code::CallSite;
-use crate::csl::{Outcome, Scope, State, Summary};
+use crate::csl::{Outcome, Scope, State, Summary, for_good};
 use crate::lang::{Case, ProcId, Unit, formal_of_old, ghost_number};
 use crate::synth::abstraction::{Bounding, Shape};
 use crate::synth::precision::Level;
@@ -63,9 +63,10 @@ impl<'a> Run<'a> {
     pub(super) fn summarize(
         &mut self,
         site: &'a CallSite,
+        all: &[CallSite],
         state: &State<Mark>,
     ) -> Outcome<Option<Summary<Mark>>> {
-        let Some(entry) = self.entry_state(site, &state.heap) else { return Ok(None) };
+        let Some(entry) = self.entry_state(site, all, &state.heap) else { return Ok(None) };
         let Some(key) = self.row_for(site.callee, entry)? else { return Ok(None) };
         let is_recursive = self.world.program.procs[site.callee].is_recursive;
         let summaries = &mut self.rules.summaries;
@@ -143,7 +144,7 @@ impl<'a> Run<'a> {
         for end in ends {
             let is_old = |var| formal_of_old(var).is_some();
             let heap = if end.heap.free_vars().any(is_old) { end.heap.hide(is_old) } else { Some(end.heap) };
-            if let Some(heap) = heap.and_then(|heap| self.without_spent_formals(key.0, heap))
+            if let Some(heap) = heap.and_then(|heap| self.without_spent_formals(key.0, for_good(&heap)?))
                 && let Some(heap) = self.rules.abstraction.apply(&heap)
                 && let Some(at) = self.admit(&mut row.exits, &heap)?
             {

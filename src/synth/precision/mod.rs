@@ -11,7 +11,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 pub use hints::{Hints, Zone};
 
 use crate::csl::World;
-use crate::lang::{ExprKind, FieldId, Operator, Program, Slot, StatementKind, Value};
+use crate::lang::{ExprKind, FieldId, Operator, Program, Role, Slot, StatementKind, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
@@ -89,6 +89,21 @@ impl Precision {
                 expr.operands().iter().for_each(|operand| mark(operand.slot, how));
             });
         }
+        let counted = program.tokens.values().filter(|token| token.home.is_some());
+        for token in counted.clone() {
+            mark(program.variables[token.own].slot, Usage { computed: true, ..tested });
+            token
+                .values
+                .iter()
+                .for_each(|it| mark(program.variables[it[0]].slot, Usage { compared: true, ..tested }));
+        }
+        // Only an invariant looks at an auxiliary variable.
+        program
+            .variables
+            .values()
+            .filter(|it| it.role == Role::Auxiliary)
+            .for_each(|it| mark(it.slot, tested));
+        read_fields.extend(program.storage.values().map(|storage| program.field(storage.content)));
         let mut has_sums = false;
         let rules = program.predicates.iter().flat_map(Predicate::rules).collect_vec();
         // The variables of a rule are no variables of the program.
@@ -123,7 +138,11 @@ impl Precision {
             usage.computed && usage.tested && program.sort(slot) == Sort::Int
         };
         let has_counters = has_sums || classes.iter().any(is_counter);
-        let hints = Hints::of_classes(program, expressions.iter().filter(|_| has_counters).map(|it| it.0));
+        let mut hints =
+            Hints::of_classes(program, expressions.iter().filter(|_| has_counters).map(|it| it.0));
+        for token in counted {
+            hints.entry(program.sorts.class(program.variables[token.own].slot)).or_default().cuts.insert(1);
+        }
         Precision { classes, read_fields, hints, has_counters, links_cells }
     }
 

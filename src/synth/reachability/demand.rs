@@ -53,7 +53,7 @@ pub fn ways_to_supply(run: &Run, roots: &[Unit], stuck: &Stuck) -> Vec<Vec<Claim
             !matches!(heir, Heir::Thread(thread) if program.threads[thread].copies != Copies::Exactly(1));
         let is_constant = matches!(lead.path.target(&donor.heap), Target::Term(term) if term.is_constant());
         if (is_own || run.owner(root) == Owner::ReadOnly) && can_own_cells && !is_constant {
-            let modes = Modes { abstraction: run.rules.abstraction, heir, variables };
+            let modes = Modes { abstraction: run.rules.abstraction, heir, variables, place: None };
             let [list, cell] =
                 [true, false].map(|whole_list| modes.claim(&donor.heap, &lead.path, whole_list));
             let is_new = !list.is_covered_by(&shares.claims);

@@ -17,7 +17,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::claims::{Claim, Claims, Hop};
 use super::complete::{Proof, complete, sketch};
 use super::components::{Worklist, users};
-use super::forward::{Run, Share};
+use super::forward::{Run, Share, all_of};
 use super::precision::Level;
 use super::specs::optional;
 use super::structures::Structures;
@@ -26,7 +26,7 @@ use super::usage::is_straight;
 use super::{Event, Search};
 use crate::csl::code::Vars;
 use crate::csl::{Failure, Halt, Heir, Outcome, Owner, Scope, SliceId, State};
-use crate::lang::{Annotations, ResourceId, Unit};
+use crate::lang::{Annotations, Body, ResourceId, Unit};
 
 /// How many choices are undone before the search gives up.
 pub(super) const MOST_BACKTRACKS: usize = 24;
@@ -71,7 +71,7 @@ pub(super) fn first_proof(
 ) -> Outcome<Found> {
     let mut fixpoint = Fixpoint::new(search, level);
     let claims = match first {
-        FirstClaims::Nothing => Claims::new(),
+        FirstClaims::Nothing => fixpoint.given_claims(),
         FirstClaims::AllLists => fixpoint.all_lists(),
     };
     Ok(Found { proof: fixpoint.prove(claims, backtracks)?, fixpoint, level, backtracks })
@@ -110,7 +110,7 @@ struct Fixpoint<'a> {
     search: Search<'a>,
     run: Run<'a>,
     roots: Vec<Unit>,
-    users: FxHashMap<ResourceId, Vec<Unit>>,
+    users: FxHashMap<Heir, Vec<Unit>>,
     estates: Vec<Estate>,
     estate_of: FxHashMap<Heir, usize>,
     waiting: Worklist,
@@ -154,6 +154,7 @@ impl<'a> Fixpoint<'a> {
                 .iter()
                 .copied()
                 .filter(|var| owner(var) == Owner::Private(Unit::Thread(thread)))
+                .chain(program.threads[thread].controls.iter().map(|&variable| program.var(variable)))
                 .collect();
             let constants = used.into_iter().filter(|var| owner(var) == Owner::ReadOnly).collect();
             heirs.push((
@@ -162,11 +163,37 @@ impl<'a> Fixpoint<'a> {
                 component.written.preconditions.contains_key(&thread),
             ));
         }
+        for &id in component.tokens.iter().filter(|&&id| program.tokens[id].roots.is_some()) {
+            let roots = program.tokens[id].roots().iter().map(|&variable| program.var(variable));
+            let (constants, variables): (Vec<_>, Vec<_>) =
+                roots.partition(|var| owner(var) == Owner::ReadOnly);
+            let share = Share { variables: variables.into(), constants, ..Share::default() };
+            heirs.push((Heir::Token(id), share, component.written.loans.contains_key(&id)));
+        }
+        run.rules.shares.parts = search.guide.parts.clone();
+        for (&id, guesses) in search.guide.promises.iter().filter(|it| component.tokens.contains(it.0)) {
+            run.rules.known.promises.insert(id, all_of(guesses));
+            run.rules.shares.promises.insert(id, guesses.clone());
+        }
         // What the user has asked for is handed out first.
-        heirs.sort_by_key(|&(.., is_written)| !is_written);
+        let is_first =
+            |heir| matches!(heir, Heir::Thread(_)) && search.guide.claims.iter().any(|it| it.heir == heir);
+        heirs.sort_by_key(|&(heir, _, is_written)| (!is_written, !is_first(heir)));
         let needs = heirs
             .iter()
-            .map(|(heir, share, _)| (*heir, share.variables.iter().chain(&read_only).copied().collect()))
+            .map(|(heir, share, _)| {
+                let total = if let Heir::Token(id) = *heir { program.tokens[id].total() } else { None };
+                (
+                    *heir,
+                    share
+                        .variables
+                        .iter()
+                        .chain(&read_only)
+                        .copied()
+                        .chain(total.map(|it| program.var(it)))
+                        .collect(),
+                )
+            })
             .collect();
         let estates = world
             .slices
@@ -185,16 +212,37 @@ impl<'a> Fixpoint<'a> {
             .map(|(heir, share, _)| (heir, share))
             .collect();
         let roots = component.roots();
+        let mut users: FxHashMap<_, _> =
+            users(world, &roots).into_iter().map(|(id, units)| (Heir::Resource(id), units)).collect();
+        for &id in &component.tokens {
+            let uses = |body: &Body| {
+                body.holds.contains_key(&id) || body.effects.variables.contains_key(&program.tokens[id].own)
+            };
+            users.insert(
+                Heir::Token(id),
+                roots.iter().copied().filter(|&unit| uses(program.body(unit))).collect(),
+            );
+        }
         Fixpoint {
             search,
             run,
-            users: users(world, &roots),
+            users,
             roots,
             estates,
             estate_of,
             waiting: Worklist::default(),
             hopeless: BTreeMap::new(),
         }
+    }
+
+    fn given_claims(&self) -> Claims {
+        self.search
+            .guide
+            .claims
+            .iter()
+            .filter(|it| self.run.rules.shares.of.contains_key(&it.heir))
+            .cloned()
+            .collect()
     }
 
     /// Claims to the list at each variable of each resource, in every state.
@@ -302,21 +350,24 @@ impl<'a> Fixpoint<'a> {
         let (run, Estate { slices, heirs }) = (&mut self.run, &self.estates[estate]);
         run.scope = Scope::of(Unit::Init);
         run.rules.summaries.clear();
+        for heir in heirs {
+            if let Some(share) = run.rules.shares.of.get_mut(heir) {
+                share.disjuncts.clear();
+                share.donors.clear();
+            }
+        }
         let ends = run.block(run.world.init_steps(slices), Trail::starts(&run.world.start()))?.finished();
         let mut rest: Vec<State<Mark>> = run.settle(ends, &Vars::new(), run.end_of(Unit::Init))?;
         for &heir in heirs {
             let written = match heir {
                 Heir::Resource(resource) => run.rules.known.invariants.get(&resource).cloned(),
                 Heir::Thread(thread) => run.rules.known.preconditions.get(&thread).cloned(),
+                Heir::Token(_) => continue,
             };
-            if let Some(share) = run.rules.shares.of.get_mut(&heir) {
-                share.disjuncts.clear();
-                share.donors.clear();
-            }
             rest = match written {
                 Some(_) if run.world.is_library() => rest,
                 Some(share) => run.hand_over(heir, &share, rest)?,
-                None => run.each(rest, |run, state| run.cut_share(heir, state))?,
+                None => run.each(rest, |run, state| run.cut_share(heir, None, state))?,
             };
         }
         run.first_failure()
@@ -369,14 +420,14 @@ impl<'a> Fixpoint<'a> {
         while let Some(estate) = open.pop() {
             for &heir in self.estates[estate].heirs.iter().filter(|_| !stale.contains(&estate)) {
                 let affected = match heir {
-                    Heir::Resource(resource) => self.users.get(&resource).cloned().unwrap_or_default(),
                     Heir::Thread(thread) => vec![Unit::Thread(thread)],
+                    _ => self.users.get(&heir).cloned().unwrap_or_default(),
                 };
                 for unit in affected.into_iter().filter(|&unit| units.insert(unit)) {
                     self.hopeless.remove(&unit);
                     self.waiting.extend([unit]);
                     let fed = self.run.rules.shares.contributions.remove(&unit).unwrap_or_default();
-                    open.extend(fed.into_iter().map(|resource| self.estate_of[&Heir::Resource(resource)]));
+                    open.extend(fed.into_iter().map(|heir| self.estate_of[&heir]));
                 }
             }
             stale.insert(estate);
@@ -392,15 +443,17 @@ impl<'a> Fixpoint<'a> {
             match heir {
                 Heir::Resource(resource) => found.invariants.insert(resource, formula),
                 Heir::Thread(thread) => found.preconditions.insert(thread, formula),
+                Heir::Token(token) => found.loans.insert(token, formula),
             };
         }
+        found.promises = self.run.rules.known.promises.clone();
         Ok(found)
     }
 
     fn finish(&self) -> Outcome<Proof> {
         let found = self.annotations(self.search)?;
         let is_used = |&(&resource, _): &(&ResourceId, _)| {
-            self.run.rules.shares.collects(resource) && self.users.contains_key(&resource)
+            self.run.rules.shares.collects(resource) && self.users.contains_key(&Heir::Resource(resource))
         };
         for (&resource, invariant) in found.invariants.iter().filter(is_used) {
             self.search.note(|| Event::Reached { resource, invariant: Formula::clone(invariant) });

@@ -36,6 +36,14 @@ pub struct Graph<'h> {
 /// A set of nodes.
 pub type Part = SmallVec<[bool; 24]>;
 
+/// The catalogue knows a predicate by its original.
+fn owned(call: Call) -> Call {
+    match call.predicate().lender() {
+        Some(_) => call.predicate().original().of(call.arguments().iter().copied()),
+        None => call,
+    }
+}
+
 impl Node<'_> {
     pub fn entries(&self) -> SmallVec<[Term; 2]> {
         match &self.piece {
@@ -67,7 +75,8 @@ impl Node<'_> {
 impl<'h> Graph<'h> {
     pub fn new(heap: &'h Heap, catalogue: &Catalogue) -> Self {
         let cells = heap.cells.iter().map(|cell| (cell.address, Piece::Cell(cell)));
-        let calls = heap.conjuncts().all_calls().filter_map(|call| Some((call.start()?, Piece::Call(call))));
+        let calls =
+            heap.conjuncts().all_calls().filter_map(|call| Some((call.start()?, Piece::Call(owned(call)))));
         let node = |(start, piece)| Node { piece, start, kind: None, edges: SmallVec::new() };
         let mut graph = Graph { heap, nodes: cells.chain(calls).map(node).collect() };
         graph.find_kinds(catalogue);
@@ -102,7 +111,8 @@ impl<'h> Graph<'h> {
         let mut known =
             named.iter().filter(|(_, all)| all.len() == 1).map(|&(term, all)| (term, all[0])).collect_vec();
         for call in heap.calls() {
-            let Some(pattern) = catalogue.patterns().find(|it| it.predicate == *call.predicate()) else {
+            let Some(pattern) = catalogue.patterns().find(|it| it.predicate == call.predicate().original())
+            else {
                 continue;
             };
             known.extend(call.start().map(|start| (start, pattern.kind)));

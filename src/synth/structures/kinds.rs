@@ -199,7 +199,8 @@ impl<'w> Inference<'w> {
             predicate.rules().iter().for_each(|rule| self.formula(rule, &class));
         }
         let on_entry = |own: &mut Self, var| own.fixed(Fixed::Var(var));
-        let starts = written.invariants.values().chain(written.preconditions.values());
+        let starts =
+            written.invariants.values().chain(written.preconditions.values()).chain(written.loans.values());
         starts.flat_map(|formula| formula.iter()).for_each(|heap| self.formula(heap, &on_entry));
         for unit in program.units() {
             self.unit = unit;
@@ -241,7 +242,7 @@ impl<'w> Inference<'w> {
         for call in heap.calls() {
             for (at, &argument) in call.arguments().iter().enumerate() {
                 let (a, b) =
-                    (self.fixed(Fixed::Parameter(call.predicate().clone(), at)), class(self, argument));
+                    (self.fixed(Fixed::Parameter(call.predicate().original(), at)), class(self, argument));
                 self.unify(a, b);
             }
         }
@@ -273,8 +274,10 @@ impl<'w> Inference<'w> {
         }
         match &step.command {
             &Command::Primitive(primitive) => self.primitive(primitive, &mut locals),
-            Command::Sequence(steps) | Command::Region(_, steps) => return self.block(steps, locals),
-            Command::Assume(_) | Command::Assert(_) => {}
+            Command::Sequence(steps) | Command::Region(_, steps) | Command::Only(_, steps) => {
+                return self.block(steps, locals);
+            }
+            Command::Assume(_) | Command::Assert(_) | Command::Token(..) => {}
             Command::If(_, yes, no) => {
                 let paths = vec![self.block(yes, locals.clone()), self.block(no, locals)];
                 return self.join(paths, &step.live_after);

@@ -68,7 +68,11 @@ impl<'n> Redefinition<'n> {
     pub fn formula(&self, formula: &Formula) -> Formula {
         formula.revise(|all: &mut Conjuncts| {
             for call in &mut all.calls {
-                if let Some((old, new)) = self.pairs.iter().find(|(old, _)| old == call.predicate()) {
+                if let Some((old, new)) =
+                    self.pairs.iter().find(|(old, _)| *old == call.predicate().original())
+                {
+                    let new =
+                        call.predicate().lender().map_or_else(|| new.clone(), |lender| new.lent_by(lender));
                     let named = call.arguments().iter().zip(old.parameters());
                     *call =
                         new.of(named.filter(|(_, it)| Some(&*it.0) != self.dropped).map(|(&term, _)| term));
@@ -95,6 +99,8 @@ impl<'n> Redefinition<'n> {
             preconditions: each(&old.preconditions, formula),
             contracts: each(&old.contracts, |cases| self.contract(cases)),
             loops: each(&old.loops, formula),
+            loans: each(&old.loans, formula),
+            promises: old.promises.clone(),
         }
     }
 }

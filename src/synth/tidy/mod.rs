@@ -9,8 +9,10 @@ use std::sync::Arc;
 use biabduce_prover::{Conjuncts, Constraint, Formula, Heap, Term};
 use itertools::Itertools;
 
-use crate::csl::{Halt, Outcome, pure_part};
-use crate::lang::{Annotations, Case, Contract, LoopId, ProcId, ResourceId, ThreadId, ghost_number};
+use crate::csl::{Halt, Outcome, Owner, pure_part};
+use crate::lang::{
+    Annotations, Case, Contract, LoopId, ProcId, ResourceId, Role, ThreadId, TokenId, ghost_number,
+};
 use crate::synth::Search;
 use crate::synth::complete::Proof;
 use crate::synth::precision::Level;
@@ -23,6 +25,8 @@ enum Site {
     Requires(ProcId, usize),
     Ensures(ProcId, usize),
     Loop(LoopId),
+    Loan(TokenId),
+    Promise(TokenId),
 }
 
 impl Site {
@@ -33,6 +37,8 @@ impl Site {
             Site::Requires(id, case) => &annotations.contracts[&id][case].pre,
             Site::Ensures(id, case) => &annotations.contracts[&id][case].post,
             Site::Loop(id) => &annotations.loops[&id],
+            Site::Loan(id) => &annotations.loans[&id],
+            Site::Promise(id) => &annotations.promises[&id],
         }
     }
 
@@ -43,6 +49,8 @@ impl Site {
             Site::Requires(id, case) => Arc::make_mut(&mut annotations.contracts[&id])[case].pre = formula,
             Site::Ensures(id, case) => Arc::make_mut(&mut annotations.contracts[&id])[case].post = formula,
             Site::Loop(id) => annotations.loops[&id] = Arc::new(formula),
+            Site::Loan(id) => annotations.loans[&id] = Arc::new(formula),
+            Site::Promise(id) => annotations.promises[&id] = Arc::new(formula),
         }
     }
 }
@@ -82,6 +90,7 @@ pub(super) fn tidy(search: Search, proof: Proof) -> Proof {
 
 impl Tidying<'_> {
     fn all(&mut self) -> Outcome {
+        self.forget_ghosts()?;
         if self.search.fine_abstraction().level > Level::Coarse {
             self.drop_idle_contracts()?;
             self.join_disjuncts()?;
@@ -134,6 +143,42 @@ impl Tidying<'_> {
         self.shorten_contracts()
     }
 
+    /// Takes each ghost out of all formulas if the proof can do without, the last first. So it has the least machinery.
+    fn forget_ghosts(&mut self) -> Outcome {
+        let (program, sites) = (self.search.world.program, self.sites());
+        let mut ghosts = self
+            .search
+            .component
+            .globals
+            .iter()
+            .copied()
+            .filter_map(|var| program.variable_of(var))
+            .collect_vec();
+        ghosts.sort_unstable_by_key(|&variable| std::cmp::Reverse(variable));
+        for variable in ghosts {
+            let role = program.variables[variable].role;
+            let is_part = |var| {
+                let other = program.variable_of(var).map(|it| (it, program.variables[it].role));
+                match (role, other) {
+                    (Role::PerThread(own), Some((_, Role::PerThread(id) | Role::Balance(id, _)))) => {
+                        own == id
+                    }
+                    _ => other.is_some_and(|it| it.0 == variable),
+                }
+            };
+            let is_token =
+                program.tokens.values().any(|token| token.own == variable && token.roots.is_none());
+            if role == Role::Auxiliary || is_token {
+                let protection = &self.search.world.protection;
+                let is_total = |var| is_part(var) && protection.owner(program, var) != Owner::EachThread;
+                if !self.try_everywhere(&sites, |parts| parts.hide(is_part))? && is_token {
+                    self.try_everywhere(&sites, |parts| parts.hide(is_total))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// An invariant that Algorithm 1 built is small by construction, and so are the footprints under it.
     fn sites(&self) -> Vec<Site> {
         let (found, written) = (&self.proof.annotations, &self.search.component.written);
@@ -160,6 +205,9 @@ impl Tidying<'_> {
         });
         let loops =
             found.loops.keys().filter(|&id| !written.loops.contains_key(id)).map(|&id| Site::Loop(id));
+        let loans =
+            found.loans.keys().filter(|&id| !written.loans.contains_key(id)).map(|&id| Site::Loan(id));
+        let promises = found.promises.keys().filter(|&id| !written.promises.contains_key(id));
         // A fact can only go once nothing that follows from it is stated any more. Preconditions get
         // a first turn too, or the others would be weakened by leaning on them.
         preconditions
@@ -167,6 +215,8 @@ impl Tidying<'_> {
             .copied()
             .chain(loops)
             .chain(cases)
+            .chain(loans)
+            .chain(promises.map(|&id| Site::Promise(id)))
             .chain(invariants)
             .chain(preconditions.iter().copied())
             .collect()

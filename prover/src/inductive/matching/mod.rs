@@ -63,6 +63,8 @@ pub(super) struct Matching {
     witnesses: Vec<Option<Term>>,
     pub used_cells: SmallVec<[bool; 16]>,
     pub used_calls: SmallVec<[bool; 16]>,
+    /// What remains of the used cells of which only some fields were wanted.
+    pub parts_left: Vec<Cell>,
     cells: Vec<Cell>,
     calls: Vec<Call>,
     pub pure: Vec<Atom>,
@@ -105,6 +107,7 @@ impl Matching {
             witnesses: vec![None; goal.existentials.len()],
             used_cells: smallvec::smallvec![false; hypothesis.cells.len()],
             used_calls: smallvec::smallvec![false; hypothesis.calls.len()],
+            parts_left: Vec::new(),
             cells: goal.cells.clone(),
             calls: goal.calls.clone(),
             pure: goal.pure.clone(),
@@ -273,6 +276,11 @@ impl Matcher<'_> {
         let cell = &self.hypothesis.cells[index];
         if std::mem::replace(&mut matching.used_cells[index], true) {
             return Ok(false);
+        }
+        if cell.permission != wanted.permission {
+            let left = cell.permission().minus(wanted.permission()).filter(|_| self.rigor == Rigor::Framed);
+            let Some(left) = left else { return Ok(false) };
+            matching.parts_left.extend(cell.clone().under(left));
         }
         for (term, content) in (wanted.fields().iter().map(|&(field, term)| (term, cell.get(field))))
             .chain([(wanted.address, Some(cell.address))])

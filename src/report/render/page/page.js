@@ -5,7 +5,7 @@
  * @typedef {{name: string, value: string, dangles: boolean}} Slot
  * @typedef {{label: string, fields: Slot[], branches?: Branch[]}} Cell
  * @typedef {{link: Slot, cells: Cell[]}} Branch
- * @typedef {{kind: "thread" | "resource" | "other", name: string, status: string, variables: Slot[], cells: Cell[]}} Holder
+ * @typedef {{kind: "thread" | "resource" | "shared" | "other", name: string, status: string, variables: Slot[], cells: Cell[]}} Holder
  * @typedef {{thread: string, line: number, text: string, effect: string, is_faulty: boolean}} Step
  * @typedef {{step: Step | null, place: number | null, news: string[], boxes: Holder[], has_levels?: boolean}} Frame
  * @typedef {{x: number, y: number, dx: number, dy: number}} Port A point on a box's edge, and the way out.

@@ -1,11 +1,14 @@
 //! From statements to [`Code`].
 
-use biabduce_prover::{Sort, Term, Var};
+mod ghosts;
+mod storage;
+
+use biabduce_prover::{Field, Sort, Term, Var};
 
 use super::code::{Block, Body, CallSite, Code, Command, Condition, Primitive, Step, Vars};
 use super::liveness;
 use crate::lang::{
-    self, Annotations, Argument, Call, Expr, ExprKind, Operator, Place, Program, Relation, Span,
+    self, Annotations, Argument, Call, Expr, ExprKind, Operator, Place, Program, RegionId, Relation, Span,
     StatementKind, Unit, Value,
 };
 use crate::limits::checkpoint;
@@ -14,7 +17,8 @@ pub fn lower(program: &Program, annotations: &Annotations) -> Code {
     let mut code = Code::default();
     for unit in program.units() {
         let source = program.body(unit);
-        let steps = Lowering { program, unit, temporaries: &mut code.temporaries }.block(&source.block);
+        let steps =
+            Lowering { program, unit, temporaries: &mut code.temporaries, on_success: Vec::new() }.body();
         let formals =
             source.parameters.iter().chain(&source.result).map(|&variable| program.var(variable)).collect();
         let mut body = Body { steps, formals, reads: Vars::new(), keeps: Vars::new() };
@@ -45,12 +49,22 @@ struct Lowering<'a> {
     program: &'a Program,
     unit: Unit,
     temporaries: &'a mut Vec<Unit>,
+    /// The ghost code that waits for a `cas`.
+    on_success: Vec<(RegionId, Step)>,
 }
 
 impl Lowering<'_> {
     fn temporary(&mut self, sort: Sort) -> Var {
         self.temporaries.push(self.unit);
         Var::free((self.program.variables.len() + self.temporaries.len() - 1) as u32, sort)
+    }
+
+    fn body(&mut self) -> Block {
+        let mut steps = self.prologue();
+        steps.extend(self.cells_of_globals());
+        steps.extend(self.block(&self.program.body(self.unit).block));
+        steps.extend(self.epilogue());
+        steps
     }
 
     fn block(&mut self, block: &lang::Block) -> Block {
@@ -69,6 +83,8 @@ impl Lowering<'_> {
     fn statement(&mut self, kind: &StatementKind, span: Span, out: &mut Block) {
         let command = match kind {
             StatementKind::Skip => return,
+            StatementKind::Ghost(ghost) => return self.ghost(ghost, span, out),
+            StatementKind::Recount(recount) => return self.recount(recount, span, out),
             StatementKind::Assign(pairs) => return self.assignment(pairs, span, out),
             StatementKind::Cas(cas) => {
                 self.operand(cas, out);
@@ -91,15 +107,20 @@ impl Lowering<'_> {
                 Command::Region(*id, guard.into_iter().chain(self.block(body)).collect())
             }
             StatementKind::Parallel(calls) => {
-                Command::Calls(calls.iter().map(|call| self.call_site(call, out)).collect())
+                let mut after = Block::new();
+                let sites = calls.iter().map(|call| self.call_site(call, out, &mut after)).collect();
+                self.deal_tokens(calls, span, out, &mut after);
+                out.push(step(Command::Calls(sites), span));
+                return out.extend(after);
             }
             StatementKind::Call(target, call) => {
-                let site = self.call_site(call, out);
-                let receive = target
-                    .zip(site.actuals.last())
-                    .map(|(target, &result)| Primitive::Copy(self.program.var(target), result.into()));
+                let mut after = Block::new();
+                let site = self.call_site(call, out, &mut after);
+                if let Some((target, &result)) = target.zip(site.actuals.last()) {
+                    emit(&mut after, self.write(target, result.into()), span);
+                }
                 out.push(step(Command::Calls(vec![site]), span));
-                return receive.into_iter().for_each(|copy| emit(out, copy, span));
+                return out.extend(after);
             }
             StatementKind::Break => Command::Break,
             StatementKind::Continue => Command::Continue,
@@ -107,6 +128,7 @@ impl Lowering<'_> {
                 if let Some((result, value)) = self.program.body(self.unit).result.zip(value.as_ref()) {
                     self.compute(self.program.var(result), value, out);
                 }
+                out.extend(self.epilogue());
                 Command::Return
             }
         };
@@ -125,37 +147,31 @@ impl Lowering<'_> {
             || pairs.iter().all(|(place, value)| place.field.is_none() && is_constant(value));
         let mut values = Vec::new();
         for (place, value) in pairs {
-            let variable = self.program.var(place.variable);
-            let sort = place.field.map_or(variable.sort(), |field| self.program.field(field).sort());
-            let target = if independent && place.field.is_none() { variable } else { self.temporary(sort) };
+            let (variable, field) = self.location(*place, out);
+            let sort = field.map_or(variable.sort(), Field::sort);
+            let target = if independent && field.is_none() { variable } else { self.temporary(sort) };
             match value {
                 Value::New => emit(out, Primitive::New(target), span),
                 Value::Of(expr) => self.compute(target, expr, out),
             }
-            values.push((*place, variable, target));
+            values.push((variable, field, target, place.span));
         }
         // Cells first, while the variables still hold the addresses.
-        for &(place, address, value) in &values {
-            place.field.into_iter().for_each(|field| {
-                emit(
-                    out,
-                    Primitive::Store(address.into(), self.program.field(field), value.into()),
-                    place.span,
-                )
-            });
+        for &(address, field, value, span) in &values {
+            field
+                .into_iter()
+                .for_each(|field| emit(out, Primitive::Store(address.into(), field, value.into()), span));
         }
-        for &(_, variable, value) in
-            values.iter().filter(|(place, variable, value)| place.field.is_none() && variable != value)
-        {
+        for &(variable, _, value, _) in values.iter().filter(|it| it.1.is_none() && it.0 != it.2) {
             emit(out, Primitive::Copy(variable, value.into()), span);
         }
     }
 
-    fn call_site(&mut self, call: &Call, out: &mut Block) -> CallSite {
+    fn call_site(&mut self, call: &Call, out: &mut Block, after: &mut Block) -> CallSite {
         let mut actuals = Vec::new();
-        for argument in &call.arguments {
+        for (at, argument) in call.arguments.iter().enumerate() {
             actuals.push(match argument {
-                Argument::Reference(variable) => self.program.var(*variable),
+                &Argument::Reference(variable) => self.reference(call, at, variable, out, after),
                 Argument::Value(expr) => self.saved(expr, out),
             });
         }
@@ -175,7 +191,9 @@ impl Lowering<'_> {
         match expr.kind {
             ExprKind::Int(n) => Term::Int(n),
             ExprKind::Bool(b) => Term::Bool(b),
-            ExprKind::Read(Place { variable, field: None, .. }) => self.program.var(variable).into(),
+            ExprKind::Read(place @ Place { field: None, .. }) => {
+                self.value_of(place.variable, place.span, out).into()
+            }
             _ => self.saved(expr, out).into(),
         }
     }
@@ -191,7 +209,7 @@ impl Lowering<'_> {
         let primitive = match &expr.kind {
             ExprKind::Any => Primitive::Havoc(target),
             &ExprKind::Read(Place { variable, field: Some(field), .. }) => {
-                Primitive::Load(target, self.program.var(variable).into(), self.program.field(field))
+                Primitive::Load(target, self.value_of(variable, span, out).into(), self.program.field(field))
             }
             ExprKind::Int(_) | ExprKind::Bool(_) | ExprKind::Read(_) => {
                 Primitive::Copy(target, self.operand(expr, out))
@@ -206,8 +224,8 @@ impl Lowering<'_> {
             ExprKind::Cas(region, place, operands) => {
                 let mut inside = Block::new();
                 let [old, new] = self.operands(operands, &mut inside);
-                let variable = self.program.var(place.variable);
-                let (current, write) = match place.field.map(|field| self.program.field(field)) {
+                let (variable, field) = self.location(*place, &mut inside);
+                let (current, write) = match field {
                     None => (variable, Primitive::Copy(variable, new)),
                     Some(field) => {
                         let current = self.temporary(field.sort());
@@ -223,7 +241,9 @@ impl Lowering<'_> {
                 };
                 let report =
                     |value| step(Command::Primitive(Primitive::Copy(outcome, Term::Bool(value))), span);
-                let succeed = vec![step(Command::Primitive(write), span), report(true)];
+                let mut succeed = vec![step(Command::Primitive(write), span)];
+                succeed.extend(self.on_success.extract_if(.., |it| it.0 == *region).map(|it| it.1));
+                succeed.push(report(true));
                 inside.push(step(
                     Command::If(
                         Condition::Compare(Relation::Equal, current.into(), old),

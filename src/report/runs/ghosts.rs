@@ -1,0 +1,203 @@
+//! The ghost code of a run. The interpreter never sees it, so it is played here, beside the steps.
+
+use std::collections::BTreeMap;
+
+use crate::explore::{Deed, Scene, Shown, Step};
+use crate::lang::{
+    Block, Expr, ExprKind, Operator, Program, Role, Span, Statement, StatementKind, TokenId, Unit, Value,
+    VarId,
+};
+
+/// The step that some ghost code goes with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cue {
+    Before(Span),
+    /// With the outcome of its test, if it has one.
+    After(Span, Option<bool>),
+    /// Of `init`.
+    End,
+}
+
+pub struct Ghosts<'p> {
+    program: &'p Program,
+    cues: Vec<(Cue, &'p Statement)>,
+    /// By the process, for those of which each has its own.
+    values: BTreeMap<(VarId, Option<usize>), Shown>,
+}
+
+fn number(shown: Shown) -> i64 {
+    match shown {
+        Shown::Int(n) => n.into(),
+        Shown::Bool(b) => b.into(),
+        Shown::Cell(cell) => -1 - i64::from(cell),
+        Shown::Nil | Shown::Arbitrary => 0,
+    }
+}
+
+fn shown(n: i64) -> Shown {
+    n.try_into().map_or(Shown::Arbitrary, Shown::Int)
+}
+
+impl<'p> Ghosts<'p> {
+    pub fn new(program: &'p Program) -> Self {
+        let mut ghosts = Ghosts { program, cues: Vec::new(), values: BTreeMap::new() };
+        for unit in program.units().filter(|_| program.has_ghost_code) {
+            ghosts.find_cues(&program.body(unit).block, None, (unit == Unit::Init).then_some(Cue::End));
+        }
+        ghosts
+    }
+
+    /// Ghost code goes with the simple step before it, or else with the next one.
+    fn find_cues(&mut self, block: &'p Block, mut cue: Option<Cue>, end: Option<Cue>) {
+        let is_step = |it: &&Statement| !matches!(it.kind, StatementKind::Ghost(_) | StatementKind::Skip);
+        for (at, statement) in block.statements.iter().enumerate() {
+            let (span, next) =
+                (statement.span, block.statements[at..].iter().find(is_step).map(|it| it.span));
+            match &statement.kind {
+                StatementKind::Skip => {}
+                StatementKind::Ghost(ghost) => {
+                    let own = if ghost.cas.is_some() { next.map(|it| Cue::After(it, None)) } else { cue };
+                    self.cues.extend(own.or(next.map(Cue::Before)).or(end).map(|cue| (cue, statement)));
+                }
+                StatementKind::With(_, _, body) => {
+                    let release = Span { start: body.span.end.saturating_sub(1), ..body.span };
+                    self.find_cues(body, Some(Cue::After(span, None)), Some(Cue::Before(release)));
+                    cue = None;
+                }
+                _ => {
+                    for (inner, outcome) in statement.blocks().zip([true, false]) {
+                        self.find_cues(inner, Some(Cue::After(span, Some(outcome))), None);
+                    }
+                    let is_simple = statement.blocks().next().is_none() && statement.calls().is_empty();
+                    cue = is_simple.then_some(Cue::After(span, None));
+                }
+            }
+        }
+    }
+
+    pub fn value(&self, variable: VarId, process: usize) -> Option<Shown> {
+        let is_own = matches!(self.program.variables[variable].role, Role::PerThread(_));
+        self.values.get(&(variable, is_own.then_some(process))).copied()
+    }
+
+    pub fn count(&self, variable: VarId, process: usize) -> i64 {
+        self.value(variable, process).map_or(0, number)
+    }
+
+    fn set(&mut self, variable: VarId, process: usize, value: Shown) {
+        let is_own = matches!(self.program.variables[variable].role, Role::PerThread(_));
+        self.values.insert((variable, is_own.then_some(process)), value);
+    }
+
+    /// Whether what `token` lends is on loan.
+    pub fn is_out(&self, token: TokenId) -> bool {
+        self.program.tokens[token].total().is_none_or(|total| self.count(total, 0) > 0)
+    }
+
+    /// Ends `init`, and gives each thread the tokens that it starts with.
+    pub fn start(&mut self, scene: &Scene) {
+        self.play(|cue| cue == Cue::End, None, scene);
+        for (process, thread) in scene.processes.iter().enumerate() {
+            for (&id, &count) in &self.program.body(thread.unit).holds {
+                let token = &self.program.tokens[id];
+                self.set(token.own, process, shown(count));
+                token
+                    .total()
+                    .into_iter()
+                    .for_each(|total| self.set(total, 0, shown(self.count(total, 0) + count)));
+            }
+        }
+    }
+
+    pub fn before(&mut self, step: &Step, scene: &Scene) {
+        self.play(|cue| cue == Cue::Before(step.span), Some(step), scene);
+    }
+
+    pub fn after(&mut self, step: &Step, scene: &Scene) {
+        let outcome = if let Deed::Test(outcome) = step.deed { Some(outcome) } else { None };
+        self.play(
+            |cue| matches!(cue, Cue::After(span, it) if span == step.span && (it.is_none() || it == outcome)),
+            Some(step),
+            scene,
+        );
+    }
+
+    fn play(&mut self, is_due: impl Fn(Cue) -> bool, step: Option<&Step>, scene: &Scene) {
+        let due: Vec<_> = self.cues.iter().filter(|it| is_due(it.0)).map(|it| it.1).collect();
+        due.into_iter().for_each(|statement| self.run(statement, step, scene));
+    }
+
+    fn run(&mut self, statement: &Statement, step: Option<&Step>, scene: &Scene) {
+        let process = step.map_or(0, |step| step.process);
+        let block = match &statement.kind {
+            StatementKind::Ghost(ghost) => {
+                let is_own =
+                    |thread| scene.processes.get(process).is_some_and(|it| it.unit == Unit::Thread(thread));
+                let has_swapped = |cas| {
+                    let whole = self.program.regions[cas].site.span;
+                    step.is_some_and(|step| {
+                        step.writes.iter().any(|it| whole.range().contains(&(it.0.span.start as usize)))
+                    })
+                };
+                Some(&ghost.block)
+                    .filter(|_| ghost.thread.is_none_or(is_own) && ghost.cas.is_none_or(has_swapped))
+            }
+            StatementKind::If(test, yes, no) => {
+                Some(if number(self.evaluate(test, process, scene)) != 0 { yes } else { no })
+            }
+            StatementKind::Assign(pairs) => {
+                let value = |it: &Value| {
+                    if let Value::Of(expr) = it { self.evaluate(expr, process, scene) } else { Shown::Nil }
+                };
+                let values: Vec<_> = pairs.iter().map(|(place, it)| (place.variable, value(it))).collect();
+                values.into_iter().for_each(|(variable, value)| self.set(variable, process, value));
+                None
+            }
+            StatementKind::Recount(recount) => {
+                let new = number(self.evaluate(&recount.value, process, scene));
+                let gain = new - self.count(recount.count, process);
+                let sign =
+                    if self.program.tokens[recount.token].total() == Some(recount.source) { 1 } else { -1 };
+                self.set(recount.count, process, shown(new));
+                self.set(recount.source, process, shown(self.count(recount.source, process) + sign * gain));
+                None
+            }
+            _ => None,
+        };
+        block.into_iter().flat_map(|it| &it.statements).for_each(|inner| self.run(inner, step, scene));
+    }
+
+    fn evaluate(&self, expr: &Expr, process: usize, scene: &Scene) -> Shown {
+        let operand = |at: usize| number(self.evaluate(&expr.operands()[at], process, scene));
+        match expr.kind {
+            ExprKind::Int(n) => shown(n),
+            ExprKind::Bool(b) => Shown::Bool(b),
+            ExprKind::Read(place) => {
+                let mut real = scene
+                    .globals
+                    .iter()
+                    .chain(scene.processes.get(process).into_iter().flat_map(|it| &it.locals));
+                let whole = match self.program.variables[place.variable].role {
+                    Role::Real => real.find(|it| it.0 == place.variable).map(|it| it.1),
+                    _ => self.value(place.variable, process),
+                };
+                let mut fields =
+                    scene.cells.iter().filter(|it| whole == Some(Shown::Cell(it.0))).flat_map(|it| &it.1);
+                place
+                    .field
+                    .map_or(whole, |field| fields.find(|it| it.0 == field).map(|it| it.1))
+                    .unwrap_or(Shown::Arbitrary)
+            }
+            ExprKind::Not(_) => Shown::Bool(operand(0) == 0),
+            ExprKind::Binary(Operator::And, _) => Shown::Bool(operand(0) != 0 && operand(1) != 0),
+            ExprKind::Binary(Operator::Or, _) => Shown::Bool(operand(0) != 0 || operand(1) != 0),
+            ExprKind::Binary(Operator::Compare(relation), _) => {
+                Shown::Bool(relation.holds(operand(0).into(), operand(1).into()))
+            }
+            ExprKind::Binary(Operator::Arithmetic(operator), _) => {
+                operator.apply(operand(0), operand(1)).map_or(Shown::Arbitrary, shown)
+            }
+            ExprKind::Any | ExprKind::Cas(..) => Shown::Arbitrary,
+        }
+    }
+}

@@ -1,0 +1,299 @@
+//! Finds the permissions and the ghost code that a proof needs. Nothing here is trusted.
+//!
+//! It draws the skeleton of the protocol ([`walk`]), and reads plans off it. Each is written into the text
+//! of the program as a user would write it, and the search for invariants runs on that. Ghosts that the
+//! proof does not mention are then taken out again.
+
+mod counts;
+mod labels;
+mod permissions;
+mod plan;
+mod plans;
+mod skeleton;
+mod stages;
+mod text;
+mod translation;
+mod values;
+mod variant;
+mod walk;
+
+use biabduce_prover::{Formula, GaveUp, Prover};
+use itertools::Itertools;
+
+pub use variant::{Original, Variant};
+
+use crate::csl::{Checker, Halt, Obligations, World};
+use crate::lang::{Annotations, Dialect, ThreadId};
+use crate::synth::{Glance, Guide, Options, Synthesis, synthesize};
+use permissions::Permissions;
+use plan::{Kind, Plan};
+use text::Layout;
+
+/// What the search has come to.
+pub struct Found {
+    /// The program that it speaks of, if that has further ghosts.
+    pub variant: Option<Variant>,
+    pub synthesis: Synthesis,
+    /// The variant that the events of the search speak of, if it has further ghosts.
+    pub searched: Option<Variant>,
+}
+
+/// After this many plans, it pays to ask whether the program is at fault.
+const TRIES_BEFORE_A_GLANCE: usize = 2;
+
+const TRIES_FOR_FEWER_LEAKS: usize = 2;
+
+/// Past this many steps, no further plan is begun.
+const ALL_PLANS: u64 = 5_000_000;
+
+struct Quest<'a> {
+    original: Original<'a>,
+    world: &'a World<'a>,
+    glance: &'a Glance<'a>,
+    options: Options,
+}
+
+/// Searches for a proof, and adds ghosts where there is none without.
+pub fn search(original: Original, world: &World, glance: &Glance, options: Options) -> Found {
+    let (program, quest) = (original.program, Quest { original, world, glance, options });
+    let may_add = program.dialect == Dialect::Ccr && program.tokens.is_empty() && !program.has_ghost_code;
+    let (guide, sharing) = (Guide::of_written(world), |threads: &[ThreadId]| plans::sharing(world, threads));
+    let t = std::time::Instant::now();
+    let mut synthesis =
+        synthesize(world, &Guide { sharing: may_add.then_some(&sharing), ..guide.clone() }, glance, options);
+    if std::env::var_os("DBG").is_some() {
+        eprintln!("BASE {:?} {}", t.elapsed(), synthesis.has_yielded);
+    }
+    let has_failed =
+        |it: &Synthesis| it.failure.as_ref().is_some_and(|it| !matches!(it, Halt::GaveUp(GaveUp::Timeout)));
+    if let Some(found) =
+        (may_add && has_failed(&synthesis)).then(|| quest.with_ghosts(&synthesis.unproved)).flatten()
+    {
+        return found;
+    }
+    if synthesis.has_yielded && has_failed(&synthesis) && !glance.shows_fault() {
+        let thorough = synthesize(world, &guide, glance, options);
+        let is_nearer = has_failed(&thorough) && thorough.unproved.len() < synthesis.unproved.len();
+        if let Some(found) = is_nearer.then(|| quest.with_ghosts(&thorough.unproved)).flatten() {
+            return found;
+        }
+        synthesis = thorough;
+    }
+    if may_add
+        && options.denies_leaks
+        && synthesis.failure.is_none()
+        && !synthesis.leaky.is_empty()
+        && !glance.shows_leak()
+    {
+        let tighter = quest.with_ghosts(&synthesis.leaky).filter(|found| found.synthesis.leaky.is_empty());
+        return tighter.unwrap_or(Found { variant: None, synthesis, searched: None });
+    }
+    Found { variant: None, synthesis, searched: None }
+}
+
+impl Quest<'_> {
+    /// A proof with ghosts for each group of threads that is `unproved` without.
+    fn with_ghosts(&self, unproved: &[Vec<ThreadId>]) -> Option<Found> {
+        let (mut plan, mut found) = (Plan::default(), None);
+        for threads in unproved {
+            let (variant, synthesis) = self.first_proof(threads, &plan)?;
+            plan = variant.plan.clone();
+            found = Some((variant, synthesis));
+        }
+        let (variant, mut synthesis) = found?;
+        if !synthesis.is_whole {
+            synthesis = self.search(&variant, |guide| guide)?;
+        }
+        synthesis.failure.is_none().then(|| self.pruned(variant, synthesis))
+    }
+
+    fn search(
+        &self,
+        variant: &Variant,
+        adjust: impl FnOnce(Guide<'static>) -> Guide<'static>,
+    ) -> Option<Synthesis> {
+        let world = World::new(&variant.program).ok()?;
+        Some(synthesize(&world, &adjust(variant.guide(self.original, &world)), self.glance, self.options))
+    }
+
+    fn first_proof(&self, threads: &[ThreadId], base: &Plan) -> Option<(Variant, Synthesis)> {
+        let skeleton = walk::skeleton(self.world, threads)?;
+        let (permissions, mut base) = (Permissions::new(self.world, &skeleton), base.clone());
+        base.threads.extend(threads);
+        let forks = skeleton.nodes.values().any(|node| node.is_forked);
+        let variants = plans::plans(self.world, &skeleton, &permissions, &base)
+            .filter(|plan| {
+                forks
+                    || plan.ghosts.len() > base.ghosts.len()
+                    || plan.controlled.len() > base.controlled.len()
+                    || plan.parts.len() > base.parts.len()
+            })
+            .filter_map(|plan| Variant::new(self.original, plan, Layout::InPlace))
+            .unique_by(|variant| variant.source.text().to_owned());
+        let trial =
+            |is_brief| move |guide| Guide { threads: threads.to_vec(), is_trial: true, is_brief, ..guide };
+        let (mut best, mut likeliest, mut spent, mut retries) = (None, None, 0, 0);
+        for (tries, variant) in variants.enumerate() {
+            let is_vain = || {
+                if best.is_some() {
+                    self.glance.shows_leak()
+                } else {
+                    tries >= TRIES_BEFORE_A_GLANCE && self.glance.shows_fault()
+                }
+            };
+            retries += usize::from(best.is_some());
+            if spent > ALL_PLANS || retries > TRIES_FOR_FEWER_LEAKS || retries != 1 && is_vain() {
+                return best;
+            }
+            let t = std::time::Instant::now();
+            let Some(synthesis) = self.search(&variant, trial(true)) else { continue };
+            if std::env::var_os("DBG").is_some() {
+                let why = match &synthesis.failure {
+                    Some(Halt::Failed(f)) => format!(
+                        "{:?} line {} held {}",
+                        f.obligation,
+                        variant.source.line(f.span),
+                        biabduce_prover::Printer { names: &variant.program, notation: Default::default() }
+                            .line(f.held.as_slice())
+                    ),
+                    other => format!("{other:?}"),
+                };
+                if std::env::var("DBG").as_deref() == Ok("2") {
+                    eprintln!("{}", variant.source.text());
+                }
+                eprintln!(
+                    "PLAN {:?} ctl {} {:?}: {why}",
+                    variant.plan.ghosts.values().map(|g| &g.name).collect_vec(),
+                    variant.plan.controlled.len(),
+                    t.elapsed()
+                );
+            }
+            spent += synthesis.spent;
+            let lends = |it: &Variant| {
+                it.program.tokens.values().filter(|it| it.roots.is_some() || !it.purses.is_empty()).count()
+            };
+            match synthesis.failure {
+                None if synthesis.leaky.is_empty() => return Some((variant, synthesis)),
+                None => best = best.or(Some((variant, synthesis))),
+                Some(Halt::GaveUp(GaveUp::Timeout)) => return best,
+                Some(_) if likeliest.as_ref().is_none_or(|other| lends(other) < lends(&variant)) => {
+                    likeliest = Some(variant)
+                }
+                Some(_) => {}
+            }
+        }
+        // The plan may be right, and the structures need a finer style.
+        let has_structures = skeleton
+            .nodes
+            .values()
+            .flat_map(|node| &node.accesses)
+            .any(|it| it.beyond.is_some() || !it.is_fixed);
+        let variant = likeliest.filter(|it| {
+            best.is_none()
+                && (has_structures || forks)
+                && (forks || !it.program.tokens.is_empty())
+                && !self.glance.shows_fault()
+        });
+        best.or_else(|| {
+            let synthesis = self.search(variant.as_ref()?, trial(false)).filter(|it| it.failure.is_none())?;
+            Some((variant?, synthesis))
+        })
+    }
+
+    /// Without the ghosts that the proof does not speak of, and without each claim to control that it does not need.
+    fn pruned(&self, variant: Variant, synthesis: Synthesis) -> Found {
+        let mut plan = without_unmentioned(&variant, &synthesis.annotations);
+        let Some(leaks) = self.leaks(&variant, &synthesis.annotations) else {
+            return Found { variant: Some(variant), synthesis, searched: None };
+        };
+        let judged = |plan: &Plan| {
+            let lighter = Variant::new(self.original, plan.clone(), Layout::InPlace)?;
+            let annotations = variant.translation(&lighter).annotations(&synthesis.annotations);
+            let free = |it: &Formula| it.revise(|parts| parts.hide(|var| is_foreign(&lighter, var)));
+            let preconditions = annotations.preconditions.iter().map(|(&id, it)| (id, free(it))).collect();
+            let annotations = Annotations { preconditions, ..annotations };
+            (self.leaks(&lighter, &annotations)? <= leaks).then_some((lighter, annotations))
+        };
+        let mut best = plan.ghosts.values().any(|ghost| ghost.is_dropped).then(|| judged(&plan)).flatten();
+        if best.is_none() {
+            plan = variant.plan.clone();
+        }
+        for at in (0..plan.controlled.len()).rev() {
+            let mut lighter = plan.clone();
+            lighter.controlled.remove(at);
+            if let Some(found) = judged(&lighter) {
+                (plan, best) = (lighter, Some(found));
+            }
+        }
+        let Some((lighter, annotations)) = best else {
+            return Found { variant: Some(variant), synthesis, searched: None };
+        };
+        let translation = variant.translation(&lighter);
+        let region_specs =
+            synthesis.region_specs.iter().map(|(id, cases)| (*id, translation.contract(cases))).collect();
+        Found {
+            variant: Some(lighter),
+            synthesis: Synthesis { annotations, region_specs, ..synthesis },
+            searched: Some(variant),
+        }
+    }
+
+    /// At how many places the proof lets go of a cell, if the checker accepts it.
+    fn leaks(&self, variant: &Variant, annotations: &Annotations) -> Option<usize> {
+        let (world, prover) =
+            (World::new(&variant.program).ok()?, Prover::until(self.options.search_deadline));
+        let mut checker = Checker::new(&world, &prover, annotations);
+        prover.within(self.options.checker_steps, || checker.check(&Obligations::of_program(&world))).ok()?;
+        Some(checker.rules.leaks.iter().map(|leak| leak.span).unique().count())
+    }
+}
+
+/// Whether `var` is a variable of a resource that no thread controls, so that no precondition may speak of it.
+fn is_foreign(variant: &Variant, var: biabduce_prover::Var) -> bool {
+    let program = &variant.program;
+    program.global_of(var).is_some_and(|global| {
+        let writes = |it: &&crate::lang::Thread| {
+            it.body
+                .effects
+                .variables
+                .get(&global)
+                .is_some_and(|it| it.writes() && it.uses().iter().all(|one| !one.locks.is_empty()))
+        };
+        program.threads.values().filter(writes).any(|thread| !thread.controls.contains(&global))
+            && program.threads.values().all(|thread| !thread.controls.contains(&global))
+    })
+}
+
+fn without_unmentioned(variant: &Variant, annotations: &Annotations) -> Plan {
+    let (program, mut plan) = (&variant.program, variant.plan.clone());
+    let lasting = annotations
+        .invariants
+        .values()
+        .chain(annotations.promises.values())
+        .chain(annotations.loans.values());
+    let mentioned =
+        lasting.flat_map(|it| it.free_vars()).filter_map(|var| program.variable_of(var)).collect_vec();
+    for id in plan.ghosts.ids() {
+        plan.ghosts[id].is_dropped =
+            match (&plan.ghosts[id].kind, variant.token(id).map(|it| &program.tokens[it])) {
+                (Kind::Token(_), Some(token)) => {
+                    let mut own = token
+                        .total()
+                        .into_iter()
+                        .chain(token.purses.values().chain(token.values.as_flattened()).copied());
+                    token.roots.is_none() && !own.any(|it| mentioned.contains(&it))
+                }
+                _ => variant.variable(id).is_none_or(|it| !mentioned.contains(&it)),
+            };
+    }
+    // Ghost code may go by a ghost that no formula mentions.
+    for _ in plan.ghosts.ids() {
+        let asked = plan.kept().flat_map(|it| &it.1.code).flat_map(|(own, _)| {
+            let all = plan.ghosts.values().flat_map(|ghost| &ghost.code).map(|it| &it.0);
+            all.filter(move |it| own.after.is_some() && (it.site, it.thread) == (own.site, own.thread))
+                .filter_map(|it| it.after.flatten())
+        });
+        asked.collect_vec().into_iter().for_each(|id| plan.ghosts[id].is_dropped = false);
+    }
+    plan
+}

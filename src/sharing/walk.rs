@@ -1,0 +1,584 @@
+//! Draws the skeleton. It runs each thread alone, with its calls inlined, and knows of a local only
+//! whether it is a constant or comes from a global. That is a guess, and nothing rests on it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use biabduce_prover::{Field, Sort, Term, Var};
+use itertools::Itertools;
+use rustc_hash::FxHashMap;
+
+use super::skeleton::{Access, Change, Context, Event, Node, NodeId, Passage, Skeleton, Test, Update};
+use crate::csl::code::{CallSite, Command, Condition, Primitive, Step};
+use crate::csl::{Owner, Touch, World};
+use crate::lang::{Arithmetic, Id, RegionId, Relation, ResourceId, Span, ThreadId, Unit};
+use crate::limits::checkpoint;
+
+/// A larger protocol would have too many ghosts for the search.
+const MOST_NODES: usize = 600;
+const MOST_STEPS: usize = 200_000;
+const LARGEST_OFFSET: i64 = 1 << 20;
+const MOST_UPDATES: usize = 12;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Value {
+    Constant(Term),
+    /// What the variable held, plus a number.
+    From(Var, i64),
+    Beyond(Var, Field),
+}
+
+type Values = BTreeMap<Var, Value>;
+
+#[derive(Clone, PartialEq, Eq)]
+struct Path {
+    values: Values,
+    decided: Vec<(Test, bool)>,
+    last: NodeId,
+    /// For each open region its entry, and the updates since.
+    open: Vec<(NodeId, Vec<Update>)>,
+    /// The locals that have been assigned in the open regions.
+    fresh: BTreeSet<Var>,
+    jump: Option<Span>,
+}
+
+type Paths = Vec<Path>;
+
+#[derive(Clone)]
+struct Frame {
+    unit: Unit,
+    context: Context,
+    renaming: Vec<(Var, Var)>,
+    is_forked: bool,
+}
+
+struct Walk<'a> {
+    world: &'a World<'a>,
+    skeleton: Skeleton<'a>,
+    known: FxHashMap<(Context, Event, Vec<(Var, Value)>, Vec<(Test, bool)>), NodeId>,
+    contexts: FxHashMap<(Context, Span), Context>,
+    thread: ThreadId,
+    frames: Vec<Frame>,
+    held: Vec<ResourceId>,
+    statement: Span,
+    steps: usize,
+}
+
+/// The ways in which some code ends: by going on, `break`, `continue` and `return`.
+type Ends = [Paths; 4];
+
+pub fn skeleton<'a>(world: &'a World<'a>, threads: &[ThreadId]) -> Option<Skeleton<'a>> {
+    let mut walk = Walk {
+        world,
+        skeleton: Skeleton { program: world.program, nodes: Default::default() },
+        known: FxHashMap::default(),
+        contexts: FxHashMap::default(),
+        thread: *threads.first()?,
+        frames: Vec::new(),
+        held: Vec::new(),
+        statement: Span::default(),
+        steps: 0,
+    };
+    for &thread in threads {
+        let (unit, context) =
+            (Unit::Thread(thread), walk.context(Context::new(0), world.program.threads[thread].head));
+        walk.thread = thread;
+        walk.strand(Frame { unit, context, renaming: Vec::new(), is_forked: false }, Values::default())?;
+    }
+    Some(walk.skeleton)
+}
+
+fn distinct(paths: Paths) -> Paths {
+    let mut all = Paths::new();
+    paths.into_iter().for_each(|path| all.extend((!all.contains(&path)).then_some(path)));
+    all
+}
+
+impl<'a> Walk<'a> {
+    fn frame(&self) -> &Frame {
+        &self.frames[self.frames.len() - 1]
+    }
+
+    fn context(&mut self, outer: Context, span: Span) -> Context {
+        let next = Context::new(self.contexts.len() + 1);
+        *self.contexts.entry((outer, span)).or_insert(next)
+    }
+
+    fn owner(&self, var: Var) -> Owner {
+        self.world.protection.owner(self.world.program, var)
+    }
+
+    fn var(&self, var: Var) -> Var {
+        self.frame().renaming.iter().find(|it| it.0 == var).map_or(var, |it| it.1)
+    }
+
+    fn value(&self, path: &Path, term: Term) -> Value {
+        term.var()
+            .map(|var| self.var(var))
+            .map_or(Value::Constant(term), |var| *path.values.get(&var).unwrap_or(&Value::From(var, 0)))
+    }
+
+    /// Runs a thread or a parallel call, and gives its start.
+    fn strand(&mut self, frame: Frame, values: Values) -> Option<NodeId> {
+        let unit = frame.unit;
+        self.frames.push(frame);
+        let mut path = Path {
+            values,
+            decided: Vec::new(),
+            last: NodeId::new(0),
+            open: Vec::new(),
+            fresh: BTreeSet::new(),
+            jump: None,
+        };
+        path.last = self.node(Event::Start(unit), &path);
+        let (start, [normal, .., returns]) =
+            (path.last, self.block(&self.world.code.body(unit).steps, vec![path])?);
+        normal.iter().chain(&returns).for_each(|end| self.skeleton.nodes[end.last].may_end = true);
+        self.frames.pop();
+        Some(start)
+    }
+
+    fn node(&mut self, event: Event, path: &Path) -> NodeId {
+        let &Frame { context, is_forked, .. } = self.frame();
+        let values = path.values.iter().map(|(&var, &value)| (var, value)).collect_vec();
+        let remembered = values.iter().filter_map(|&(var, value)| match value {
+            Value::From(source, _)
+                if self.owner(var) == Owner::Local && matches!(self.owner(source), Owner::Resource(_)) =>
+            {
+                Some(source)
+            }
+            _ => None,
+        });
+        let (accesses, next, branches) = Default::default();
+        let node = Node {
+            thread: self.thread,
+            context,
+            is_forked,
+            event: event.clone(),
+            remembered: remembered.collect(),
+            accesses,
+            next,
+            branches,
+            may_end: false,
+        };
+        *self
+            .known
+            .entry((context, event, values, path.decided.clone()))
+            .or_insert_with(|| self.skeleton.nodes.push(node))
+    }
+
+    fn pass(&mut self, event: Event, path: &mut Path) {
+        let node = self.node(event, path);
+        self.skeleton.nodes[std::mem::replace(&mut path.last, node)].next.insert(node);
+    }
+
+    fn block(&mut self, steps: &'a [Step], mut paths: Paths) -> Option<Ends> {
+        let mut all = Ends::default();
+        for step in steps {
+            checkpoint();
+            self.steps += paths.len() * paths.len();
+            (self.steps < MOST_STEPS && self.skeleton.nodes.len() < MOST_NODES).then_some(())?;
+            if step.is_statement {
+                self.statement = step.span;
+            }
+            let [mut normal, others @ ..] = self.step(step, paths)?;
+            all[1..].iter_mut().zip(others).for_each(|(all, some)| all.extend(some));
+            normal.iter_mut().for_each(|path| self.forget_dead(step, path));
+            paths = distinct(normal);
+        }
+        all[0] = paths;
+        Some(all)
+    }
+
+    fn forget_dead(&self, step: &Step, path: &mut Path) {
+        let (World { code, program, .. }, unit) = (self.world, self.frame().unit);
+        let is_live = |var: &Var| {
+            code.unit_of(program, *var) != Some(unit)
+                || step.live_after.contains(var)
+                || code.body(unit).formals.contains(var)
+        };
+        path.values.retain(|var, _| is_live(var));
+        path.decided.retain(|it| is_live(&it.0.0));
+        path.fresh.retain(is_live);
+    }
+
+    fn step(&mut self, step: &'a Step, paths: Paths) -> Option<Ends> {
+        let ending = |at: usize, paths: Paths| {
+            let mut ends = Ends::default();
+            ends[at] =
+                paths.into_iter().map(|path| Path { jump: (at > 0).then_some(step.span), ..path }).collect();
+            ends
+        };
+        Some(match &step.command {
+            &Command::Primitive(primitive) => {
+                ending(0, paths.into_iter().flat_map(|it| self.primitive(primitive, it)).collect())
+            }
+            Command::Sequence(steps) => self.block(steps, paths)?,
+            Command::Assume(test) | Command::Assert(test) => ending(0, self.test(test, paths)?.0),
+            Command::If(test, yes, no) => {
+                let (holds, fails) = self.test(test, paths)?;
+                let mut ends = self.block(yes, holds)?;
+                ends.iter_mut().zip(self.block(no, fails)?).for_each(|(all, some)| all.extend(some));
+                ends
+            }
+            Command::Loop(_, body) => {
+                let (mut seen, mut arriving, mut ends) = (Paths::new(), paths, Ends::default());
+                while !arriving.is_empty() {
+                    seen.extend(arriving.clone());
+                    let [normal, breaks, continues, returns] = self.block(body, arriving)?;
+                    ends[0].extend(ending(0, breaks).into_iter().flatten());
+                    ends[3].extend(returns);
+                    let again = ending(0, [normal, continues].concat()).into_iter().flatten();
+                    arriving = distinct(again.filter(|path| !seen.contains(path)).collect());
+                }
+                ends
+            }
+            Command::Region(id, body) if self.held.contains(&self.skeleton.resource(*id)) => {
+                self.block(body, paths)?
+            }
+            Command::Region(id, body) => self.region(step, *id, body, paths)?,
+            Command::Calls(sites) => ending(0, self.calls(sites, paths)?),
+            Command::Token(..) | Command::Only(..) => ending(0, paths),
+            Command::Break => ending(1, paths),
+            Command::Continue => ending(2, paths),
+            Command::Return => ending(3, paths),
+        })
+    }
+
+    fn region(&mut self, step: &Step, region: RegionId, body: &'a [Step], mut paths: Paths) -> Option<Ends> {
+        let resource = self.skeleton.resource(region);
+        for path in &mut paths {
+            self.pass(Event::Enter(region), path);
+            path.open.push((path.last, Vec::new()));
+        }
+        self.held.push(resource);
+        let mut ends = self.block(body, paths)?;
+        self.held.pop();
+        let tests = self.tests();
+        for paths in &mut ends {
+            for mut path in std::mem::take(paths) {
+                path.values.retain(|&var, _| self.owner(var) != Owner::Resource(resource));
+                if path.jump.is_none() {
+                    self.forget_dead(step, &mut path);
+                }
+                // What a later test makes of a copy may decide what the thread has been given.
+                let mut cases = vec![path];
+                for &test in &tests {
+                    let is_open = |path: &Path| {
+                        let local = self.var(test.0);
+                        path.fresh.contains(&local)
+                            && matches!(path.values.get(&local), Some(&Value::From(it, _)) if self.owner(it) == Owner::Resource(resource))
+                    };
+                    let open = cases.extract_if(.., |path| is_open(path)).collect_vec();
+                    let (holds, fails) = self.compare(test, open);
+                    cases.extend(holds.into_iter().chain(fails));
+                }
+                paths.extend(cases.into_iter().map(|path| self.leave(region, &tests, path)));
+            }
+        }
+        Some(ends)
+    }
+
+    /// The first comparison with a constant of each local of the running code, and each of its flags.
+    fn tests(&self) -> Vec<Test> {
+        let (program, unit) = (self.world.program, self.frame().unit);
+        let flags =
+            program.body(unit).locals.iter().map(|&it| program.var(it)).filter(|it| it.sort() == Sort::Bool);
+        let mut tests = flags.map(|flag| Test(flag, Relation::Equal, Term::Bool(true))).collect_vec();
+        for step in &self.world.code.body(unit).steps {
+            step.walk(&mut |inner| {
+                let Command::If(test, ..) = &inner.command else { return };
+                test.walk(&mut |part| match *part {
+                    Condition::Compare(relation, Term::Var(var), value @ Term::Int(_)) => {
+                        tests.push(Test(var, relation, value))
+                    }
+                    _ => {}
+                })
+            });
+        }
+        tests.retain(|test| program.variable_of(test.0).is_some_and(|it| !program.is_global(it)));
+        tests.into_iter().unique_by(|test| test.0).collect()
+    }
+
+    fn leave(&mut self, region: RegionId, tests: &[Test], mut path: Path) -> Path {
+        let (program, unit) = (self.world.program, self.frame().unit);
+        let (entry, updates) = path.open.pop().unwrap_or((path.last, Vec::new()));
+        let facts = tests.iter().filter_map(|&test| Some((test, self.truth(&path, test)?))).collect();
+        let own = program
+            .body(unit)
+            .locals
+            .iter()
+            .filter(|&&it| program.body(unit).result != Some(it))
+            .map(|&it| program.var(it));
+        let copies =
+            own.filter(|&local| path.fresh.contains(&self.var(local))).filter_map(|local| {
+                match self.value(&path, local.into()) {
+                    Value::From(source, _)
+                        if self.owner(source) == Owner::Resource(self.skeleton.resource(region)) =>
+                    {
+                        Some([local, source])
+                    }
+                    _ => None,
+                }
+            });
+        let passage = Passage { region, entry, jump: path.jump, updates, facts, copies: copies.collect() };
+        path.fresh.retain(|_| !path.open.is_empty());
+        self.pass(Event::Leave(passage), &mut path);
+        path
+    }
+
+    fn calls(&mut self, sites: &'a [CallSite], mut paths: Paths) -> Option<Paths> {
+        let (code, program) = (&self.world.code, self.world.program);
+        if sites.len() > 1 {
+            paths.iter_mut().for_each(|path| self.pass(Event::Fork(sites[0].span), path));
+        }
+        for site in sites {
+            let (unit, outer) = (Unit::Proc(site.callee), self.frame().clone());
+            let actuals = site.actuals.iter().map(|&actual| self.var(actual));
+            let renaming = code.body(unit).formals.iter().copied().zip(actuals).collect_vec();
+            let assigned = code.assigned(program, site).map(|actual| self.var(actual)).collect_vec();
+            let frame = Frame {
+                unit,
+                context: self.context(outer.context, site.span),
+                renaming,
+                is_forked: outer.is_forked || sites.len() > 1,
+            };
+            // The second level of a recursion shows what all do.
+            let is_deep = self.frames.iter().filter(|it| it.unit == unit).count() > 1;
+            if sites.len() == 1 && !is_deep {
+                let statement = self.statement;
+                self.frames.push(frame);
+                let [normal, .., returns] = self.block(&code.body(unit).steps, paths)?;
+                self.frames.pop();
+                self.statement = statement;
+                let is_gone = |var: Var| {
+                    code.unit_of(program, var) == Some(unit) && self.frames.iter().all(|it| it.unit != unit)
+                };
+                paths = normal.into_iter().chain(returns).map(|path| Path { jump: None, ..path }).collect();
+                paths.iter_mut().for_each(|path| path.values.retain(|&var, _| !is_gone(var)));
+                continue;
+            }
+            for path in &mut paths {
+                if !is_deep {
+                    let start = self.strand(frame.clone(), path.values.clone())?;
+                    self.skeleton.nodes[path.last].branches.insert(start);
+                }
+                path.values
+                    .retain(|var, value| !assigned.contains(var) || matches!(value, Value::Beyond(..)));
+            }
+        }
+        Some(paths)
+    }
+
+    fn test(&mut self, condition: &'a Condition, paths: Paths) -> Option<(Paths, Paths)> {
+        Some(match condition {
+            Condition::Any => (paths.clone(), paths),
+            &Condition::Compare(relation, Term::Var(var), other) => {
+                self.compare(Test(var, relation, other), paths)
+            }
+            &Condition::Compare(relation, a, b) => match (a, b) {
+                (Term::Bool(a), Term::Bool(b)) if relation.holds(a.into(), b.into()) => (paths, Vec::new()),
+                (Term::Bool(_), Term::Bool(_)) => (Vec::new(), paths),
+                _ => (paths.clone(), paths),
+            },
+            Condition::After(steps, test) => {
+                let [prepared, ..] = self.block(steps, paths)?;
+                self.test(test, prepared)?
+            }
+            Condition::Not(inner) => self.test(inner, paths).map(|(holds, fails)| (fails, holds))?,
+            Condition::And(both) => {
+                let (first, fails) = self.test(&both[0], paths)?;
+                let (holds, second) = self.test(&both[1], first)?;
+                (holds, distinct([fails, second].concat()))
+            }
+        })
+    }
+
+    fn truth(&self, path: &Path, Test(var, relation, other): Test) -> Option<bool> {
+        let number = |term: Term| match self.value(path, term) {
+            Value::Constant(Term::Int(n)) => Some(i128::from(n)),
+            Value::Constant(Term::Bool(b)) => Some(i128::from(b)),
+            _ => None,
+        };
+        let recalled = |relation| {
+            path.decided.iter().find(|it| it.0 == Test(self.var(var), relation, other)).map(|it| it.1)
+        };
+        let computed = number(var.into()).zip(number(other)).map(|(a, b)| relation.holds(a, b));
+        computed.or_else(|| recalled(relation)).or_else(|| recalled(relation.negated()).map(|it| !it))
+    }
+
+    fn compare(&self, test: Test, paths: Paths) -> (Paths, Paths) {
+        let (Test(_, relation, other), var, mut sides) =
+            (test, self.var(test.0), [Paths::new(), Paths::new()]);
+        for path in paths {
+            let known = self.truth(&path, test);
+            for truth in [false, true].into_iter().filter(|&it| known.is_none_or(|known| known == it)) {
+                let (mut path, is_equal) =
+                    (path.clone(), (if truth { relation } else { relation.negated() }) == Relation::Equal);
+                match (self.value(&path, other), self.owner(var)) {
+                    _ if known.is_some() => {}
+                    (Value::Constant(Term::Bool(b)), Owner::Local | Owner::Resource(_)) => {
+                        path.values.insert(var, Value::Constant(Term::Bool(b == is_equal)));
+                    }
+                    (value, Owner::Resource(_)) if is_equal && var.sort() == Sort::Int => {
+                        _ = path.values.insert(var, value)
+                    }
+                    (_, Owner::Local)
+                        if other.is_constant() && matches!(path.values.get(&var), Some(Value::From(..))) =>
+                    {
+                        path.decided.push((Test(var, relation, other), truth))
+                    }
+                    _ => {}
+                }
+                sides[usize::from(truth)].push(path);
+            }
+        }
+        let [fails, holds] = sides;
+        (holds, fails)
+    }
+
+    fn primitive(&mut self, primitive: Primitive, mut path: Path) -> Paths {
+        let is_root = |walk: &Self, var| matches!(walk.owner(var), Owner::ReadOnly | Owner::Resource(_));
+        let touch = |walk: &mut Self, address: Term, touch: Touch| {
+            let (root, beyond) = match walk.value(&path, address) {
+                Value::From(root, _) if is_root(walk, root) => (root, None),
+                Value::Beyond(root, field) => (root, Some(field)),
+                _ => return None,
+            };
+            let is_fixed = walk.owner(root) == Owner::ReadOnly;
+            walk.skeleton.nodes[path.last].accesses.insert(Access {
+                root,
+                is_fixed,
+                beyond,
+                touch,
+                held: walk.held.clone(),
+            });
+            Some((root, beyond))
+        };
+        let value = match primitive {
+            Primitive::Load(target, address, field) => touch(self, address, Touch::Read(field))
+                .filter(|_| target.sort() == Sort::Word)
+                .map(|(root, beyond)| Value::Beyond(root, beyond.unwrap_or(field))),
+            Primitive::Store(address, field, _) => touch(self, address, Touch::Write(field)).and(None),
+            Primitive::Dispose(address) => touch(self, address, Touch::Dispose).and(None),
+            Primitive::Copy(_, Term::Var(flag))
+                if flag.sort() == Sort::Bool
+                    && !matches!(self.value(&path, flag.into()), Value::Constant(_)) =>
+            {
+                let (holds, fails) = self.compare(Test(flag, Relation::Equal, Term::Bool(true)), vec![path]);
+                let sides = [(holds, true), (fails, false)]
+                    .into_iter()
+                    .flat_map(|(paths, b)| paths.into_iter().map(move |it| (it, b)));
+                return sides
+                    .map(|(path, b)| self.assign(primitive, Some(Value::Constant(Term::Bool(b))), path))
+                    .collect();
+            }
+            Primitive::Copy(_, source) => Some(self.value(&path, source)),
+            Primitive::Compute(_, operator, a, b) => {
+                match (operator, self.value(&path, a), self.value(&path, b)) {
+                    (Arithmetic::Add, Value::Constant(Term::Int(n)), value @ Value::From(..)) => {
+                        shifted(value, n)
+                    }
+                    (Arithmetic::Add, value, Value::Constant(Term::Int(n))) => shifted(value, n),
+                    (Arithmetic::Subtract, value, Value::Constant(Term::Int(n))) => shifted(value, -n),
+                    _ => None,
+                }
+            }
+            Primitive::Havoc(_) | Primitive::New(_) => None,
+        };
+        path = self.assign(primitive, value, path);
+        vec![path]
+    }
+
+    fn assign(&self, primitive: Primitive, value: Option<Value>, mut path: Path) -> Path {
+        let Some(target) = primitive.target().map(|it| self.var(it)) else { return path };
+        let is_named = self.world.program.variable_of(target).is_some();
+        let value = match (self.owner(target), value) {
+            (Owner::Resource(resource), _) => {
+                let update = Update {
+                    span: self.statement,
+                    variable: target,
+                    change: self.change(primitive, value, &path),
+                };
+                let own = self
+                    .held
+                    .iter()
+                    .rev()
+                    .position(|&it| it == resource)
+                    .and_then(|at| path.open.iter_mut().rev().nth(at));
+                match own.filter(|(_, updates)| updates.len() < MOST_UPDATES) {
+                    Some((_, updates))
+                        if updates.iter().all(|it| (it.span, it.variable) != (update.span, target)) =>
+                    {
+                        updates.push(update);
+                        value.filter(|_| target.sort() != Sort::Word)
+                    }
+                    _ => None,
+                }
+            }
+            (Owner::Local, Some(Value::From(source, _))) if is_named => {
+                (self.owner(source) != Owner::Local).then_some(Value::From(source, 0))
+            }
+            (Owner::Local, Some(Value::Constant(_)))
+                if is_named && matches!(primitive, Primitive::Compute(..)) =>
+            {
+                None
+            }
+            (Owner::Local, _) => value,
+            _ => None,
+        };
+        // A local keeps in mind where its value came from, even if this path happens to know it.
+        let source = match primitive {
+            Primitive::Copy(_, Term::Var(source))
+                if target.sort() == Sort::Int && is_named && self.owner(target) == Owner::Local =>
+            {
+                Some(self.var(source))
+            }
+            _ => None,
+        };
+        let value = source
+            .filter(|&it| matches!(self.owner(it), Owner::Resource(_)))
+            .map(|it| Value::From(it, 0))
+            .or(value);
+        path.decided.retain(|it| it.0.0 != target);
+        path.fresh.extend((!path.open.is_empty() && self.owner(target) == Owner::Local).then_some(target));
+        match value {
+            Some(value) => path.values.insert(target, value),
+            None => path.values.remove(&target),
+        };
+        path
+    }
+
+    fn change(&self, primitive: Primitive, new: Option<Value>, path: &Path) -> Change {
+        let is_local =
+            |var| self.world.program.variable_of(var).is_some() && self.owner(self.var(var)) == Owner::Local;
+        let old = primitive.target().map(|target| self.value(path, target.into()));
+        match (primitive, old, new) {
+            (Primitive::Compute(target, operator, Term::Var(own), Term::Var(local)), ..)
+                if own == target && is_local(local) =>
+            {
+                match operator {
+                    Arithmetic::Add => Change::AddLocal(1, local),
+                    Arithmetic::Subtract => Change::AddLocal(-1, local),
+                    _ => Change::Other,
+                }
+            }
+            (Primitive::Copy(_, constant), ..) if constant.is_constant() => Change::Set(constant),
+            (_, Some(Value::From(a, old)), Some(Value::From(b, new))) if a == b && a.sort() == Sort::Int => {
+                Change::Add(new - old)
+            }
+            (_, Some(Value::Constant(Term::Int(old))), Some(Value::Constant(Term::Int(new)))) => {
+                Change::Add(new - old)
+            }
+            _ => Change::Other,
+        }
+    }
+}
+
+fn shifted(value: Value, by: i64) -> Option<Value> {
+    let small = |n: i64| n.checked_add(by).filter(|it| it.abs() < LARGEST_OFFSET);
+    match value {
+        Value::Constant(Term::Int(n)) => Some(Value::Constant(Term::Int(small(n)?))),
+        Value::From(var, n) => Some(Value::From(var, small(n)?)),
+        _ => None,
+    }
+}
