@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use itertools::Itertools;
 
-use super::plan::{Occasion, Site};
+use super::plan::{Amount, Code, Occasion, Site};
 use super::skeleton::{NodeId, Passage, Skeleton};
 use crate::lang::{ResourceId, Span, Statement, StatementKind};
 
@@ -103,6 +103,27 @@ impl Skeleton<'_> {
             all.extend(ways.find_map(|(depends, by_thread)| self.told_apart(&moves, by_thread, depends))?);
         }
         Some(all)
+    }
+
+    /// The code that sets a count to what is `wanted` after some passages, and leaves it alone after the others.
+    pub fn assignments(
+        &self,
+        resource: ResourceId,
+        wanted: &[(NodeId, &Passage, Option<i64>)],
+    ) -> Option<Code> {
+        let mut code = Code::new();
+        for region in wanted.iter().map(|it| it.1.region).unique() {
+            let own = wanted.iter().filter(|it| it.1.region == region);
+            let moves = own.map(|&(node, passage, to)| Move { node, passage, from: None, to }).collect_vec();
+            let has_strangers =
+                self.passages(resource).filter(|it| it.1.region == region).count() > moves.len();
+            let mut ways = [false, true].into_iter().filter(|&by_thread| by_thread || !has_strangers);
+            let transitions = ways.find_map(|by_thread| self.told_apart(&moves, by_thread, false))?;
+            code.extend(
+                transitions.into_iter().filter_map(|it| Some((it.occasion, Amount::Exactly(it.to?)))),
+            );
+        }
+        Some(code)
     }
 
     /// By the way out, or else by the last update, or else by a local.

@@ -5,8 +5,11 @@
 //! proof does not mention are then taken out again.
 
 mod counts;
+mod credits;
+mod fates;
+mod handovers;
 mod labels;
-mod permissions;
+mod loans;
 mod plan;
 mod plans;
 mod skeleton;
@@ -25,8 +28,8 @@ pub use variant::{Original, Variant};
 use crate::csl::{Checker, Halt, Obligations, World};
 use crate::lang::{Annotations, Dialect, ThreadId};
 use crate::synth::{Glance, Guide, Options, Synthesis, synthesize};
-use permissions::Permissions;
-use plan::{Kind, Plan};
+use fates::Fates;
+use plan::{GhostId, Kind, Plan};
 use text::Layout;
 
 /// What the search has come to.
@@ -44,7 +47,7 @@ const TRIES_BEFORE_A_GLANCE: usize = 2;
 const TRIES_FOR_FEWER_LEAKS: usize = 2;
 
 /// Past this many steps, no further plan is begun.
-const ALL_PLANS: u64 = 5_000_000;
+const ALL_PLANS: u64 = 3_000_000;
 
 struct Quest<'a> {
     original: Original<'a>,
@@ -117,11 +120,12 @@ impl Quest<'_> {
     }
 
     fn first_proof(&self, threads: &[ThreadId], base: &Plan) -> Option<(Variant, Synthesis)> {
-        let skeleton = walk::skeleton(self.world, threads)?;
-        let (permissions, mut base) = (Permissions::new(self.world, &skeleton), base.clone());
+        let mut base = base.clone();
+        let skeleton = plans::draw(self.world, threads, &mut base)?;
+        let fates = Fates::new(self.world, &skeleton);
         base.threads.extend(threads);
         let forks = skeleton.nodes.values().any(|node| node.is_forked);
-        let variants = plans::plans(self.world, &skeleton, &permissions, &base)
+        let variants = plans::plans(&fates, &base)
             .filter(|plan| {
                 forks
                     || plan.ghosts.len() > base.ghosts.len()
@@ -293,7 +297,12 @@ fn without_unmentioned(variant: &Variant, annotations: &Annotations) -> Plan {
             all.filter(move |it| own.after.is_some() && (it.site, it.thread) == (own.site, own.thread))
                 .filter_map(|it| it.after.flatten())
         });
-        asked.collect_vec().into_iter().for_each(|id| plan.ghosts[id].is_dropped = false);
+        let named = plan.kept().flat_map(|(_, ghost)| match &ghost.kind {
+            Kind::Token(token) => token.totals.clone(),
+            &Kind::Alias(root, _) => Vec::from_iter(GhostId::behind(root)),
+            Kind::Flag(_) => Vec::new(),
+        });
+        asked.chain(named).collect_vec().into_iter().for_each(|id| plan.ghosts[id].is_dropped = false);
     }
     plan
 }

@@ -1,9 +1,11 @@
 //! A plan: the ghosts to add to a program, and what to tell the search of them.
 
-use biabduce_prover::{Field, Term, Var};
+use biabduce_prover::{Field, Names, Sort, Term, Var};
 
 use super::skeleton::Test;
-use crate::lang::{RegionId, ResourceId, Span, Table, ThreadId, Unit, ids};
+use crate::lang::{
+    Id, Program, RegionId, ResourceId, Role, Span, Table, ThreadId, Unit, ghost, ghost_number, ids,
+};
 use crate::synth::Hop;
 
 ids! {
@@ -45,27 +47,37 @@ pub enum Amount {
     More(i64),
     /// By a local, or with -1 less by that.
     MoreBy(i64, Var),
+    /// All that this resource holds.
+    AllOf(ResourceId),
     /// One, which carries the value of this local.
     Carrying(Var),
+}
+
+pub type Code = Vec<(Occasion, Amount)>;
+
+/// How many each thread and parallel call starts with.
+pub type Holders = Vec<(Unit, i64)>;
+
+/// How many a resource starts with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stock {
+    Exactly(i64),
+    As(Var),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Token {
     pub home: Option<ResourceId>,
-    pub holders: Vec<(Unit, i64)>,
+    pub holders: Holders,
     /// The variables in which to say what it lends.
     pub roots: Vec<Var>,
-    /// Another resource that starts with as many as this variable says.
-    pub stock: Option<(ResourceId, Var)>,
-    pub value: Option<Carried>,
-}
-
-/// A copy of a resource's variable that a thread keeps between regions.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Carried {
-    pub name: String,
-    pub source: Var,
+    /// Another resource in which they wait.
+    pub stock: Option<(ResourceId, Stock)>,
+    /// The name of the copy of a variable that it carries.
+    pub value: Option<String>,
     pub is_unique: bool,
+    /// It also carries the totals that these tokens had when it was taken.
+    pub totals: Vec<GhostId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -81,7 +93,7 @@ pub enum Kind {
 pub struct Ghost {
     pub name: String,
     pub kind: Kind,
-    pub code: Vec<(Occasion, Amount)>,
+    pub code: Code,
     /// Whether the proof has turned out not to need it.
     pub is_dropped: bool,
 }
@@ -121,6 +133,13 @@ pub struct Plan {
     pub parts: Vec<(Keeper, Var, Vec<Field>)>,
 }
 
+impl GhostId {
+    /// The alias that `root` stands for.
+    pub fn behind(root: Var) -> Option<GhostId> {
+        ghost_number(root).map(|number| GhostId::new(number as usize))
+    }
+}
+
 impl Ghost {
     pub fn token(&self) -> Option<&Token> {
         if let Kind::Token(token) = &self.kind { Some(token) } else { None }
@@ -134,8 +153,26 @@ impl Ghost {
 
 impl Plan {
     /// Its name is made unique when the plan is written.
-    pub fn add(&mut self, name: impl Into<String>, kind: Kind, code: Vec<(Occasion, Amount)>) -> GhostId {
+    pub fn add(&mut self, name: impl Into<String>, kind: Kind, code: Code) -> GhostId {
         self.ghosts.push(Ghost { name: name.into(), kind, code, is_dropped: false })
+    }
+
+    /// Each root and field that has an alias, and the logical variable that stands for that in a plan.
+    pub fn aliases(&self) -> Vec<(Var, Field, Var)> {
+        let alias = |(id, own): (GhostId, &Ghost)| match own.kind {
+            Kind::Alias(root, field) => Some((root, field, ghost(id.index() as u32, Sort::Word))),
+            _ => None,
+        };
+        self.ghosts.iter().filter_map(alias).collect()
+    }
+
+    /// What to call `root` in the name of a ghost.
+    pub fn name_of(&self, program: &Program, root: Var) -> String {
+        match (GhostId::behind(root), program.variable_of(root).map(|it| program.variables[it].role)) {
+            (Some(alias), _) => self.ghosts[alias].name.clone(),
+            (_, Some(Role::Address(global))) => program.variables[global].name.clone(),
+            _ => Names::var(program, root),
+        }
     }
 
     pub fn kept(&self) -> impl Iterator<Item = (GhostId, &Ghost)> + Clone {

@@ -1,13 +1,17 @@
 //! The plans for some threads, plainest first.
 
+use biabduce_prover::Var;
 use itertools::Itertools;
 
-use super::counts::{add_contributions, add_credits};
-use super::permissions::Permissions;
-use super::plan::Plan;
+use super::counts::add_contributions;
+use super::credits::{add_keys, add_latches, add_semaphores};
+use super::fates::{Fate, Fates};
+use super::handovers::{add_handovers, add_lasting, add_returns, must_own};
+use super::loans::{Tenure, add_loans};
+use super::plan::{Kind, Plan};
 use super::skeleton::Skeleton;
 use super::stages::{Grain, add_stages};
-use super::values::add_values;
+use super::values::{add_totals, add_values};
 use super::walk::skeleton;
 use crate::csl::World;
 use crate::lang::{ResourceId, Runners, ThreadId};
@@ -17,93 +21,159 @@ use crate::synth::Sharing;
 enum Means {
     /// Threads remember the variables that they alone write.
     Control,
-    Loans,
+    Loans(Tenure),
     Stages(Grain),
     Tickets,
     Values,
-    Credits,
+    Semaphores,
+    Latches,
+    Keys,
+    /// The owner of a hand-made lock remembers how many credits were out when it took it.
+    Totals,
     Contributions,
 }
 
 use Grain::*;
 use Means::*;
 
-const LADDER: &[&[Means]] = &[
-    &[],
-    &[Control],
-    &[Control, Loans],
-    &[Loans, Credits],
-    &[Control, Loans, Stages(Critical), Tickets],
-    &[Control, Loans, Stages(Doorway)],
-    &[Control, Loans, Values],
-    &[Control, Loans, Contributions],
-    &[Control, Loans, Stages(Regions)],
-    &[Control, Loans, Stages(Regions), Values],
-    &[Control, Loans, Credits, Stages(Regions)],
-    &[Control, Stages(Regions), Values],
-    &[Credits],
-    &[Control, Loans, Stages(Calls), Values],
+const LOANS: Means = Loans(Tenure::ByUse);
+
+/// A rung is skipped if one of its second means finds nothing to add.
+const LADDER: &[(&[Means], &[Means])] = &[
+    (&[], &[]),
+    (&[Control], &[]),
+    (&[Control], &[LOANS]),
+    (&[LOANS], &[Semaphores]),
+    (&[Control, LOANS], &[Stages(Critical), Tickets]),
+    (&[Control, LOANS], &[Stages(Critical)]),
+    (&[LOANS], &[Semaphores, Stages(Critical), Totals]),
+    (&[Control, LOANS], &[Keys, Stages(Critical)]),
+    (&[Control], &[Loans(Tenure::ByCount)]),
+    (&[Control, LOANS], &[Stages(Doorway)]),
+    (&[Control, LOANS], &[Values]),
+    (&[Control, LOANS], &[Contributions]),
+    (&[Control, LOANS], &[Stages(Regions)]),
+    (&[Control, LOANS], &[Latches, Stages(Regions)]),
+    (&[Control, LOANS], &[Keys]),
+    (&[Control, LOANS], &[Stages(Regions), Values]),
+    (&[Control, LOANS], &[Semaphores, Stages(Regions)]),
+    (&[Control], &[Loans(Tenure::ByCount), Stages(Regions)]),
+    (&[Control, Values], &[Stages(Regions)]),
+    (&[], &[Semaphores]),
+    (&[Control, LOANS, Values], &[Stages(Calls)]),
 ];
+
+/// How deep a chain of fields that never change is given names.
+const DEEPEST_ALIAS: usize = 3;
+
+/// The skeleton of `threads`. On the way, `plan` gets a name for each cell that needs one.
+pub fn draw<'a>(world: &'a World, threads: &[ThreadId], plan: &mut Plan) -> Option<Skeleton<'a>> {
+    for _ in 0..DEEPEST_ALIAS {
+        let drawn = skeleton(world, threads, &plan.aliases())?;
+        let nameless = Fates::new(world, &drawn).nameless().collect_vec();
+        if nameless.is_empty() {
+            return Some(drawn);
+        }
+        for (root, field) in nameless {
+            let (whole, part) =
+                (plan.name_of(world.program, root), biabduce_prover::Names::field(world.program, field));
+            let name = if world.program.is_address(root) {
+                format!("{whole}_cell")
+            } else {
+                format!("{whole}_{part}")
+            };
+            plan.add(name, Kind::Alias(root, field), Vec::new());
+        }
+    }
+    skeleton(world, threads, &plan.aliases())
+}
 
 /// How much the skeleton of `threads` suggests that they need a plan.
 pub fn sharing(world: &World, threads: &[ThreadId]) -> Sharing {
-    let Some(skeleton) = skeleton(world, threads) else { return Sharing::Unlikely };
+    let Some(skeleton) = skeleton(world, threads, &[]) else { return Sharing::Unlikely };
+    let fates = Fates::new(world, &skeleton);
+    if fates.of.values().contains(&Fate::Frozen)
+        || fates.roots().any(|it| fates.is_split(it) || fates.are_readers_counted(it))
+    {
+        return Sharing::Evident;
+    }
     let (resources, mut plan) = (world.program.resources.ids().collect_vec(), Plan::default());
-    resources.iter().for_each(|&keeper| add_credits(&skeleton, keeper, &resources, &mut plan));
-    let has_cells = world.program.heap_use().is_some();
-    let is_likely =
-        !has_cells || !plan.ghosts.is_empty() || skeleton.nodes.values().any(|node| node.is_forked);
-    Permissions::new(world, &skeleton).sharing().max(if is_likely {
-        Sharing::Likely
-    } else {
-        Sharing::Unlikely
-    })
+    resources.iter().for_each(|&keeper| add_semaphores(&skeleton, keeper, [&resources, &[]], &mut plan));
+    let is_likely = world.program.heap_use().is_none()
+        || !plan.ghosts.is_empty()
+        || skeleton.nodes.values().any(|node| node.is_forked)
+        || fates.of.iter().any(|(piece, &fate)| fate == Fate::Contested && fates.home(piece.root).is_none())
+        || fates.roots().any(|root| fates.counter_of_readers(root).is_some());
+    if is_likely { Sharing::Likely } else { Sharing::Unlikely }
+}
+
+struct Planner<'a> {
+    fates: &'a Fates<'a>,
+    runners: Runners,
+    /// Those whose invariants are not written.
+    resources: Vec<ResourceId>,
+    /// Each root that never changes and whose cells change hands, after the resource that they pass through.
+    carried: Vec<(ResourceId, Var)>,
 }
 
 /// Each extends `base`.
-pub fn plans<'a>(
-    world: &'a World,
-    skeleton: &'a Skeleton,
-    permissions: &'a Permissions,
-    base: &'a Plan,
-) -> impl Iterator<Item = Plan> + 'a {
-    let (program, runners) = (world.program, Runners::new(world.program));
+pub fn plans<'a>(fates: &'a Fates, base: &'a Plan) -> impl Iterator<Item = Plan> + 'a {
+    let (program, skeleton) = (fates.world.program, fates.skeleton);
     let is_open = |&id: &ResourceId| {
         skeleton.passages(id).next().is_some() && !program.annotations.invariants.contains_key(&id)
     };
-    let resources = program.resources.ids().filter(is_open).collect_vec();
-    LADDER.iter().map(move |means| {
-        let mut plan = base.clone();
-        permissions.add_lasting(&mut plan);
-        let lent = if means.contains(&Loans) { permissions.add_loans(&mut plan) } else { Vec::new() };
-        if !lent.is_empty() {
-            permissions.add_returns(&mut plan);
+    let planner = Planner {
+        fates,
+        runners: Runners::new(program),
+        resources: program.resources.ids().filter(is_open).collect(),
+        carried: fates.fixed_roots().filter_map(|root| Some((fates.carrier(root)?, root))).collect(),
+    };
+    LADDER.iter().filter_map(move |&(optional, required)| {
+        let (mut plan, mut lent) = (base.clone(), Vec::new());
+        add_lasting(fates, &mut plan);
+        optional.iter().for_each(|&means| _ = planner.add(means, &mut lent, &mut plan));
+        required.iter().all(|&means| planner.add(means, &mut lent, &mut plan)).then_some(plan)
+    })
+}
+
+impl Planner<'_> {
+    /// Says whether there was anything to add.
+    fn add(&self, means: Means, lent: &mut Vec<Var>, plan: &mut Plan) -> bool {
+        let (fates, skeleton, world, before) =
+            (self.fates, self.fates.skeleton, self.fates.world, plan.ghosts.len());
+        let (resources, locks) = (&self.resources[..], self.carried.iter().map(|it| it.0).collect_vec());
+        match means {
+            Totals => return add_totals(plan),
+            Loans(tenure) => {
+                *lent = add_loans(fates, tenure, plan);
+                (!lent.is_empty()).then(|| add_returns(fates, plan));
+            }
+            _ => {}
         }
-        for (&resource, &one) in resources.iter().cartesian_product(*means) {
-            match one {
+        for &resource in resources {
+            match means {
                 Control => {
                     let protected = world.protection.protected_by(resource).iter();
-                    plan.controlled.extend(
-                        protected
-                            .filter_map(|&it| Some((runners.sole_writer(program, it)?, program.var(it)))),
-                    );
+                    let sole =
+                        |&it| Some((self.runners.sole_writer(world.program, it)?, world.program.var(it)));
+                    plan.controlled.extend(protected.filter_map(sole));
                 }
-                Loans => {}
                 Stages(grain) => {
-                    let stages = add_stages(
-                        skeleton,
-                        resource,
-                        grain,
-                        &|it| permissions.is_contested(it, &[it.root]),
-                        &mut plan,
-                    );
-                    permissions.add_handovers(resource, &stages, &lent, &mut plan);
+                    let roots =
+                        self.carried.iter().filter(|it| it.0 == resource).map(|it| it.1).collect_vec();
+                    let is_critical =
+                        |node| roots.iter().any(|&root| must_own(fates, node, resource, root, lent));
+                    let stages = add_stages(skeleton, resource, grain, &is_critical, plan);
+                    add_handovers(fates, (resource, &roots), &stages, lent, plan);
                 }
-                Tickets | Values => add_values(skeleton, resource, one == Tickets, &mut plan),
-                Credits => add_credits(skeleton, resource, &resources, &mut plan),
-                Contributions => add_contributions(skeleton, resource, &mut plan),
+                Tickets | Values => add_values(skeleton, resource, means == Tickets, plan),
+                Semaphores => add_semaphores(skeleton, resource, [resources, &locks], plan),
+                Latches => add_latches(skeleton, resource, resources, plan),
+                Keys => add_keys(skeleton, resource, resources, plan),
+                Contributions => add_contributions(skeleton, resource, plan),
+                Loans(_) | Totals => {}
             }
         }
-        plan
-    })
+        plan.ghosts.len() > before
+    }
 }

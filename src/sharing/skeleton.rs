@@ -77,6 +77,8 @@ pub struct Node {
     pub context: Context,
     pub is_forked: bool,
     pub event: Event,
+    /// The resources that the thread holds before it enters, and after it leaves.
+    pub held: Vec<ResourceId>,
     /// The variables of resources whose earlier values some local still has.
     pub remembered: BTreeSet<Var>,
     /// What is touched between this and the next.

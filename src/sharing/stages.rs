@@ -7,7 +7,7 @@ use itertools::Itertools;
 use petgraph::unionfind::UnionFind;
 
 use super::plan::{Amount, GhostId, Kind, Occasion, Plan, Token};
-use super::skeleton::{Access, Event, Node, NodeId, Skeleton};
+use super::skeleton::{Event, Node, NodeId, Skeleton};
 use crate::lang::{Copies, Id, ResourceId, Unit};
 
 /// More ghosts than this for one resource would make too many states.
@@ -15,7 +15,7 @@ const MOST_STAGES: usize = 12;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Grain {
-    /// Like the next, but only the stages have ghosts in which threads touch what all can name.
+    /// Like the next, but only the stages have ghosts in which threads own what the resource carries.
     Critical,
     /// Likewise, and the stages just before those.
     Doorway,
@@ -28,12 +28,12 @@ pub enum Grain {
 /// The ghost of each point between regions that has one.
 pub type Stages = BTreeMap<NodeId, GhostId>;
 
-/// Adds the stages of all threads with respect to `resource`. An access that `is_contested` needs its thread to own something.
+/// Adds the stages of all threads with respect to `resource`. At a node that `is_critical`, the thread owns something that it carries.
 pub fn add_stages(
     skeleton: &Skeleton,
     resource: ResourceId,
     grain: Grain,
-    is_contested: &dyn Fn(&Access) -> bool,
+    is_critical: &dyn Fn(NodeId) -> bool,
     plan: &mut Plan,
 ) -> Stages {
     let users = skeleton.passages(resource).map(|(node, _)| skeleton.nodes[node].thread).collect_vec();
@@ -44,7 +44,7 @@ pub fn add_stages(
     let mut stages = Stages::new();
     for nodes in by_thread.map(|(_, nodes)| nodes).chain([many]) {
         let mut trial = plan.clone();
-        if let Some(found) = add_group(skeleton, resource, &nodes, grain, is_contested, &mut trial) {
+        if let Some(found) = add_group(skeleton, resource, &nodes, grain, is_critical, &mut trial) {
             *plan = trial;
             stages.extend(found);
         }
@@ -73,13 +73,9 @@ fn classes(skeleton: &Skeleton, resource: ResourceId, nodes: &[NodeId], grain: G
             classes.union(id.index(), *first.entry(key).or_insert(id.index()));
         }
         let twin = nodes.iter().find(|&&other| {
-            let regions =
-                [node, &skeleton.nodes[other]].map(|it| it.passage().map(|it| (it.region, &it.updates)));
             let rest = skeleton.ahead(other, resource);
-            ahead.entries.is_empty()
-                && regions[0] == regions[1]
-                && rest.entries.is_empty()
-                && rest.accesses == ahead.accesses
+            let is_alike = skeleton.nodes[other].thread == node.thread && rest.accesses == ahead.accesses;
+            ahead.entries.is_empty() && rest.entries.is_empty() && is_alike
         });
         twin.into_iter().for_each(|twin| _ = classes.union(id.index(), twin.index()));
     }
@@ -92,7 +88,7 @@ fn add_group(
     resource: ResourceId,
     nodes: &[NodeId],
     grain: Grain,
-    is_contested: &dyn Fn(&Access) -> bool,
+    is_critical: &dyn Fn(NodeId) -> bool,
     plan: &mut Plan,
 ) -> Option<Stages> {
     let (program, classes) = (skeleton.program, classes(skeleton, resource, nodes, grain));
@@ -109,9 +105,6 @@ fn add_group(
         let is_over = class.iter().all(
             |&id| matches!(skeleton.ahead(id, resource), it if it.entries.is_empty() && !it.is_critical()),
         );
-        let is_critical = |node: NodeId| {
-            skeleton.ahead(node, resource).accesses.iter().any(|it| it.is_fixed && is_contested(it))
-        };
         let is_doorway = |&node: &NodeId| {
             let entries = skeleton.ahead(node, resource).entries;
             skeleton

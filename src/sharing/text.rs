@@ -6,9 +6,9 @@ use biabduce_prover::syntax::{Symbol, Token as Lexeme, TokenKind, lex};
 use biabduce_prover::{Atom, Heap, Names, Notation, Printer, Sort, Term, Var};
 use itertools::Itertools;
 
-use super::plan::{Amount, Ghost, GhostId, Kind, Occasion, Plan, Site};
+use super::plan::{Amount, Ghost, GhostId, Kind, Occasion, Plan, Site, Stock};
 use super::skeleton::Test;
-use crate::lang::{ExprKind, Program, RegionId, Source, Span, StatementKind, Table, Unit};
+use crate::lang::{ExprKind, Program, RegionId, ResourceId, Source, Span, StatementKind, Table, Unit};
 
 /// Where the declarations go.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,8 +24,8 @@ pub struct Writer<'a> {
     plan: &'a Plan,
     text: &'a str,
     lexemes: Vec<Lexeme>,
-    /// Of each ghost, and of the value that it carries.
-    pub names: Table<GhostId, [String; 2]>,
+    /// Of each ghost, and then of the values that it carries.
+    pub names: Table<GhostId, Vec<String>>,
 }
 
 /// Text to put in, by its place. That at one place keeps its order.
@@ -55,10 +55,17 @@ impl<'a> Writer<'a> {
             taken.push(found.clone());
             found
         };
-        let name = |ghost: &Ghost| match ghost.token().and_then(|it| it.value.as_ref()) {
-            _ if ghost.is_dropped => Default::default(),
-            Some(value) => [unused(&ghost.name), unused(&value.name)],
-            None => [unused(&ghost.name), String::new()],
+        let name = |ghost: &Ghost| {
+            let totals = ghost
+                .token()
+                .into_iter()
+                .flat_map(|it| &it.totals)
+                .map(|&it| format!("{}_then", plan.ghosts[it].name));
+            let all = [ghost.name.clone()]
+                .into_iter()
+                .chain(ghost.token().and_then(|it| it.value.clone()))
+                .chain(totals);
+            all.map(|name| if ghost.is_dropped { String::new() } else { unused(&name) }).collect()
         };
         Writer { program, plan, text, lexemes, names: plan.ghosts.values().map(name).collect() }
     }
@@ -115,18 +122,19 @@ impl<'a> Writer<'a> {
     }
 
     fn var(&self, var: Var) -> String {
-        Names::var(self.program, var)
+        GhostId::behind(var)
+            .map_or_else(|| Names::var(self.program, var), |alias| self.name(alias).to_owned())
     }
 
     fn declarations(&self) -> String {
         let auxiliaries =
             self.plan.kept().filter(|it| it.1.token().is_none()).map(|it| self.name(it.0)).join(", ");
         let tokens = self.plan.kept().filter_map(|(id, ghost)| {
-            let (token, [name, value]) = (ghost.token()?, &self.names[id]);
-            let value = token.value.as_ref().map(|_| format!("({value})")).unwrap_or_default();
+            let (token, (name, values)) = (ghost.token()?, self.names[id].split_first()?);
+            let value = if values.is_empty() { String::new() } else { format!("({})", values.join(", ")) };
             let home =
                 token.home.map(|it| format!(" of {}", self.program.resources[it].name)).unwrap_or_default();
-            let unique = if token.value.as_ref().is_some_and(|it| it.is_unique) { " unique" } else { "" };
+            let unique = if token.is_unique { " unique" } else { "" };
             Some(format!("token {name}{value}{home}{unique};"))
         });
         (!auxiliaries.is_empty())
@@ -173,29 +181,41 @@ impl<'a> Writer<'a> {
                 self.var(root),
                 Names::field(self.program, field)
             )),
-            Kind::Token(token) => token.stock.map(|(keeper, counter)| {
-                let purse = format!("#{}[{}]", self.name(id), self.program.resources[keeper].name);
-                match counter.sort() {
-                    Sort::Bool => format!("if {} {{ {purse} := 1; }}", self.var(counter)),
-                    _ => format!("{purse} := {};", self.var(counter)),
+            Kind::Token(token) => token.stock.and_then(|(keeper, stock)| {
+                let purse = self.purse(id, keeper);
+                match stock {
+                    Stock::Exactly(count) => (count > 0).then(|| format!("{purse} := {count};")),
+                    Stock::As(flag) if flag.sort() == Sort::Bool => {
+                        Some(format!("if {} {{ {purse} := 1; }}", self.var(flag)))
+                    }
+                    Stock::As(counter) => Some(format!("{purse} := {};", self.var(counter))),
                 }
             }),
         };
         ghost_code("", self.plan.kept().filter_map(first).collect())
     }
 
+    fn purse(&self, token: GhostId, keeper: ResourceId) -> String {
+        format!("#{}[{}]", self.name(token), self.program.resources[keeper].name)
+    }
+
     fn assignment(&self, ghost: GhostId, amount: Amount) -> Vec<String> {
-        let [name, value] = &self.names[ghost];
+        let (name, values) = (self.name(ghost), &self.names[ghost][1..]);
+        let totals = self.plan.ghosts[ghost].token().into_iter().flat_map(|it| &it.totals).zip(values);
+        let noted = totals.map(|(&credit, value)| format!("{value} := #{};", self.name(credit)));
         let sign = |n: i64| if n < 0 { '-' } else { '+' };
         match amount {
             Amount::Exactly(n) if self.plan.ghosts[ghost].token().is_none() => {
                 vec![format!("{name} := {};", n != 0)]
             }
-            Amount::Exactly(n) => vec![format!("{name} := {n};")],
+            Amount::Exactly(n) => {
+                [format!("{name} := {n};")].into_iter().chain(noted.filter(|_| n > 0)).collect()
+            }
+            Amount::AllOf(keeper) => vec![format!("{name} := {name} + {};", self.purse(ghost, keeper))],
             Amount::More(n) => vec![format!("{name} := {name} {} {};", sign(n), n.abs())],
             Amount::MoreBy(n, local) => vec![format!("{name} := {name} {} {};", sign(n), self.var(local))],
             Amount::Carrying(local) => {
-                vec![format!("{name} := 1;"), format!("{value} := {};", self.var(local))]
+                vec![format!("{name} := 1;"), format!("{} := {};", values[0], self.var(local))]
             }
         }
     }

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use biabduce_prover::{Atom, Conjuncts, Constraint, Heap, Names, Sort, Sum, Var};
 use itertools::Itertools;
 
-use super::plan::{Amount, Carried, Kind, Plan, Token};
-use super::skeleton::{Change, NodeId, Skeleton};
+use super::plan::{Amount, Kind, Occasion, Plan, Token};
+use super::skeleton::{Change, NodeId, Passage, Skeleton};
 use crate::csl::World;
-use crate::lang::{Relation, ResourceId, TokenId};
+use crate::lang::{Relation, ResourceId, Role, TokenId, VarId};
 
 pub fn add_values(skeleton: &Skeleton, resource: ResourceId, only_tickets: bool, plan: &mut Plan) {
     let passages = skeleton.passages(resource);
@@ -39,12 +39,12 @@ pub fn add_values(skeleton: &Skeleton, resource: ResourceId, only_tickets: bool,
         let taking =
             passages.clone().filter_map(|(node, passage)| Some((passage, label(node)??.0))).collect_vec();
         let at_end = |&(passage, local): &(_, Var)| {
-            Some((super::plan::Occasion::at(skeleton.last_site(passage)?), Amount::Carrying(local)))
+            Some((Occasion::at(skeleton.last_site(passage)?), Amount::Carrying(local)))
         };
         // A later line may give it back at once, on a path that does not need it.
         code.splice(0..0, taking.iter().filter_map(at_end).unique_by(|it| it.0.clone()));
         let Some(&(_, local)) = taking.first() else { continue };
-        let advances = |it: &(&super::skeleton::Passage, Var)| {
+        let advances = |it: &(&Passage, Var)| {
             it.0.updates
                 .iter()
                 .any(|update| update.variable == source && matches!(update.change, Change::Add(n) if n != 0))
@@ -58,28 +58,51 @@ pub fn add_values(skeleton: &Skeleton, resource: ResourceId, only_tickets: bool,
         } else {
             format!("saw_{}", Names::var(skeleton.program, source))
         };
-        let value = Some(Carried { name: format!("own_{local}"), source, is_unique });
-        plan.add(name, Kind::Token(Token { home: Some(resource), value, ..Token::default() }), code);
+        let value = Some(format!("own_{local}"));
+        plan.add(
+            name,
+            Kind::Token(Token { home: Some(resource), value, is_unique, ..Token::default() }),
+            code,
+        );
     }
 }
 
-/// What `id` may promise: how its value compares with each variable of its kind, perhaps moved by the number of another token.
+/// Has each token that counts the owners of a hand-made lock carry the totals of the credits that this lock issues.
+/// Says whether there are any.
+pub fn add_totals(plan: &mut Plan) -> bool {
+    let mut is_any = false;
+    for id in plan.ghosts.ids() {
+        let is_stage = |it: &&Token| it.stock.is_none() && it.roots.is_empty() && it.holders.is_empty();
+        let Some(home) = plan.ghosts[id].token().filter(is_stage).and_then(|it| it.home) else { continue };
+        let is_credit = |it: &Token| it.home == Some(home) && it.stock.is_some();
+        let credits =
+            plan.kept().filter(|it| it.1.token().is_some_and(is_credit)).map(|it| it.0).collect_vec();
+        is_any |= !credits.is_empty();
+        if let Kind::Token(token) = &mut plan.ghosts[id].kind {
+            token.totals = credits;
+        }
+    }
+    is_any
+}
+
+/// What `id` may promise: how each value compares with the variables of its kind, perhaps moved by the number of another token.
 pub fn guesses(world: &World, id: TokenId) -> Vec<Heap> {
     let (program, token) = (world.program, &world.program.tokens[id]);
-    let (Some((home, total)), Some(&[value, _])) = (token.home, token.values.first()) else {
-        return Vec::new();
-    };
+    let Some((home, total)) = token.home else { return Vec::new() };
     let class = |variable| program.sorts.class(program.variables[variable].slot);
-    let protected = world.protection.protected_by(home).iter().copied();
-    let alike = protected
-        .filter(|&it| program.variables[it].role == crate::lang::Role::Real && class(it) == class(value));
+    let is_lasting = |&it: &VarId| {
+        it != total && (program.variables[it].role == Role::Real || program.counts_tokens(program.var(it)))
+    };
+    let lasting = world.protection.protected_by(home).iter().copied().filter(is_lasting);
     let others = program
         .tokens
         .values()
         .filter_map(|it| it.total().filter(|&other| it.is_issued_by(home) && other != total));
-    let (value, mut found) = (program.var(value), Vec::<Conjuncts>::new());
-    for variable in alike.map(|it| program.var(it)) {
-        if value.sort() != Sort::Int {
+    let pairs =
+        token.values.iter().map(|it| it[0]).cartesian_product(lasting).filter(|&(a, b)| class(a) == class(b));
+    let mut found = Vec::<Conjuncts>::new();
+    for [value, variable] in pairs.map(|(a, b)| [a, b].map(|it| program.var(it))) {
+        if value.sort() != Sort::Int || program.counts_tokens(variable) {
             found.push(vec![Atom::Eq(value.into(), variable.into())].into());
             continue;
         }

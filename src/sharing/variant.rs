@@ -1,6 +1,6 @@
 //! A program with the ghosts of a plan.
 
-use biabduce_prover::{Term, Var};
+use biabduce_prover::{Names, Term, Var};
 use itertools::Itertools;
 
 use super::plan::{GhostId, Keeper, Kind, Plan};
@@ -24,7 +24,7 @@ pub struct Variant {
     pub source: Source,
     pub program: Program,
     pub(super) plan: Plan,
-    names: Table<GhostId, [String; 2]>,
+    names: Table<GhostId, Vec<String>>,
     insertions: Insertions,
 }
 
@@ -40,8 +40,9 @@ impl Variant {
         let source = inserted(original.source, &insertions);
         let adjust = |program: &mut Program| {
             (original.prepare)(program);
-            let same = |program: &Program, var: Var| {
-                global_named(program, &biabduce_prover::Names::var(original.program, var))
+            let same = |program: &Program, var: Var| match GhostId::behind(var) {
+                Some(alias) => global_named(program, &names[alias][0]),
+                None => global_named(program, &Names::var(original.program, var)),
             };
             for (id, ghost) in plan.kept() {
                 let Some(token) = ghost.token().filter(|it| !it.roots.is_empty()) else { continue };
@@ -50,8 +51,13 @@ impl Variant {
                     .kept()
                     .filter(|it| matches!(it.1.kind, Kind::Alias(root, _) if token.roots.contains(&root)));
                 let aliases = aliases.filter_map(|it| global_named(program, &names[it.0][0]));
-                let roots =
-                    token.roots.iter().filter_map(|&root| same(program, root)).chain(aliases).collect();
+                let roots = token
+                    .roots
+                    .iter()
+                    .filter_map(|&root| same(program, root))
+                    .chain(aliases)
+                    .unique()
+                    .collect();
                 if let Some(own) = program.tokens.ids().find(|&it| program.tokens[it].name == names[id][0]) {
                     program.tokens[own].roots = Some(roots);
                 }
@@ -96,6 +102,10 @@ impl Variant {
 
     pub(super) fn guide(&self, original: Original, world: &World) -> Guide<'static> {
         let (plan, translation) = (&self.plan, Translation::new(original.program, &self.program, &[]));
+        let var = |root| {
+            GhostId::behind(root)
+                .map_or_else(|| translation.var(root), |it| Some(self.program.var(self.variable(it)?)))
+        };
         let heir = |keeper| match keeper {
             Keeper::Resource(resource) => Some(Heir::Resource(resource)),
             Keeper::Thread(thread) => Some(Heir::Thread(thread)),
@@ -108,16 +118,12 @@ impl Variant {
             let settings =
                 seed.unless.iter().filter_map(absent).map(|(var, value)| Setting::Ghost(var, value));
             let settings = settings.chain(seed.leaving.map(Setting::Leaving)).collect();
-            Some(Claim {
-                heir: heir(seed.keeper)?,
-                root: translation.var(seed.root)?,
-                hops: seed.hops.clone(),
-                settings,
-            })
+            Some(Claim { heir: heir(seed.keeper)?, root: var(seed.root)?, hops: seed.hops.clone(), settings })
         });
-        let parts = plan.parts.iter().filter_map(|(keeper, root, fields)| {
-            Some((heir(*keeper)?, translation.var(*root)?, fields.clone()))
-        });
+        let parts = plan
+            .parts
+            .iter()
+            .filter_map(|(keeper, root, fields)| Some((heir(*keeper)?, var(*root)?, fields.clone())));
         let valued = self.program.tokens.iter().filter(|(_, token)| !token.values.is_empty());
         Guide {
             claims: claims.collect(),

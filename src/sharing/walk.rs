@@ -53,6 +53,7 @@ struct Frame {
 
 struct Walk<'a> {
     world: &'a World<'a>,
+    aliases: Vec<(Var, Field, Var)>,
     skeleton: Skeleton<'a>,
     known: FxHashMap<(Context, Event, Vec<(Var, Value)>, Vec<(Test, bool)>), NodeId>,
     contexts: FxHashMap<(Context, Span), Context>,
@@ -66,9 +67,15 @@ struct Walk<'a> {
 /// The ways in which some code ends: by going on, `break`, `continue` and `return`.
 type Ends = [Paths; 4];
 
-pub fn skeleton<'a>(world: &'a World<'a>, threads: &[ThreadId]) -> Option<Skeleton<'a>> {
+/// What is read from a root's field that has one of the `aliases` is a root of its own.
+pub fn skeleton<'a>(
+    world: &'a World<'a>,
+    threads: &[ThreadId],
+    aliases: &[(Var, Field, Var)],
+) -> Option<Skeleton<'a>> {
     let mut walk = Walk {
         world,
+        aliases: aliases.to_vec(),
         skeleton: Skeleton { program: world.program, nodes: Default::default() },
         known: FxHashMap::default(),
         contexts: FxHashMap::default(),
@@ -104,7 +111,8 @@ impl<'a> Walk<'a> {
     }
 
     fn owner(&self, var: Var) -> Owner {
-        self.world.protection.owner(self.world.program, var)
+        let is_alias = self.aliases.iter().any(|it| it.2 == var);
+        if is_alias { Owner::ReadOnly } else { self.world.protection.owner(self.world.program, var) }
     }
 
     fn var(&self, var: Var) -> Var {
@@ -154,6 +162,7 @@ impl<'a> Walk<'a> {
             context,
             is_forked,
             event: event.clone(),
+            held: self.held.clone(),
             remembered: remembered.collect(),
             accesses,
             next,
@@ -457,7 +466,12 @@ impl<'a> Walk<'a> {
         let value = match primitive {
             Primitive::Load(target, address, field) => touch(self, address, Touch::Read(field))
                 .filter(|_| target.sort() == Sort::Word)
-                .map(|(root, beyond)| Value::Beyond(root, beyond.unwrap_or(field))),
+                .map(|(root, beyond)| {
+                    match self.aliases.iter().find(|it| (it.0, it.1, beyond) == (root, field, None)) {
+                        Some(alias) => Value::From(alias.2, 0),
+                        None => Value::Beyond(root, beyond.unwrap_or(field)),
+                    }
+                }),
             Primitive::Store(address, field, _) => touch(self, address, Touch::Write(field)).and(None),
             Primitive::Dispose(address) => touch(self, address, Touch::Dispose).and(None),
             Primitive::Copy(_, Term::Var(flag))

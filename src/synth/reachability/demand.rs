@@ -51,6 +51,9 @@ pub fn ways_to_supply(run: &Run, roots: &[Unit], stuck: &Stuck) -> Vec<Vec<Claim
         let is_own = variables.contains(&root);
         let can_own_cells =
             !matches!(heir, Heir::Thread(thread) if program.threads[thread].copies != Copies::Exactly(1));
+        // What is lent for good is for the plan to say, since nobody could ever write it again.
+        let can_own_cells =
+            can_own_cells && !matches!(heir, Heir::Token(token) if program.tokens[token].home.is_none());
         let is_constant = matches!(lead.path.target(&donor.heap), Target::Term(term) if term.is_constant());
         if (is_own || run.owner(root) == Owner::ReadOnly) && can_own_cells && !is_constant {
             let modes = Modes { abstraction: run.rules.abstraction, heir, variables, place: None };

@@ -1,0 +1,158 @@
+//! Tokens that tie two resources together. One issues them, and they wait in the other: as the units of a
+//! semaphore, as the arrivals at a latch, or as the key of a lock.
+
+use biabduce_prover::{Names, Var};
+use itertools::Itertools;
+
+use super::plan::{Amount, Code, Kind, Occasion, Plan, Site, Stock, Token};
+use super::skeleton::{Event, NodeId, Passage, Skeleton, Update};
+use crate::lang::ResourceId;
+
+/// The variables of `resource` that threads raise, and wait to lower.
+fn semaphores(skeleton: &Skeleton, resource: ResourceId) -> Vec<Var> {
+    let all = skeleton.updates(resource);
+    let is_conditional = |passage: &Passage| {
+        skeleton.waits(passage)
+            || skeleton.passages(resource).any(|it| it.1.region == passage.region && it.1.updates.is_empty())
+    };
+    let is_semaphore = |&counter: &Var| {
+        let updates = all.clone().filter(|it| it.1.variable == counter);
+        let mut lowering = updates.clone().filter(|it| it.1.added() < Some(0)).peekable();
+        updates.clone().all(|it| it.1.added().is_some())
+            && lowering.peek().is_some()
+            && lowering.all(|it| is_conditional(it.0))
+    };
+    all.clone().map(|it| it.1.variable).unique().filter(is_semaphore).collect()
+}
+
+/// Whether the regions of `resource` do nothing but count.
+fn is_mere_semaphore(skeleton: &Skeleton, resource: ResourceId) -> bool {
+    let own = semaphores(skeleton, resource);
+    let only_counts = |it: &Passage| {
+        skeleton.inside(it).is_empty() && it.updates.iter().all(|it| own.contains(&it.variable))
+    };
+    !own.is_empty() && skeleton.passages(resource).all(|it| only_counts(it.1))
+}
+
+/// For each semaphore of `keeper`, a token that another of the `resources` issues to whoever is about to raise
+/// it. Whoever lowers it hands that in again. The `locks` are the resources that guard some data.
+pub fn add_semaphores(
+    skeleton: &Skeleton,
+    keeper: ResourceId,
+    [resources, locks]: [&[ResourceId]; 2],
+    plan: &mut Plan,
+) {
+    let has_content = |&id: &ResourceId| !is_mere_semaphore(skeleton, id) || locks.contains(&id);
+    let others = resources.iter().copied().filter(|&home| home != keeper);
+    if has_content(&keeper) && others.clone().any(|it| !has_content(&it)) {
+        return;
+    }
+    let homes = others.clone().filter(|home| has_content(home) || others.clone().all(|it| !has_content(&it)));
+    for (counter, home) in semaphores(skeleton, keeper).into_iter().cartesian_product(homes.collect_vec()) {
+        let gains =
+            |update: &Update| if update.variable == counter { -update.added().unwrap_or(0) } else { 0 };
+        let code = skeleton.following(keeper, counter, |update| Some(Amount::More(gains(update))));
+        let before = |node, after| skeleton.need_before(node, after, gains);
+        let name = format!("{}_credit", Names::var(skeleton.program, counter));
+        add_credit(skeleton, [keeper, home], (name, Stock::As(counter)), code, before, plan);
+    }
+}
+
+/// For each variable of `keeper` that moves one way only, a token that is left there with each move. A thread
+/// that has waited for it, and runs alone, takes them all.
+pub fn add_latches(skeleton: &Skeleton, keeper: ResourceId, resources: &[ResourceId], plan: &mut Plan) {
+    let all = skeleton.updates(keeper);
+    let is_latch = |&counter: &Var| {
+        let mut steps =
+            all.clone().filter(|it| it.1.variable == counter).map(|it| it.1.added().map(i64::signum));
+        steps.all_equal_value().is_ok_and(|it| it.is_some())
+    };
+    let latches = all.clone().map(|it| it.1.variable).unique().filter(is_latch);
+    for (counter, &home) in latches.cartesian_product(resources.iter().filter(|&&home| home != keeper)) {
+        let gains =
+            |update: &Update| if update.variable == counter { -update.added().unwrap_or(0).abs() } else { 0 };
+        let is_waiter = |&(node, passage): &(NodeId, &Passage)| {
+            let goes_home = !skeleton.ahead(node, home).entries.is_empty();
+            skeleton.is_alone(&skeleton.nodes[node])
+                && skeleton.waits(passage)
+                && passage.updates.is_empty()
+                && goes_home
+        };
+        let waiters =
+            skeleton.passages(keeper).filter(is_waiter).filter_map(|it| skeleton.last_site(it.1)).unique();
+        let taking = waiters.map(|site| (Occasion::at(site), Amount::AllOf(keeper))).collect_vec();
+        let leaving = skeleton.following(keeper, counter, |update| Some(Amount::More(gains(update))));
+        let code = leaving.filter(|_| !taking.is_empty()).map(|code| [code, taking].concat());
+        let name = format!("{}_credit", Names::var(skeleton.program, counter));
+        add_credit(
+            skeleton,
+            [keeper, home],
+            (name, Stock::Exactly(0)),
+            code,
+            |node, after| skeleton.need_before(node, after, gains),
+            plan,
+        );
+    }
+}
+
+/// If threads pass several regions of another resource while they hold `lock`, a token that only its holder has.
+pub fn add_keys(skeleton: &Skeleton, lock: ResourceId, resources: &[ResourceId], plan: &mut Plan) {
+    let is_own = |region| skeleton.resource(region) == lock;
+    let before = |node: NodeId, after: i64| match &skeleton.nodes[node].event {
+        &Event::Enter(region) if is_own(region) => 0,
+        Event::Leave(passage) if is_own(passage.region) => after + 1,
+        _ => after,
+    };
+    let ends = |(_, passage): (NodeId, &Passage)| {
+        let start = skeleton.statement(passage).map(|_| Site::Start(passage.region));
+        Some([
+            (Occasion::at(start?), Amount::More(1)),
+            (Occasion::at(skeleton.last_site(passage)?), Amount::More(-1)),
+        ])
+    };
+    let code: Option<Vec<_>> = skeleton.passages(lock).map(ends).collect();
+    for &home in resources.iter().filter(|&&home| home != lock) {
+        let is_inner = |node: NodeId| skeleton.nodes[node].held.contains(&lock);
+        if skeleton
+            .passages(home)
+            .any(|it| is_inner(it.0) && skeleton.ahead(it.0, home).entries.into_iter().any(is_inner))
+        {
+            let name = format!("{}_key", skeleton.program.resources[lock].name);
+            let code = code.as_ref().map(|code| code.iter().flatten().cloned().unique().collect());
+            add_credit(skeleton, [lock, home], (name, Stock::Exactly(1)), code, before, plan);
+        }
+    }
+}
+
+/// Adds to the `code` at `keeper` that at `home`, after which a thread has just what it is going to need.
+fn add_credit(
+    skeleton: &Skeleton,
+    [keeper, home]: [ResourceId; 2],
+    (name, stock): (String, Stock),
+    code: Option<Code>,
+    before: impl Fn(NodeId, i64) -> i64,
+    plan: &mut Plan,
+) -> Option<()> {
+    // A region that only looks leaves the count as it is, unless what it sees lets the thread write.
+    let supplies = |node: NodeId| {
+        skeleton.nodes[node].passage().filter(|it| skeleton.resource(it.region) == home).is_some_and(|it| {
+            let writes_after = skeleton.nodes[node].accesses.iter().filter(|it| it.is_fixed);
+            !it.updates.is_empty()
+                || skeleton.inside(it).into_iter().chain(writes_after).any(|it| !it.is_read())
+        })
+    };
+    let needs = skeleton.needs(|node, after| if supplies(node) { 0 } else { before(node, after) })?;
+    let users = skeleton.passages(keeper).map(|it| skeleton.nodes[it.0].thread).collect_vec();
+    let passages = skeleton.passages(home).filter(|it| users.contains(&skeleton.nodes[it.0].thread));
+    let wanted =
+        passages.map(|(node, passage)| (node, passage, supplies(node).then(|| needs[node]))).collect_vec();
+    let token = Token {
+        home: Some(home),
+        holders: skeleton.holders(&needs)?,
+        stock: Some((keeper, stock)),
+        ..Token::default()
+    };
+    let at_home = skeleton.assignments(home, &wanted).filter(|code| !code.is_empty())?;
+    plan.add(name, Kind::Token(token), [code?, at_home].concat());
+    Some(())
+}
