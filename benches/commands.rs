@@ -63,6 +63,16 @@ fn usual(command: &str) -> Vec<PathBuf> {
                 })
                 .into(),
             folder("counting"),
+            examples("readers_and_writers reference_count no_lost_update"),
+            ["3", "1000"]
+                .map(|copies| {
+                    generated(
+                        format!("reference_count_{copies}"),
+                        include_str!("../examples/reference_count.ccr").replace('3', copies),
+                    )
+                })
+                .into(),
+            folder("sharing"),
             FAMILIES.map(sizes).concat(),
         ]
         .concat(),

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use super::hunt::{hunt, leaks};
 use super::job::Job;
 use super::{Forget, Options};
-use crate::csl::{Checker, Halt, Leak, Obligations, Outcome, Outline, World, unprotected};
+use crate::csl::{Checker, Halt, Leak, Obligations, Outcome, Outline, Violation, World, strays, unprotected};
 use crate::explore::{self, Exploration, ONE_SECOND, Quarry};
 use crate::lang::{self, Annotations, Case, Program, Source, Unit, VarId, predicates_in};
 use crate::report::{Claims, NoProof, Report, Subject, Verdict};
@@ -64,23 +64,19 @@ fn prove(job: &Job, mut real: Program, search: Option<crate::synth::Options>) ->
     drop_annotations(&mut real);
     let whole = real.is_erased.then(|| lang::read_proof(source, drop_annotations).ok()).flatten();
     let written = whole.as_ref().unwrap_or(&real);
-    let owned = unprotected(written).into_iter().map(|it| written.variables[it].name.clone()).collect_vec();
+    let (strays, name) = (strays(&real), |program: &Program, id: VarId| program.variables[id].name.clone());
+    let unlisted = unprotected(written).into_iter().map(|it| name(written, it));
+    let owned = unlisted.chain(strays.iter().map(|it| name(&real, it.variable))).collect_vec();
     let prepare = |program: &mut Program| {
         drop_annotations(program);
-        let is_owned = |it: &VarId| program.is_global(*it) && owned.contains(&program.variables[*it].name);
-        program
-            .variables
-            .ids()
-            .filter(is_owned)
-            .collect_vec()
-            .into_iter()
-            .for_each(|it| _ = program.store(it));
+        program.store_all(&owned);
     };
     let with_cells = (!owned.is_empty()).then(|| lang::read_proof(source, prepare).ok()).flatten();
     let original = Original { source, program: with_cells.as_ref().unwrap_or(written), prepare: &prepare };
     match lang::require_contracts(original.program) {
         Err(error) if search.is_none() => Report::of_error(source, error),
-        _ => Attempt { job, real: &real, original, variant: None, search }.run(),
+        _ => Attempt { job, real: &real, owned: &owned, strays: &strays, original, variant: None, search }
+            .run(),
     }
 }
 
@@ -95,6 +91,10 @@ fn checker_steps(source: &Source) -> u64 {
 struct Attempt<'a> {
     job: &'a Job,
     real: &'a Program,
+    /// The names of the globals that are owned like fields.
+    owned: &'a [String],
+    /// Those of them that a resource lists.
+    strays: &'a [Violation],
     original: Original<'a>,
     /// The program with the ghosts that the search has added.
     variant: Option<&'a Variant>,
@@ -144,7 +144,10 @@ impl Attempt<'_> {
             Ok((lost, outline)) => self.with_proof(world, annotations, synthesis.as_ref(), &lost, &outline),
             Err(halt) => self.without_proof(NoProof::Halted { halt, is_inferred: synthesis.is_some() }),
         };
-        if report.verdict() == Verdict::Unknown && (self.job.options.outline || self.job.options.page) {
+        if report.verdict() == Verdict::Unknown
+            && self.strays.is_empty()
+            && (self.job.options.outline || self.job.options.page)
+        {
             self.outline_failure(&mut report, world, annotations);
         }
         if let Some(found) = synthesis.as_ref().filter(|_| self.job.options.explain || self.job.options.page)
@@ -152,10 +155,15 @@ impl Attempt<'_> {
             let added = self.variant.map(|_| self.subject().ghosts(annotations));
             searched.explain(&mut report, &found.events, added.as_deref());
         }
-        match self.variant.filter(|_| report.verdict() != Verdict::Bug) {
-            Some(variant) => report.placed_in(&self.job.source, |span| variant.original_span(span)),
-            None => report,
+        let is_of_variant = report.verdict() == Verdict::Verified
+            || report.verdict() != Verdict::Bug && self.strays.is_empty();
+        if let Some(variant) = self.variant.filter(|_| is_of_variant) {
+            report = report.placed_in(&self.job.source, |span| variant.original_span(span));
         }
+        if report.verdict() == Verdict::Verified {
+            Subject { source: &self.job.source, program: self.real }.warn_of_strays(&mut report, self.strays);
+        }
+        report
     }
 
     fn judge(
@@ -271,25 +279,9 @@ impl Attempt<'_> {
             };
             World::new(&program).is_ok_and(is_proof)
         };
-        lang::read_proof(&text, |program| self.own_as_fields(program)).is_ok_and(is_accepted).then_some(text)
-    }
-
-    fn own_as_fields(&self, program: &mut Program) {
-        let original = self.original.program;
-        let is_owned = |it: &VarId| {
-            program.is_global(*it)
-                && original
-                    .storage
-                    .keys()
-                    .any(|&other| original.variables[other].name == program.variables[*it].name)
-        };
-        program
-            .variables
-            .ids()
-            .filter(is_owned)
-            .collect_vec()
-            .into_iter()
-            .for_each(|it| _ = program.store(it));
+        lang::read_proof(&text, |program| program.store_all(self.owned))
+            .is_ok_and(is_accepted)
+            .then_some(text)
     }
 
     fn without_proof(&self, why: NoProof) -> Report {
@@ -302,6 +294,10 @@ impl Attempt<'_> {
     /// A run is told in the terms of the real program.
     fn unproved(&self, why: &NoProof, found: &Exploration) -> Report {
         let real = Subject { source: &self.job.source, program: self.real };
-        if found.bug.is_some() { real } else { self.subject() }.without_proof(why, found)
+        match (&found.bug, self.strays.first()) {
+            (Some(bug), _) => real.bug(bug),
+            (_, Some(stray)) => real.without_proof(&NoProof::Unprotected(stray.clone()), found),
+            _ => self.subject().without_proof(why, found),
+        }
     }
 }

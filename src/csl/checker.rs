@@ -240,7 +240,10 @@ impl World<'_> {
     /// The custody under one case of the contract of `proc`, by those of its formals that `last`.
     pub(super) fn custody(&self, proc: ProcId, case: &Case, lasts: impl Fn(Var) -> bool) -> Custody {
         let formals = &self.code.body(Unit::Proc(proc)).formals;
-        Custody::of(case, |var| self.program.global_of(var).is_some() || formals.contains(&var) && lasts(var))
+        Custody::of(case, |var| {
+            self.program.global_of(var).is_some() && !self.program.is_ghost(var)
+                || formals.contains(&var) && lasts(var)
+        })
     }
 
     /// The locals that a postcondition speaks of, and that so have to be remembered.

@@ -154,12 +154,12 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                     })
                     .sum(),
             )?;
-            if step.is_statement {
+            if step.is_statement || matches!(step.command, Command::Region(..)) {
                 R::reached(self, step, &flow.normal);
             }
             let mut next = self.step(step, std::mem::take(&mut flow.normal))?;
             next.normal = self.settle(next.normal, &step.live_after, step.span)?;
-            if step.is_statement {
+            if step.is_statement || matches!(step.command, Command::Region(..)) {
                 R::passed(self, step, &mut next.normal)?;
             }
             flow.absorb(next);

@@ -17,6 +17,17 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         self.account_beside(heap, stays, &Custody::default(), span);
     }
 
+    /// No run has ghosts, so one keeps nothing reachable, unless cells that are lent for good lead to its value anyway.
+    pub(super) fn keeps_alive(&self, var: Var) -> bool {
+        let program = self.world.program;
+        let mut lasting =
+            self.rules.annotations().loans.iter().filter(|it| program.tokens[*it.0].home.is_none());
+        !program.is_ghost(var)
+            || lasting.any(|(_, loan)| {
+                loan.iter().all(|heap| Reach::new(heap, |it| !program.is_ghost(it)).covers(var))
+            })
+    }
+
     /// The frame that waits while other code runs, which may assign the `written` variables.
     pub(super) fn suspend(
         &mut self,
@@ -42,7 +53,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         }
         let own = &self.scope.custody;
         let is_held = |var| match ghost_number(var) {
-            None => stays(self, var) || self.world.program.is_address(var),
+            None => (stays(self, var) || self.world.program.is_address(var)) && self.keeps_alive(var),
             Some(_) => other.by_callee.contains(&var),
         };
         let has_duties = !own.by_callee.is_empty() || !other.by_caller.is_empty();
@@ -71,7 +82,9 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     pub(super) fn not_kept_by(&self, frame: &Heap, is_written: impl Fn(Var) -> bool) -> Vec<Var> {
         let mut duties = self.scope.custody.by_callee.clone();
         if !duties.is_empty() {
-            let reach = Reach::new(frame, |var| ghost_number(var).is_none() && !is_written(var));
+            let reach = Reach::new(frame, |var| {
+                ghost_number(var).is_none() && !is_written(var) && self.keeps_alive(var)
+            });
             duties.retain(|&ghost| !reach.covers(ghost));
         }
         duties

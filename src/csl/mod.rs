@@ -32,7 +32,7 @@ pub use init::{SliceId, Slices};
 pub use lending::for_good;
 pub use merge::pure_part;
 pub use obligations::Obligations;
-pub use protection::{Owner, Protection, Violation, unprotected};
+pub use protection::{Owner, Protection, Violation, strays, unprotected};
 pub use rules::{Demand, Move, Rules};
 pub use start::Heir;
 

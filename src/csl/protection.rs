@@ -90,6 +90,14 @@ impl Protection {
     }
 }
 
+/// Each variable that a resource lists, and that is used outside its regions.
+pub fn strays(program: &Program) -> Vec<Violation> {
+    let uses = uses_after_init(program);
+    let resources = program.resources.iter().filter(|_| program.dialect == Dialect::Ccr);
+    let listed = resources.flat_map(|(id, resource)| resource.listed.iter().map(move |&it| (id, it)));
+    listed.filter_map(|(id, it)| owner(program, it, Some(id), &uses[it], false).err()).collect()
+}
+
 /// The globals that must be owned like fields, since nothing else keeps them free of races.
 pub fn unprotected(program: &Program) -> Vec<VarId> {
     let uses = uses_after_init(program);

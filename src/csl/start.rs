@@ -121,7 +121,12 @@ impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
         for (&id, loan) in &all.loans {
             for var in loan.free_vars() {
                 self.require_in_scope(Heir::Token(id), var)?;
-                if self.owner(var) != Owner::ReadOnly && !self.freezers(var).contains(&id) {
+                // `init` writes read-only globals too.
+                let is_lent_by_init =
+                    program.tokens[id].total().is_some_and(|it| program.init.effects.writes(it));
+                if (self.owner(var) != Owner::ReadOnly || is_lent_by_init)
+                    && !self.freezers(var).contains(&id)
+                {
                     return Err(self
                         .refusal(program.tokens[id].head, Obligation::TokenScope(id, var))
                         .into());

@@ -107,6 +107,14 @@ impl Program {
             || self.has_ghost_code
     }
 
+    /// Whether `var` stands for nothing that a run has.
+    pub fn is_ghost(&self, var: Var) -> bool {
+        self.variable_of(var).is_some_and(|variable| match self.variables[variable].role {
+            Role::Address(global) => self.variables[global].role != Role::Real,
+            role => role != Role::Real,
+        })
+    }
+
     /// Whether `var` is `global(x)` for some `x`.
     pub fn is_address(&self, var: Var) -> bool {
         self.variable_of(var)
@@ -123,7 +131,16 @@ impl Program {
         })
     }
 
-    /// Gives `global` a cell, unless it has one.
+    /// Gives each global with one of these names a cell.
+    pub fn store_all(&mut self, names: &[String]) {
+        for id in self.variables.ids() {
+            if self.is_global(id) && names.contains(&self.variables[id].name) {
+                self.store(id);
+            }
+        }
+    }
+
+    /// Gives `global` a cell, unless it has one. It is then no resource's variable.
     pub fn store(&mut self, global: VarId) -> Storage {
         if let Some(&known) = self.storage.get(&global) {
             return known;
@@ -142,6 +159,7 @@ impl Program {
             content: self.fields.push(FieldInfo { name: field, slot }),
         };
         self.storage.insert(global, storage);
+        self.resources.ids().for_each(|id| self.resources[id].listed.retain(|&other| other != global));
         storage
     }
 

@@ -16,6 +16,8 @@ pub enum Level {
     /// Something that an SMT-LIB script uses and the prover does not have.
     Unsupported,
     Leak,
+    /// A variable of a resource is used outside its regions, but something else keeps it free of races.
+    Unprotected,
     /// A result that holds only as long as the program does not fault.
     Unsafe,
     Bug,
@@ -76,7 +78,7 @@ impl Diagnostic {
         let words = |text: &str| if style.ascii { in_ascii(text) } else { text.to_owned() };
         let level = match self.level {
             Level::Error => Shown::ERROR,
-            Level::Unsupported | Level::Leak | Level::Unsafe => Shown::WARNING,
+            Level::Unsupported | Level::Leak | Level::Unprotected | Level::Unsafe => Shown::WARNING,
             Level::Bug => Shown::ERROR.with_name("bug"),
             Level::NoProof => Shown::WARNING.with_name("no proof"),
         };

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use biabduce_prover::{Names, Sort, Term, Var};
+use biabduce_prover::{Sort, Term, Var};
 use itertools::Itertools;
 
-use super::plan::{Amount, Code, Holders, Kind, Occasion, Plan, Token};
+use super::plan::{Amount, Code, Holders, Kind, Occasion, Plan, Site, Token};
 use super::skeleton::{Change, Event, NodeId, Passage, Skeleton, Update};
 use crate::lang::{Copies, ResourceId, Table};
 
@@ -146,6 +146,22 @@ pub fn add_contributions(skeleton: &Skeleton, resource: ResourceId, plan: &mut P
             (false, _) => "due",
         };
         let token = Token { home: Some(resource), holders, ..Token::default() };
-        plan.add(format!("{}_{word}", Names::var(skeleton.program, counter)), Kind::Token(token), code);
+        plan.add(format!("{}_{word}", skeleton.name(counter)), Kind::Token(token), code);
+    }
+}
+
+/// For each region of `resource` that parallel calls pass a fixed number of times, a token for each pass that is still due.
+pub fn add_dues(skeleton: &Skeleton, resource: ResourceId, plan: &mut Plan) {
+    let forked =
+        skeleton.passages(resource).filter(|it| skeleton.nodes[it.0].is_forked && !it.1.updates.is_empty());
+    for region in forked.map(|it| it.1.region).unique() {
+        let passes = |node: NodeId| skeleton.nodes[node].passage().is_some_and(|it| it.region == region);
+        let holders = skeleton
+            .needs(|node, after| after + i64::from(passes(node)))
+            .and_then(|it| skeleton.holders(&it));
+        let Some(holders) = holders.filter(|_| !skeleton.program.regions[region].is_cas) else { continue };
+        let name = format!("{}_due", skeleton.program.unit_name(skeleton.program.regions[region].site.unit));
+        let code = vec![(Occasion::at(Site::Start(region)), Amount::More(-1))];
+        plan.add(name, Kind::Token(Token { home: Some(resource), holders, ..Token::default() }), code);
     }
 }

@@ -1,33 +1,57 @@
 //! Tokens that tie two resources together. One issues them, and they wait in the other: as the units of a
 //! semaphore, as the arrivals at a latch, or as the key of a lock.
 
-use biabduce_prover::{Names, Var};
+use std::collections::BTreeMap;
+
+use biabduce_prover::{Sort, Var};
 use itertools::Itertools;
 
 use super::plan::{Amount, Code, Kind, Occasion, Plan, Site, Stock, Token};
 use super::skeleton::{Event, NodeId, Passage, Skeleton, Update};
-use crate::lang::ResourceId;
+use crate::lang::{Relation, ResourceId};
 
-/// The variables of `resource` that threads raise, and wait to lower.
-fn semaphores(skeleton: &Skeleton, resource: ResourceId) -> Vec<Var> {
-    let all = skeleton.updates(resource);
+/// A variable that threads move one way freely, and wait to move the other.
+struct Semaphore {
+    counter: Var,
+    /// 1 if it counts what is free, and -1 if what is taken.
+    sign: i64,
+    stock: Stock,
+}
+
+fn semaphores(skeleton: &Skeleton, resource: ResourceId) -> Vec<Semaphore> {
+    let all = skeleton.updates(resource).filter(|it| skeleton.counter(it.1.variable).is_none());
     let is_conditional = |passage: &Passage| {
         skeleton.waits(passage)
             || skeleton.passages(resource).any(|it| it.1.region == passage.region && it.1.updates.is_empty())
     };
-    let is_semaphore = |&counter: &Var| {
+    let semaphore = |counter: Var, sign: i64| {
         let updates = all.clone().filter(|it| it.1.variable == counter);
-        let mut lowering = updates.clone().filter(|it| it.1.added() < Some(0)).peekable();
-        updates.clone().all(|it| it.1.added().is_some())
-            && lowering.peek().is_some()
-            && lowering.all(|it| is_conditional(it.0))
+        let taking = updates
+            .clone()
+            .filter(|it| it.1.added().is_some_and(|n| sign * n < 0))
+            .map(|it| it.0)
+            .collect_vec();
+        let stock = match (sign, skeleton.guard(taking.first()?, counter)) {
+            (1, _) => Stock::As(counter),
+            _ if counter.sort() == Sort::Bool => Stock::Below(counter, 1),
+            (_, Some((Relation::Less | Relation::NotEqual, limit))) => Stock::Below(counter, limit),
+            (_, Some((Relation::Equal | Relation::LessEqual, most))) => Stock::Below(counter, most + 1),
+            _ => return None,
+        };
+        let is_one =
+            updates.clone().all(|it| it.1.added().is_some()) && taking.into_iter().all(is_conditional);
+        is_one.then_some(Semaphore { counter, sign, stock })
     };
-    all.clone().map(|it| it.1.variable).unique().filter(is_semaphore).collect()
+    all.clone()
+        .map(|it| it.1.variable)
+        .unique()
+        .filter_map(|it| semaphore(it, 1).or_else(|| semaphore(it, -1)))
+        .collect()
 }
 
 /// Whether the regions of `resource` do nothing but count.
 fn is_mere_semaphore(skeleton: &Skeleton, resource: ResourceId) -> bool {
-    let own = semaphores(skeleton, resource);
+    let own = semaphores(skeleton, resource).into_iter().map(|it| it.counter).collect_vec();
     let only_counts = |it: &Passage| {
         skeleton.inside(it).is_empty() && it.updates.iter().all(|it| own.contains(&it.variable))
     };
@@ -48,13 +72,26 @@ pub fn add_semaphores(
         return;
     }
     let homes = others.clone().filter(|home| has_content(home) || others.clone().all(|it| !has_content(&it)));
-    for (counter, home) in semaphores(skeleton, keeper).into_iter().cartesian_product(homes.collect_vec()) {
-        let gains =
-            |update: &Update| if update.variable == counter { -update.added().unwrap_or(0) } else { 0 };
-        let code = skeleton.following(keeper, counter, |update| Some(Amount::More(gains(update))));
+    for (&Semaphore { counter, sign, stock }, home) in
+        semaphores(skeleton, keeper).iter().cartesian_product(homes.collect_vec())
+    {
+        let lowers = |it: &&Update| it.variable == counter && it.added() < Some(0);
+        let passages = skeleton.passages(keeper).map(|it| it.1);
+        // A guard that asks for one unit vouches for one, however far the region then lowers the count.
+        let thrifty = passages
+            .filter(|it| sign > 0 && skeleton.guard(it, counter) == Some((Relation::Greater, 0)))
+            .flat_map(|it| it.updates.iter().filter(lowers).zip(0..));
+        let thrifty =
+            thrifty.map(|(update, at)| (update.span, i64::from(at == 0))).collect::<BTreeMap<_, _>>();
+        let gains = |update: &Update| match update.variable == counter {
+            true => thrifty.get(&update.span).copied().unwrap_or(-sign * update.added().unwrap_or(0)),
+            false => 0,
+        };
+        let code = skeleton
+            .following(keeper, counter, |update| Some(gains(update)).filter(|&it| it != 0).map(Amount::More));
         let before = |node, after| skeleton.need_before(node, after, gains);
-        let name = format!("{}_credit", Names::var(skeleton.program, counter));
-        add_credit(skeleton, [keeper, home], (name, Stock::As(counter)), code, before, plan);
+        let name = format!("{}_credit", skeleton.name(counter));
+        add_credit(skeleton, [keeper, home], (name, stock), code, before, plan);
     }
 }
 
@@ -83,7 +120,7 @@ pub fn add_latches(skeleton: &Skeleton, keeper: ResourceId, resources: &[Resourc
         let taking = waiters.map(|site| (Occasion::at(site), Amount::AllOf(keeper))).collect_vec();
         let leaving = skeleton.following(keeper, counter, |update| Some(Amount::More(gains(update))));
         let code = leaving.filter(|_| !taking.is_empty()).map(|code| [code, taking].concat());
-        let name = format!("{}_credit", Names::var(skeleton.program, counter));
+        let name = format!("{}_credit", skeleton.name(counter));
         add_credit(
             skeleton,
             [keeper, home],

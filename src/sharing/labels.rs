@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use biabduce_prover::Var;
 use itertools::Itertools;
 
 use super::plan::{Amount, Code, Occasion, Site};
 use super::skeleton::{NodeId, Passage, Skeleton};
-use crate::lang::{ResourceId, Span, Statement, StatementKind};
+use crate::lang::{ExprKind, Operator, Relation, ResourceId, Span, Statement, StatementKind};
 
 /// On this occasion the label becomes `to`, having been one of `from`.
 pub struct Transition<L> {
@@ -43,6 +44,18 @@ impl Skeleton<'_> {
     /// Whether the region of `passage` has a guard, or is a `cas`.
     pub fn waits(&self, passage: &Passage) -> bool {
         !matches!(self.statement(passage).map(|it| &it.kind), Some(StatementKind::With(_, None, _)))
+    }
+
+    /// How its guard compares `counter` with a number, if that is all it does.
+    pub fn guard(&self, passage: &Passage, counter: Var) -> Option<(Relation, i64)> {
+        let StatementKind::With(_, Some(guard), _) = &self.statement(passage)?.kind else { return None };
+        let ExprKind::Binary(Operator::Compare(relation), both) = &guard.kind else { return None };
+        match (&both[0].kind, &both[1].kind) {
+            (ExprKind::Read(it), &ExprKind::Int(n)) if self.program.var(it.variable) == counter => {
+                Some((*relation, n))
+            }
+            _ => None,
+        }
     }
 
     /// Just after the statement at `span`, if that is in the text of the region and of no inner one.

@@ -9,8 +9,9 @@ use itertools::Itertools;
 
 use super::counts::following_counters;
 use super::fates::Fates;
-use super::plan::{Amount, Code, Holders, Keeper, Kind, Occasion, Plan, Seed, Site, Token};
-use super::skeleton::{Change, Event, Node, NodeId, Passage};
+use super::plan::{Amount, Code, GhostId, Holders, Keeper, Kind, Occasion, Plan, Seed, Site, Token};
+use super::skeleton::{Change, Event, Node, NodeId, Passage, Skeleton};
+use super::stages::Stages;
 use crate::lang::{Copies, ResourceId};
 use crate::synth::Hop;
 
@@ -102,14 +103,46 @@ pub fn add_loans(fates: &Fates, tenure: Tenure, plan: &mut Plan) -> Vec<Var> {
                 true => "reading".to_owned(),
                 false => format!("reading_{}", plan.name_of(fates.world.program, roots[0])),
             };
-            let named = roots.iter().copied().chain(sizes(fates, resource, roots)).collect();
-            let token = Token { home: Some(resource), holders, roots: named, ..Token::default() };
-            let loan = Keeper::Loan(plan.add(name, Kind::Token(token), code));
-            plan.seeds.extend(roots.iter().map(|&root| Seed::always(loan, root, vec![Hop::Anywhere])));
+            let token = Token { home: Some(resource), holders, ..Token::default() };
+            lend(fates, (resource, roots), plan.add(name, Kind::Token(token), code), plan);
             lent.extend(roots);
         }
     }
     lent
+}
+
+/// Makes the stage in which threads read `roots` the token that lends them. Unlike a token of its own, that can
+/// tell one call of a semaphore's procedure from another.
+pub fn lend_by_stage(
+    fates: &Fates,
+    (resource, roots): (ResourceId, &[Var]),
+    stages: &Stages,
+    plan: &mut Plan,
+) {
+    let reading = fates.skeleton.resting(resource).filter(|&node| fates.only_reads(node, resource, roots));
+    if let Ok(Some(&stage)) = reading.map(|node| stages.get(&node)).all_equal_value() {
+        plan.ghosts[stage].name = "reading".to_owned();
+        lend(fates, (resource, roots), stage, plan);
+        let elsewhere = roots.iter().filter(|&&root| fates.carrier(root) != Some(resource));
+        plan.parts.extend(elsewhere.map(|&root| (Keeper::Resource(resource), root, Vec::new())));
+    }
+}
+
+fn lend(fates: &Fates, (resource, roots): (ResourceId, &[Var]), id: GhostId, plan: &mut Plan) {
+    let Kind::Token(token) = &mut plan.ghosts[id].kind else { return };
+    token.roots = roots.iter().copied().chain(sizes(fates, resource, roots)).collect();
+    plan.seeds.extend(roots.iter().map(|&root| Seed::always(Keeper::Loan(id), root, vec![Hop::Anywhere])));
+    // A count of references in the cell itself is not lent. It stays with its lock while there are any.
+    for it in fates.skeleton.counters.iter().filter(|it| it.resource == resource && roots.contains(&it.root))
+    {
+        if follows_readers(fates, resource, roots, it.var) {
+            plan.parts.push((Keeper::Resource(resource), it.root, vec![it.field]));
+            plan.seeds.push(Seed {
+                during: Some(id),
+                ..Seed::always(Keeper::Resource(resource), it.root, Vec::new())
+            });
+        }
+    }
 }
 
 /// The counters that change only with the structure, such as its size. They are part of the loan.
@@ -125,22 +158,68 @@ fn sizes(fates: &Fates, resource: ResourceId, roots: &[Var]) -> Vec<Var> {
         .map(|it| it.variable)
         .collect_vec();
     // A count that goes down is one of references, even if the last of them frees the structure there.
-    let counters =
-        passages.flat_map(|it| &it.1.updates).map(|it| it.variable).filter(|it| it.sort() == Sort::Int);
+    let counters = passages
+        .flat_map(|it| &it.1.updates)
+        .map(|it| it.variable)
+        .filter(|&it| it.sort() == Sort::Int && fates.skeleton.counter(it).is_none());
     counters
         .unique()
         .filter(|it| !elsewhere.contains(it) && !follows_readers(fates, resource, roots, *it))
         .collect()
 }
 
+/// The passages that change something, and that a thread may come to from `node` by none that does. Also those on the way.
+fn next_changes(skeleton: &Skeleton, resource: ResourceId, node: NodeId) -> [Vec<NodeId>; 2] {
+    let (mut open, mut found) = (vec![node], [Vec::new(), Vec::new()]);
+    while let Some(node) = open.pop() {
+        let entries = skeleton.ahead(node, resource).entries;
+        for (next, passage) in skeleton.passages(resource).filter(|it| entries.contains(&it.1.entry)) {
+            let (is_idle, is_new) = (passage.updates.is_empty(), !found.iter().flatten().contains(&next));
+            found[usize::from(is_idle)].extend(is_new.then_some(next));
+            open.extend((is_new && is_idle).then_some(next));
+        }
+    }
+    found
+}
+
 /// Whether readers change `counter` when they have read.
 fn follows_readers(fates: &Fates, resource: ResourceId, roots: &[Var], counter: Var) -> bool {
     let skeleton = fates.skeleton;
     let reading = skeleton.resting(resource).filter(|&node| fates.only_reads(node, resource, roots));
-    let entries = reading.flat_map(|node| skeleton.ahead(node, resource).entries).collect_vec();
-    let mut closing =
-        skeleton.passages(resource).filter(|it| entries.contains(&it.1.entry)).flat_map(|it| &it.1.updates);
-    closing.any(|it| it.variable == counter && matches!(it.change, Change::Add(_)))
+    let closing = reading.flat_map(|node| {
+        let [changing, _] = next_changes(skeleton, resource, node);
+        changing
+    });
+    let mut updates = closing.filter_map(|node| skeleton.nodes[node].passage()).flat_map(|it| &it.updates);
+    updates.any(|it| it.variable == counter && matches!(it.change, Change::Add(_)))
+}
+
+/// Where threads only read `roots`. With `until_counted`, also where they are on their way to count themselves out.
+fn readers(
+    fates: &Fates,
+    (resource, roots): (ResourceId, &[Var]),
+    until_counted: bool,
+) -> BTreeMap<NodeId, bool> {
+    let skeleton = fates.skeleton;
+    let mut labels: BTreeMap<_, _> =
+        skeleton.resting(resource).map(|it| (it, fates.only_reads(it, resource, roots))).collect();
+    let counts = |&node: &NodeId| {
+        skeleton.nodes[node]
+            .passage()
+            .is_some_and(|it| it.updates.iter().any(|it| matches!(it.change, Change::Add(_))))
+    };
+    for node in
+        skeleton.resting(resource).filter(|&it| until_counted && fates.only_reads(it, resource, roots))
+    {
+        let [changing, idle] = next_changes(skeleton, resource, node);
+        let on_the_way = idle.into_iter().filter(|&it| {
+            fates.ahead(it, resource, roots).is_empty() && !skeleton.ahead(it, resource).entries.is_empty()
+        });
+        labels.extend(
+            on_the_way.filter(|_| !changing.is_empty() && changing.iter().all(counts)).map(|it| (it, true)),
+        );
+    }
+    labels
 }
 
 fn by_count(fates: &Fates, resource: ResourceId, roots: &[Var]) -> Option<(Holders, Code)> {
@@ -152,10 +231,12 @@ fn by_count(fates: &Fates, resource: ResourceId, roots: &[Var]) -> Option<(Holde
 
 fn by_use(fates: &Fates, resource: ResourceId, roots: &[Var]) -> Option<(Holders, Code)> {
     let (skeleton, program) = (fates.skeleton, fates.world.program);
-    let labels: BTreeMap<_, _> =
-        skeleton.resting(resource).map(|it| (it, fates.only_reads(it, resource, roots))).collect();
-    let transitions =
-        skeleton.transitions(resource, &labels).filter(|all| all.iter().all(|it| !it.depends))?;
+    let (labels, transitions) = [true, false].into_iter().find_map(|until_counted| {
+        let labels = readers(fates, (resource, roots), until_counted);
+        let transitions =
+            skeleton.transitions(resource, &labels).filter(|all| all.iter().all(|it| !it.depends))?;
+        Some((labels, transitions))
+    })?;
     let alike = |region| skeleton.passages(resource).filter(move |it| it.1.region == region).map(|it| it.0);
     let mut code = Code::new();
     for transition in &transitions {

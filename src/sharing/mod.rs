@@ -12,6 +12,7 @@ mod labels;
 mod loans;
 mod plan;
 mod plans;
+mod pruning;
 mod skeleton;
 mod stages;
 mod text;
@@ -20,16 +21,16 @@ mod values;
 mod variant;
 mod walk;
 
-use biabduce_prover::{Formula, GaveUp, Prover};
+use biabduce_prover::GaveUp;
 use itertools::Itertools;
 
 pub use variant::{Original, Variant};
 
-use crate::csl::{Checker, Halt, Obligations, World};
-use crate::lang::{Annotations, Dialect, ThreadId};
+use crate::csl::{Halt, World};
+use crate::lang::{Dialect, ThreadId};
 use crate::synth::{Glance, Guide, Options, Synthesis, synthesize};
 use fates::Fates;
-use plan::{GhostId, Kind, Plan};
+use plan::Plan;
 use text::Layout;
 
 /// What the search has come to.
@@ -61,12 +62,8 @@ pub fn search(original: Original, world: &World, glance: &Glance, options: Optio
     let (program, quest) = (original.program, Quest { original, world, glance, options });
     let may_add = program.dialect == Dialect::Ccr && program.tokens.is_empty() && !program.has_ghost_code;
     let (guide, sharing) = (Guide::of_written(world), |threads: &[ThreadId]| plans::sharing(world, threads));
-    let t = std::time::Instant::now();
     let mut synthesis =
         synthesize(world, &Guide { sharing: may_add.then_some(&sharing), ..guide.clone() }, glance, options);
-    if std::env::var_os("DBG").is_some() {
-        eprintln!("BASE {:?} {}", t.elapsed(), synthesis.has_yielded);
-    }
     let has_failed =
         |it: &Synthesis| it.failure.as_ref().is_some_and(|it| !matches!(it, Halt::GaveUp(GaveUp::Timeout)));
     if let Some(found) =
@@ -149,29 +146,7 @@ impl Quest<'_> {
             if spent > ALL_PLANS || retries > TRIES_FOR_FEWER_LEAKS || retries != 1 && is_vain() {
                 return best;
             }
-            let t = std::time::Instant::now();
             let Some(synthesis) = self.search(&variant, trial(true)) else { continue };
-            if std::env::var_os("DBG").is_some() {
-                let why = match &synthesis.failure {
-                    Some(Halt::Failed(f)) => format!(
-                        "{:?} line {} held {}",
-                        f.obligation,
-                        variant.source.line(f.span),
-                        biabduce_prover::Printer { names: &variant.program, notation: Default::default() }
-                            .line(f.held.as_slice())
-                    ),
-                    other => format!("{other:?}"),
-                };
-                if std::env::var("DBG").as_deref() == Ok("2") {
-                    eprintln!("{}", variant.source.text());
-                }
-                eprintln!(
-                    "PLAN {:?} ctl {} {:?}: {why}",
-                    variant.plan.ghosts.values().map(|g| &g.name).collect_vec(),
-                    variant.plan.controlled.len(),
-                    t.elapsed()
-                );
-            }
             spent += synthesis.spent;
             let lends = |it: &Variant| {
                 it.program.tokens.values().filter(|it| it.roots.is_some() || !it.purses.is_empty()).count()
@@ -203,106 +178,4 @@ impl Quest<'_> {
             Some((variant?, synthesis))
         })
     }
-
-    /// Without the ghosts that the proof does not speak of, and without each claim to control that it does not need.
-    fn pruned(&self, variant: Variant, synthesis: Synthesis) -> Found {
-        let mut plan = without_unmentioned(&variant, &synthesis.annotations);
-        let Some(leaks) = self.leaks(&variant, &synthesis.annotations) else {
-            return Found { variant: Some(variant), synthesis, searched: None };
-        };
-        let judged = |plan: &Plan| {
-            let lighter = Variant::new(self.original, plan.clone(), Layout::InPlace)?;
-            let annotations = variant.translation(&lighter).annotations(&synthesis.annotations);
-            let free = |it: &Formula| it.revise(|parts| parts.hide(|var| is_foreign(&lighter, var)));
-            let preconditions = annotations.preconditions.iter().map(|(&id, it)| (id, free(it))).collect();
-            let annotations = Annotations { preconditions, ..annotations };
-            (self.leaks(&lighter, &annotations)? <= leaks).then_some((lighter, annotations))
-        };
-        let mut best = plan.ghosts.values().any(|ghost| ghost.is_dropped).then(|| judged(&plan)).flatten();
-        if best.is_none() {
-            plan = variant.plan.clone();
-        }
-        for at in (0..plan.controlled.len()).rev() {
-            let mut lighter = plan.clone();
-            lighter.controlled.remove(at);
-            if let Some(found) = judged(&lighter) {
-                (plan, best) = (lighter, Some(found));
-            }
-        }
-        let Some((lighter, annotations)) = best else {
-            return Found { variant: Some(variant), synthesis, searched: None };
-        };
-        let translation = variant.translation(&lighter);
-        let region_specs =
-            synthesis.region_specs.iter().map(|(id, cases)| (*id, translation.contract(cases))).collect();
-        Found {
-            variant: Some(lighter),
-            synthesis: Synthesis { annotations, region_specs, ..synthesis },
-            searched: Some(variant),
-        }
-    }
-
-    /// At how many places the proof lets go of a cell, if the checker accepts it.
-    fn leaks(&self, variant: &Variant, annotations: &Annotations) -> Option<usize> {
-        let (world, prover) =
-            (World::new(&variant.program).ok()?, Prover::until(self.options.search_deadline));
-        let mut checker = Checker::new(&world, &prover, annotations);
-        prover.within(self.options.checker_steps, || checker.check(&Obligations::of_program(&world))).ok()?;
-        Some(checker.rules.leaks.iter().map(|leak| leak.span).unique().count())
-    }
-}
-
-/// Whether `var` is a variable of a resource that no thread controls, so that no precondition may speak of it.
-fn is_foreign(variant: &Variant, var: biabduce_prover::Var) -> bool {
-    let program = &variant.program;
-    program.global_of(var).is_some_and(|global| {
-        let writes = |it: &&crate::lang::Thread| {
-            it.body
-                .effects
-                .variables
-                .get(&global)
-                .is_some_and(|it| it.writes() && it.uses().iter().all(|one| !one.locks.is_empty()))
-        };
-        program.threads.values().filter(writes).any(|thread| !thread.controls.contains(&global))
-            && program.threads.values().all(|thread| !thread.controls.contains(&global))
-    })
-}
-
-fn without_unmentioned(variant: &Variant, annotations: &Annotations) -> Plan {
-    let (program, mut plan) = (&variant.program, variant.plan.clone());
-    let lasting = annotations
-        .invariants
-        .values()
-        .chain(annotations.promises.values())
-        .chain(annotations.loans.values());
-    let mentioned =
-        lasting.flat_map(|it| it.free_vars()).filter_map(|var| program.variable_of(var)).collect_vec();
-    for id in plan.ghosts.ids() {
-        plan.ghosts[id].is_dropped =
-            match (&plan.ghosts[id].kind, variant.token(id).map(|it| &program.tokens[it])) {
-                (Kind::Token(_), Some(token)) => {
-                    let mut own = token
-                        .total()
-                        .into_iter()
-                        .chain(token.purses.values().chain(token.values.as_flattened()).copied());
-                    token.roots.is_none() && !own.any(|it| mentioned.contains(&it))
-                }
-                _ => variant.variable(id).is_none_or(|it| !mentioned.contains(&it)),
-            };
-    }
-    // Ghost code may go by a ghost that no formula mentions.
-    for _ in plan.ghosts.ids() {
-        let asked = plan.kept().flat_map(|it| &it.1.code).flat_map(|(own, _)| {
-            let all = plan.ghosts.values().flat_map(|ghost| &ghost.code).map(|it| &it.0);
-            all.filter(move |it| own.after.is_some() && (it.site, it.thread) == (own.site, own.thread))
-                .filter_map(|it| it.after.flatten())
-        });
-        let named = plan.kept().flat_map(|(_, ghost)| match &ghost.kind {
-            Kind::Token(token) => token.totals.clone(),
-            &Kind::Alias(root, _) => Vec::from_iter(GhostId::behind(root)),
-            Kind::Flag(_) => Vec::new(),
-        });
-        asked.chain(named).collect_vec().into_iter().for_each(|id| plan.ghosts[id].is_dropped = false);
-    }
-    plan
 }

@@ -63,6 +63,8 @@ pub type Holders = Vec<(Unit, i64)>;
 pub enum Stock {
     Exactly(i64),
     As(Var),
+    /// As many as this counter is below a limit. For a flag, the limit is 1.
+    Below(Var, i64),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -76,8 +78,14 @@ pub struct Token {
     /// The name of the copy of a variable that it carries.
     pub value: Option<String>,
     pub is_unique: bool,
-    /// It also carries the totals that these tokens had when it was taken.
-    pub totals: Vec<GhostId>,
+    /// It also carries what these were when it was taken.
+    pub notes: Vec<Note>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Note {
+    Total(GhostId),
+    Variable(Var),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -115,11 +123,13 @@ pub struct Seed {
     pub unless: Vec<GhostId>,
     /// It applies only at the end of this region.
     pub leaving: Option<RegionId>,
+    /// It applies only while some thread has this token.
+    pub during: Option<GhostId>,
 }
 
 impl Seed {
     pub fn always(keeper: Keeper, root: Var, hops: Vec<Hop>) -> Seed {
-        Seed { keeper, root, hops, unless: Vec::new(), leaving: None }
+        Seed { keeper, root, hops, unless: Vec::new(), leaving: None, during: None }
     }
 }
 

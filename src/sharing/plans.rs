@@ -1,17 +1,19 @@
 //! The plans for some threads, plainest first.
 
+use std::collections::BTreeMap;
+
 use biabduce_prover::Var;
 use itertools::Itertools;
 
-use super::counts::add_contributions;
+use super::counts::{add_contributions, add_dues};
 use super::credits::{add_keys, add_latches, add_semaphores};
 use super::fates::{Fate, Fates};
 use super::handovers::{add_handovers, add_lasting, add_returns, must_own};
-use super::loans::{Tenure, add_loans};
+use super::loans::{Tenure, add_loans, lend_by_stage};
 use super::plan::{Kind, Plan};
 use super::skeleton::Skeleton;
-use super::stages::{Grain, add_stages};
-use super::values::{add_totals, add_values};
+use super::stages::{self, Grain, add_stages};
+use super::values::{add_notes, add_values};
 use super::walk::skeleton;
 use crate::csl::World;
 use crate::lang::{ResourceId, Runners, ThreadId};
@@ -28,9 +30,12 @@ enum Means {
     Semaphores,
     Latches,
     Keys,
-    /// The owner of a hand-made lock remembers how many credits were out when it took it.
-    Totals,
+    /// The owner of a hand-made lock remembers some numbers from when it took it.
+    Notes,
+    /// Readers that count themselves under a hand-made lock.
+    ReadingStage,
     Contributions,
+    Dues,
 }
 
 use Grain::*;
@@ -44,14 +49,17 @@ const LADDER: &[(&[Means], &[Means])] = &[
     (&[Control], &[]),
     (&[Control], &[LOANS]),
     (&[LOANS], &[Semaphores]),
+    (&[Control, LOANS], &[Stages(Critical), Tickets, Notes]),
     (&[Control, LOANS], &[Stages(Critical), Tickets]),
+    (&[], &[ReadingStage, Notes]),
     (&[Control, LOANS], &[Stages(Critical)]),
-    (&[LOANS], &[Semaphores, Stages(Critical), Totals]),
+    (&[LOANS], &[Semaphores, Stages(Critical), Notes]),
     (&[Control, LOANS], &[Keys, Stages(Critical)]),
     (&[Control], &[Loans(Tenure::ByCount)]),
     (&[Control, LOANS], &[Stages(Doorway)]),
     (&[Control, LOANS], &[Values]),
     (&[Control, LOANS], &[Contributions]),
+    (&[Control, LOANS], &[Dues]),
     (&[Control, LOANS], &[Stages(Regions)]),
     (&[Control, LOANS], &[Latches, Stages(Regions)]),
     (&[Control, LOANS], &[Keys]),
@@ -129,28 +137,33 @@ pub fn plans<'a>(fates: &'a Fates, base: &'a Plan) -> impl Iterator<Item = Plan>
         carried: fates.fixed_roots().filter_map(|root| Some((fates.carrier(root)?, root))).collect(),
     };
     LADDER.iter().filter_map(move |&(optional, required)| {
-        let (mut plan, mut lent) = (base.clone(), Vec::new());
-        add_lasting(fates, &mut plan);
-        optional.iter().for_each(|&means| _ = planner.add(means, &mut lent, &mut plan));
-        required.iter().all(|&means| planner.add(means, &mut lent, &mut plan)).then_some(plan)
+        let mut draft = Draft { plan: base.clone(), ..Draft::default() };
+        add_lasting(fates, &mut draft.plan);
+        optional.iter().for_each(|&means| _ = planner.add(means, &mut draft));
+        required.iter().all(|&means| planner.add(means, &mut draft)).then_some(draft.plan)
     })
+}
+
+/// A plan, and what later means need to know of the earlier.
+#[derive(Default)]
+struct Draft {
+    plan: Plan,
+    lent: Vec<Var>,
+    stages: BTreeMap<ResourceId, stages::Stages>,
 }
 
 impl Planner<'_> {
     /// Says whether there was anything to add.
-    fn add(&self, means: Means, lent: &mut Vec<Var>, plan: &mut Plan) -> bool {
-        let (fates, skeleton, world, before) =
-            (self.fates, self.fates.skeleton, self.fates.world, plan.ghosts.len());
+    fn add(&self, means: Means, draft: &mut Draft) -> bool {
+        let (fates, skeleton, world) = (self.fates, self.fates.skeleton, self.fates.world);
         let (resources, locks) = (&self.resources[..], self.carried.iter().map(|it| it.0).collect_vec());
-        match means {
-            Totals => return add_totals(plan),
-            Loans(tenure) => {
-                *lent = add_loans(fates, tenure, plan);
-                (!lent.is_empty()).then(|| add_returns(fates, plan));
-            }
-            _ => {}
+        let (before, mut has_notes) = (draft.plan.ghosts.len(), false);
+        if let Loans(tenure) = means {
+            draft.lent = add_loans(fates, tenure, &mut draft.plan);
+            (!draft.lent.is_empty()).then(|| add_returns(fates, &mut draft.plan));
         }
         for &resource in resources {
+            let (plan, stages) = (&mut draft.plan, draft.stages.entry(resource).or_default());
             match means {
                 Control => {
                     let protected = world.protection.protected_by(resource).iter();
@@ -158,22 +171,38 @@ impl Planner<'_> {
                         |&it| Some((self.runners.sole_writer(world.program, it)?, world.program.var(it)));
                     plan.controlled.extend(protected.filter_map(sole));
                 }
-                Stages(grain) => {
-                    let roots =
-                        self.carried.iter().filter(|it| it.0 == resource).map(|it| it.1).collect_vec();
-                    let is_critical =
-                        |node| roots.iter().any(|&root| must_own(fates, node, resource, root, lent));
-                    let stages = add_stages(skeleton, resource, grain, &is_critical, plan);
-                    add_handovers(fates, (resource, &roots), &stages, lent, plan);
+                Stages(grain) => *stages = self.stages(resource, grain, &draft.lent, plan),
+                ReadingStage => {
+                    let read = fates
+                        .roots()
+                        .filter(|&it| fates.counter_of_readers(it) == Some(resource))
+                        .collect_vec();
+                    if !read.is_empty()
+                        && self.carried.iter().any(|it| it.0 == resource && !read.contains(&it.1))
+                    {
+                        *stages = self.stages(resource, Calls, &read, plan);
+                        lend_by_stage(fates, (resource, &read), stages, plan);
+                    }
                 }
-                Tickets | Values => add_values(skeleton, resource, means == Tickets, plan),
+                Tickets => add_values(skeleton, resource, Some(stages), plan),
+                Values => add_values(skeleton, resource, None, plan),
+                Notes => has_notes |= add_notes(skeleton, resource, stages, plan),
                 Semaphores => add_semaphores(skeleton, resource, [resources, &locks], plan),
                 Latches => add_latches(skeleton, resource, resources, plan),
                 Keys => add_keys(skeleton, resource, resources, plan),
                 Contributions => add_contributions(skeleton, resource, plan),
-                Loans(_) | Totals => {}
+                Dues => add_dues(skeleton, resource, plan),
+                Loans(_) => {}
             }
         }
-        plan.ghosts.len() > before
+        has_notes || draft.plan.ghosts.len() > before
+    }
+
+    fn stages(&self, resource: ResourceId, grain: Grain, lent: &[Var], plan: &mut Plan) -> stages::Stages {
+        let roots = self.carried.iter().filter(|it| it.0 == resource).map(|it| it.1).collect_vec();
+        let is_critical = |node| roots.iter().any(|&root| must_own(self.fates, node, resource, root, lent));
+        let stages = add_stages(self.fates.skeleton, resource, grain, &is_critical, plan);
+        add_handovers(self.fates, (resource, &roots), &stages, lent, plan);
+        stages
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use biabduce_prover::{Field, Term, Var};
+use biabduce_prover::{Field, Names, Term, Var};
 use rustc_hash::FxHashSet;
 
 use crate::csl::Touch;
@@ -43,7 +43,7 @@ pub struct Update {
     pub change: Change,
 }
 
-/// A comparison of a local with a constant.
+/// A comparison of a local with a constant, or with another local.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Test(pub Var, pub Relation, pub Term);
 
@@ -91,6 +91,17 @@ pub struct Node {
 pub struct Skeleton<'p> {
     pub program: &'p Program,
     pub nodes: Table<NodeId, Node>,
+    /// The integers in fixed cells that regions use like variables of their resource.
+    pub counters: Vec<FieldCounter>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct FieldCounter {
+    /// A logical variable that stands for it.
+    pub var: Var,
+    pub root: Var,
+    pub field: Field,
+    pub resource: ResourceId,
 }
 
 /// What a thread may do from some point until it next enters one resource.
@@ -121,6 +132,15 @@ impl Node {
 }
 
 impl Skeleton<'_> {
+    pub fn counter(&self, var: Var) -> Option<&FieldCounter> {
+        self.counters.iter().find(|it| it.var == var)
+    }
+
+    pub fn name(&self, var: Var) -> String {
+        self.counter(var)
+            .map_or_else(|| Names::var(self.program, var), |it| Names::field(self.program, it.field))
+    }
+
     pub fn resource(&self, region: RegionId) -> ResourceId {
         self.program.regions[region].resource
     }

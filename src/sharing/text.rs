@@ -6,7 +6,7 @@ use biabduce_prover::syntax::{Symbol, Token as Lexeme, TokenKind, lex};
 use biabduce_prover::{Atom, Heap, Names, Notation, Printer, Sort, Term, Var};
 use itertools::Itertools;
 
-use super::plan::{Amount, Ghost, GhostId, Kind, Occasion, Plan, Site, Stock};
+use super::plan::{Amount, Ghost, GhostId, Kind, Note, Occasion, Plan, Site, Stock};
 use super::skeleton::Test;
 use crate::lang::{ExprKind, Program, RegionId, ResourceId, Source, Span, StatementKind, Table, Unit};
 
@@ -56,15 +56,14 @@ impl<'a> Writer<'a> {
             found
         };
         let name = |ghost: &Ghost| {
-            let totals = ghost
-                .token()
-                .into_iter()
-                .flat_map(|it| &it.totals)
-                .map(|&it| format!("{}_then", plan.ghosts[it].name));
+            let notes = ghost.token().into_iter().flat_map(|it| &it.notes).map(|&note| match note {
+                Note::Total(id) => format!("{}_then", plan.ghosts[id].name),
+                Note::Variable(var) => format!("{}_then", Names::var(program, var)),
+            });
             let all = [ghost.name.clone()]
                 .into_iter()
                 .chain(ghost.token().and_then(|it| it.value.clone()))
-                .chain(totals);
+                .chain(notes);
             all.map(|name| if ghost.is_dropped { String::new() } else { unused(&name) }).collect()
         };
         Writer { program, plan, text, lexemes, names: plan.ghosts.values().map(name).collect() }
@@ -188,6 +187,12 @@ impl<'a> Writer<'a> {
                     Stock::As(flag) if flag.sort() == Sort::Bool => {
                         Some(format!("if {} {{ {purse} := 1; }}", self.var(flag)))
                     }
+                    Stock::Below(flag, _) if flag.sort() == Sort::Bool => {
+                        Some(format!("if !{} {{ {purse} := 1; }}", self.var(flag)))
+                    }
+                    Stock::Below(counter, limit) => {
+                        Some(format!("{purse} := {limit} - {};", self.var(counter)))
+                    }
                     Stock::As(counter) => Some(format!("{purse} := {};", self.var(counter))),
                 }
             }),
@@ -201,16 +206,12 @@ impl<'a> Writer<'a> {
 
     fn assignment(&self, ghost: GhostId, amount: Amount) -> Vec<String> {
         let (name, values) = (self.name(ghost), &self.names[ghost][1..]);
-        let totals = self.plan.ghosts[ghost].token().into_iter().flat_map(|it| &it.totals).zip(values);
-        let noted = totals.map(|(&credit, value)| format!("{value} := #{};", self.name(credit)));
         let sign = |n: i64| if n < 0 { '-' } else { '+' };
         match amount {
             Amount::Exactly(n) if self.plan.ghosts[ghost].token().is_none() => {
                 vec![format!("{name} := {};", n != 0)]
             }
-            Amount::Exactly(n) => {
-                [format!("{name} := {n};")].into_iter().chain(noted.filter(|_| n > 0)).collect()
-            }
+            Amount::Exactly(n) => vec![format!("{name} := {n};")],
             Amount::AllOf(keeper) => vec![format!("{name} := {name} + {};", self.purse(ghost, keeper))],
             Amount::More(n) => vec![format!("{name} := {name} {} {};", sign(n), n.abs())],
             Amount::MoreBy(n, local) => vec![format!("{name} := {name} {} {};", sign(n), self.var(local))],
@@ -218,6 +219,14 @@ impl<'a> Writer<'a> {
                 vec![format!("{name} := 1;"), format!("{} := {};", values[0], self.var(local))]
             }
         }
+    }
+
+    fn notes(&self, ghost: GhostId) -> impl Iterator<Item = String> {
+        let notes = self.plan.ghosts[ghost].token().into_iter().flat_map(|it| &it.notes);
+        notes.zip(&self.names[ghost][1..]).map(|(&note, name)| match note {
+            Note::Total(id) => format!("{name} := #{};", self.name(id)),
+            Note::Variable(var) => format!("{name} := {};", self.var(var)),
+        })
     }
 
     fn condition(&self, (Test(var, relation, value), truth): (Test, bool)) -> String {
@@ -238,10 +247,10 @@ impl<'a> Writer<'a> {
         for (thread, test) in code.iter().map(|it| (it.0.thread, it.0.test)).unique() {
             let own = code.iter().filter(|it| (it.0.thread, it.0.test) == (thread, test));
             let assignments = |after| {
-                own.clone()
-                    .filter(|it| it.0.after == after)
-                    .flat_map(|it| self.assignment(it.1, it.2))
-                    .collect_vec()
+                let here = own.clone().filter(|it| it.0.after == after);
+                let notes =
+                    here.clone().filter(|it| it.2 == Amount::Exactly(1)).flat_map(|it| self.notes(it.1));
+                here.flat_map(|it| self.assignment(it.1, it.2)).chain(notes).collect_vec()
             };
             let mut cases = own.clone().filter_map(|it| it.0.after.flatten()).unique().map(|ghost| {
                 let is_held = if self.plan.ghosts[ghost].token().is_some() { " > 0" } else { "" };

@@ -5,19 +5,26 @@ use std::collections::BTreeMap;
 use biabduce_prover::{Atom, Conjuncts, Constraint, Heap, Names, Sort, Sum, Var};
 use itertools::Itertools;
 
-use super::plan::{Amount, Kind, Occasion, Plan, Token};
-use super::skeleton::{Change, NodeId, Passage, Skeleton};
+use super::plan::{Amount, Kind, Note, Occasion, Plan, Token};
+use super::skeleton::{Change, NodeId, Passage, Skeleton, Update};
+use super::stages::Stages;
 use crate::csl::World;
 use crate::lang::{Relation, ResourceId, Role, TokenId, VarId};
 
-pub fn add_values(skeleton: &Skeleton, resource: ResourceId, only_tickets: bool, plan: &mut Plan) {
+/// With `admitting`, only tickets are added, and a thread hands its own in when it gets to one of those stages.
+pub fn add_values(skeleton: &Skeleton, resource: ResourceId, admitting: Option<&Stages>, plan: &mut Plan) {
     let passages = skeleton.passages(resource);
-    let sources =
-        passages.clone().flat_map(|it| &it.1.copies).map(|it| it[1]).filter(|it| it.sort() != Sort::Bool);
+    let sources = passages
+        .clone()
+        .flat_map(|it| &it.1.copies)
+        .map(|it| it[1])
+        .filter(|&it| it.sort() != Sort::Bool && skeleton.counter(it).is_none());
     for source in sources.unique() {
         let carries = |node: NodeId| {
             let is_needed = |&entry: &NodeId| skeleton.nodes[entry].remembered.contains(&source);
-            !skeleton.nodes[node].is_forked && skeleton.ahead(node, resource).entries.iter().any(is_needed)
+            !skeleton.nodes[node].is_forked
+                && admitting.is_none_or(|it| !it.contains_key(&node))
+                && skeleton.ahead(node, resource).entries.iter().any(is_needed)
         };
         let copy = |node: NodeId| {
             skeleton.nodes[node].passage()?.copies.iter().find(|it| it[1] == source).map(|it| it[0])
@@ -50,7 +57,7 @@ pub fn add_values(skeleton: &Skeleton, resource: ResourceId, only_tickets: bool,
                 .any(|update| update.variable == source && matches!(update.change, Change::Add(n) if n != 0))
         };
         let (is_unique, local) = (taking.iter().all(advances), Names::var(skeleton.program, local));
-        if only_tickets && !is_unique {
+        if admitting.is_some() && !is_unique {
             continue;
         }
         let name = if is_unique {
@@ -67,20 +74,27 @@ pub fn add_values(skeleton: &Skeleton, resource: ResourceId, only_tickets: bool,
     }
 }
 
-/// Has each token that counts the owners of a hand-made lock carry the totals of the credits that this lock issues.
-/// Says whether there are any.
-pub fn add_totals(plan: &mut Plan) -> bool {
-    let mut is_any = false;
-    for id in plan.ghosts.ids() {
-        let is_stage = |it: &&Token| it.stock.is_none() && it.roots.is_empty() && it.holders.is_empty();
-        let Some(home) = plan.ghosts[id].token().filter(is_stage).and_then(|it| it.home) else { continue };
-        let is_credit = |it: &Token| it.home == Some(home) && it.stock.is_some();
-        let credits =
-            plan.kept().filter(|it| it.1.token().is_some_and(is_credit)).map(|it| it.0).collect_vec();
-        is_any |= !credits.is_empty();
-        if let Kind::Token(token) = &mut plan.ghosts[id].kind {
-            token.totals = credits;
+/// Has the `stages` of `resource` carry what must not change while a thread is in them: the totals of the
+/// credits and loans that it issues, and the counters that a thread sets from what it remembers. Says whether there are any.
+pub fn add_notes(skeleton: &Skeleton, resource: ResourceId, stages: &Stages, plan: &mut Plan) -> bool {
+    let is_issued = |it: &Token| it.home == Some(resource) && (it.stock.is_some() || !it.roots.is_empty());
+    let totals = plan.kept().filter(|it| it.1.token().is_some_and(is_issued)).map(|it| Note::Total(it.0));
+    let is_recalled = |it: &&Update| {
+        it.change == Change::Other
+            && it.variable.sort() == Sort::Int
+            && skeleton.counter(it.variable).is_none()
+    };
+    let recalled =
+        skeleton.updates(resource).map(|it| it.1).filter(is_recalled).map(|it| it.variable).unique();
+    let (notes, mut is_any) = (totals.chain(recalled.map(Note::Variable)).collect_vec(), false);
+    for &stage in stages.values() {
+        match &mut plan.ghosts[stage].kind {
+            Kind::Token(token) if token.holders.is_empty() && token.roots.is_empty() => {
+                token.notes = notes.clone()
+            }
+            _ => continue,
         }
+        is_any |= !notes.is_empty();
     }
     is_any
 }

@@ -29,6 +29,8 @@ pub enum Setting {
     Is(Var, Term),
     /// The ghost has this value, whoever it belongs to.
     Ghost(Var, Term),
+    /// This total of a token is not zero.
+    Out(Var),
     /// A thread leaves this region.
     Leaving(RegionId),
     NotNil(Var),
@@ -60,7 +62,7 @@ impl Claim {
             | Setting::Varies(var)
             | Setting::Within(var, _)
             | Setting::Phase(var, _) => relevant.contains(var),
-            Setting::Tag(..) | Setting::Ghost(..) | Setting::Leaving(_) => true,
+            Setting::Tag(..) | Setting::Ghost(..) | Setting::Out(_) | Setting::Leaving(_) => true,
         };
         Claim { settings: self.settings.iter().filter(matters).copied().collect(), ..self.clone() }
     }
@@ -160,6 +162,7 @@ impl Modes<'_> {
             let mut reached = vec![heap.resolve(claim.root.into())];
             let holds = |setting: &Setting, present: &[Setting]| match *setting {
                 Setting::Ghost(var, value) => has_value(heap, var, value),
+                Setting::Out(total) => !has_value(heap, total, Term::Int(0)),
                 Setting::Leaving(region) => {
                     self.place == Some(self.abstraction.program.regions[region].site.span)
                 }

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::GaveUp;
+use biabduce_prover::{Formula, GaveUp};
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -217,7 +217,7 @@ fn attempt(search: Search, known: &Annotations, level: Level, plan: Plan) -> Out
         run_all(search, &mut run)?;
         run.first_failure()?;
         // An invariant that grew late may let more states out than the code after it has seen.
-        match search.check(collect(search, &run)?) {
+        match check_reached(search, collect(search, &run)?) {
             Err(Halt::Failed(_)) if before != run.rules.loops.invariants => {}
             verdict => {
                 return Ok(Proof {
@@ -226,6 +226,23 @@ fn attempt(search: Search, known: &Annotations, level: Level, plan: Plan) -> Out
                 });
             }
         }
+    }
+}
+
+/// A recursion that no state has reached has no contract. If it cannot do with `emp`, it requires `false`.
+fn check_reached(search: Search, mut annotations: Annotations) -> Outcome<Proof> {
+    let procs = &search.world.program.procs;
+    let is_unreached = |it: &ProcId| {
+        procs[*it].is_recursive && procs[*it].is_called && !annotations.contracts.contains_key(it)
+    };
+    let unreached = search.component.obligations.procs.iter().copied().filter(is_unreached).collect_vec();
+    match search.check(annotations.clone()) {
+        Err(Halt::Failed(_)) if !unreached.is_empty() => {
+            let never = Arc::new(vec![Case { pre: Formula::default(), ..Case::emp() }]);
+            annotations.contracts.extend(unreached.into_iter().map(|proc| (proc, never.clone())));
+            search.check(annotations)
+        }
+        verdict => verdict,
     }
 }
 

@@ -14,6 +14,7 @@ pub struct Guide<'a> {
     /// The claims to start from.
     pub claims: Vec<Claim>,
     /// An heir that claims the cell at this variable gets just these fields, and no other heir gets them.
+    /// With no field, it never claims that cell.
     pub parts: Vec<(Heir, Var, Vec<Field>)>,
     /// What each token may promise. The search drops those that some region breaks.
     pub promises: BTreeMap<TokenId, Vec<Heap>>,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Atom, Formula, Heap};
+use biabduce_prover::{Atom, Formula, Heap, Var};
 use itertools::Itertools;
 
 use super::Search;
@@ -10,7 +10,7 @@ use super::complete::Proof;
 use super::components::Region;
 use super::specs::Subject;
 use crate::csl::{Checker, Outcome, Outline, Owner};
-use crate::lang::{Case, Contract, RegionId, Unit};
+use crate::lang::{Case, Contract, RegionId, Unit, or_emp};
 
 const STEPS_FOR_ONE: u64 = 300_000;
 
@@ -35,7 +35,10 @@ pub(super) fn for_showing(search: Search, proof: &Proof) -> Vec<(RegionId, Arc<C
             false => search.prover.within(STEPS_FOR_ONE, || spec_in_use(search, proof, region, &around[0])),
         };
         let found = found.unwrap_or_default();
-        let [pre, post] = around.map(|states| states.into_iter().collect::<Formula>());
+        let [pre, mut post] = around.map(|states| states.into_iter().collect::<Formula>());
+        if found.is_empty() && search.is_sharing() {
+            post = plainer(search, &post).unwrap_or(post);
+        }
         Arc::new(if found.is_empty() && !pre.is_empty() { vec![Case { pre, post }] } else { found })
     };
     search.component.regions.iter().map(|&region| (region.id, spec(region))).collect()
@@ -66,11 +69,18 @@ fn spec_in_use(search: Search, proof: &Proof, region: Region, entered_in: &[Heap
             return Ok(used);
         }
     }
-    let (inputs, _) = subject.interface(search);
+    let (inputs, outputs) = subject.interface(search);
     let abstraction = search.fine_abstraction();
+    let (program, resource) = (search.world.program, search.world.program.regions[region.id].resource);
+    let invariant = or_emp(proof.annotations.invariants.get(&resource));
     let is_idle = |var| {
         search.is_sharing()
             && !inputs.contains(&var)
+            && !program.tokens.values().any(|it| {
+                it.is_issued_by(resource)
+                    && it.values.iter().flat_map(|value| [value[0], it.own]).any(|it| program.var(it) == var)
+            })
+            && !(outputs.contains(&var) && invariant.free_vars().contains(&var))
             && search.world.protection.owner(search.world.program, var) != Owner::ReadOnly
     };
     let relevant = |held: &Heap| {
@@ -82,23 +92,32 @@ fn spec_in_use(search: Search, proof: &Proof, region: Region, entered_in: &[Heap
                 .0,
         )
     };
-    let mut cases =
-        search.spec(subject, &proof.annotations, Some(entered_in.iter().filter_map(relevant).collect()))?;
-    for case in cases.iter_mut().filter(|_| search.is_sharing()) {
-        let plain = |formula: &Formula| {
-            search.simplified(
-                formula.revise(|parts| parts.retain_facts(|atom| !tells_constants_apart(search, atom))),
-            )
-        };
-        *case = Case { pre: plain(&case.pre)?, post: plain(&case.post)? };
+    let starts: Formula = entered_in.iter().filter_map(relevant).collect();
+    let spec = |starts: Formula| search.spec(subject, &proof.annotations, Some(starts.into_iter().collect()));
+    if !search.is_sharing() {
+        return search.merge_cases(spec(starts)?);
     }
-    search.merge_cases(cases)
+    let plain = plainer(search, &starts)?;
+    let cases = Some(spec(plain.clone())?)
+        .filter(|cases| cases.len() == plain.len())
+        .map_or_else(|| spec(starts), Ok)?;
+    let cases = cases.into_iter().map(|Case { pre, post }| Ok(Case { pre, post: plainer(search, &post)? }));
+    search.merge_cases(cases.collect::<Outcome<_>>()?)
 }
 
-/// Such a fact is left over from `init`, and says nothing of the region.
-fn tells_constants_apart(search: Search, atom: Atom) -> bool {
-    let is_constant = |var| search.world.protection.is_constant(search.world.program, var);
-    matches!(atom, Atom::Ne(..)) && atom.terms().iter().all(|term| term.var().is_none_or(is_constant))
+/// Without the bounds on a thread's own numbers, and the facts that are left over from `init`.
+fn plainer(search: Search, formula: &Formula) -> Outcome<Formula> {
+    let (program, protection) = (search.world.program, &search.world.protection);
+    let is_constant = |var| protection.is_constant(program, var);
+    let is_own = |var: Var| {
+        !var.is_existential() && matches!(protection.owner(program, var), Owner::EachThread | Owner::Local)
+    };
+    let is_noise = |atom: Atom| match atom {
+        Atom::Ne(..) => atom.terms().iter().all(|term| term.var().is_none_or(is_constant)),
+        Atom::Le(a, b, _) => matches!([a.var(), b.var()], [None, Some(it)] | [Some(it), None] if is_own(it)),
+        _ => false,
+    };
+    search.simplified(formula.revise(|parts| parts.retain_facts(|atom| !is_noise(atom))))
 }
 
 fn observe(search: Search, proof: &Proof) -> Outline {
@@ -118,15 +137,7 @@ fn by_thread(search: Search, proof: &Proof, region: Region) -> Outcome<Contract>
         let Some(around) = checker.rules.outline.and_then(|mut all| all.remove(&region.step.span)) else {
             continue;
         };
-        let plain = |states: Vec<Heap>| {
-            search.simplified(
-                states
-                    .into_iter()
-                    .collect::<Formula>()
-                    .revise(|parts| parts.retain_facts(|atom| !tells_constants_apart(search, atom))),
-            )
-        };
-        let [pre, post] = around.map(plain);
+        let [pre, post] = around.map(|states| plainer(search, &states.into_iter().collect()));
         cases.push(Case { pre: pre?, post: post? });
     }
     Ok(cases)

@@ -111,3 +111,11 @@ pub fn spent_formals(world: &World, proc: ProcId) -> Vec<Var> {
         &world.code.body(Unit::Proc(proc)).formals[..world.program.procs[proc].body.parameters.len()];
     formals.iter().enumerate().filter(|&(at, _)| !is_kept(at)).map(|(_, &formal)| formal).collect()
 }
+
+/// Whether `proc` has regions, but no loop or call, as one that takes or releases a lock.
+pub fn only_synchronizes(world: &World, proc: ProcId) -> bool {
+    !world.program.procs[proc].body.effects.entered.is_empty()
+        && !any_step(world, Unit::Proc(proc), |step| {
+            matches!(step.command, Command::Loop(..) | Command::Calls(_))
+        })
+}

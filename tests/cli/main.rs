@@ -19,6 +19,7 @@ mod manual;
 mod paper;
 mod refinement;
 mod rely_guarantee;
+mod sharing;
 mod smallfoot;
 mod smtlib;
 mod structures;

@@ -12,6 +12,7 @@ mod mutate;
 mod numeric;
 mod ownership;
 mod rely_guarantee;
+mod rules;
 #[path = "../support/samples.rs"]
 mod samples;
 mod shapes;

@@ -12,14 +12,14 @@ fn originals(folders: &[&str]) -> Vec<String> {
     proved(programs_in(folders))
 }
 
-/// Those that count, and the same with limits that a short run reaches.
-fn counting() -> Vec<String> {
+/// Those in `folder`, and the same with limits that a short run reaches.
+fn counting(folder: &str) -> Vec<String> {
     let with_small_limits = |text: &String| {
         let pieces = text.chars().chunk_by(char::is_ascii_digit);
         let pieces = pieces.into_iter().map(|(_, piece)| piece.collect::<String>());
         pieces.map(|it| if it.parse().is_ok_and(|n: u64| n > 4) { "2".to_owned() } else { it }).collect()
     };
-    let programs = programs_in(&["tests/programs/counting"]);
+    let programs = programs_in(&[folder]);
     proved(programs.iter().map(with_small_limits).chain(programs.clone()).unique().collect())
 }
 
@@ -93,6 +93,8 @@ fn safety(text: &str, command: Command) -> Judged {
 }
 
 const PLAIN: &[&str] = &["examples", "tests/programs/safe"];
+const COUNTING: &str = "tests/programs/counting";
+const SHARING: &str = "tests/programs/sharing";
 const STRUCTURES: &[&str] = &["tests/programs/structures"];
 
 fn mutants(what: &str, share: u64, command: Command, originals: &[String]) {
@@ -136,12 +138,22 @@ fn mutants_of_annotated_structures() {
 
 #[test]
 fn mutants_of_programs_that_count() {
-    mutants("mutants that count", 8, Command::Synth, &counting());
+    mutants("mutants that count", 8, Command::Synth, &counting(COUNTING));
 }
 
 #[test]
 fn mutants_of_annotated_programs_that_count() {
-    mutants("annotated mutants that count", 15, Command::Check, &annotated(&counting()));
+    mutants("annotated mutants that count", 15, Command::Check, &annotated(&counting(COUNTING)));
+}
+
+#[test]
+fn mutants_of_programs_that_share() {
+    mutants("mutants that share", 8, Command::Synth, &counting(SHARING));
+}
+
+#[test]
+fn mutants_of_annotated_programs_that_share() {
+    mutants("annotated mutants that share", 15, Command::Check, &annotated(&counting(SHARING)));
 }
 
 #[test]

@@ -7,7 +7,8 @@ use fastrand::Rng;
 use itertools::Itertools;
 
 const KEYWORDS: &str = "pred resource shared init proc op thread requires ensures invariant if else while with when atomic new dispose cas \
-                        skip assert assume break continue return nil true false emp list ls lseg _";
+                        skip assert assume break continue return nil true false emp list ls lseg _ \
+                        ghost token of unique promises lends holds controls for without read";
 
 pub fn mutant(original: &str, random: &mut Rng) -> String {
     let edits = 1 + usize::from(random.u8(..4) == 0);

@@ -4,7 +4,7 @@ use biabduce_prover::{Sort, Term, Var};
 
 use super::{Lowering, emit, step};
 use crate::csl::code::{Block, Command, Condition, Primitive, Step, TokenStep};
-use crate::lang::{Arithmetic, Call, Copies, Ghost, Recount, Relation, Span, TokenId, Unit};
+use crate::lang::{Arithmetic, Call, Copies, ExprKind, Ghost, Recount, Relation, Span, TokenId, Unit};
 
 const ZERO: Term = Term::Int(0);
 
@@ -39,6 +39,7 @@ impl Lowering<'_> {
         let &Recount { token, count, source, ref value } = recount;
         let (info, [count, source]) =
             (&self.program.tokens[token], [count, source].map(|it| self.program.var(it)));
+        let is_given_up = matches!(value.kind, ExprKind::Int(0));
         let (value, gain) = (self.saved(value, out), self.temporary(count.sort()));
         emit(out, Primitive::Compute(gain, Arithmetic::Subtract, value.into(), count.into()), span);
         emit(out, Primitive::Copy(count, value.into()), span);
@@ -51,6 +52,10 @@ impl Lowering<'_> {
             out.push(on_token(token, TokenStep::Covered(source), span));
         }
         self.borrow_if_held(token, span, out);
+        // Values mean nothing without their token, and would only keep states apart.
+        for &[own, _] in info.values.iter().filter(|_| is_given_up) {
+            emit(out, Primitive::Havoc(self.program.var(own)), span);
+        }
     }
 
     /// Adds `amount` to the `total`. The loan is made when that leaves zero, and ends when it comes back there.

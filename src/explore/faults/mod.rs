@@ -1,5 +1,6 @@
 //! The search for faults and leaks.
 
+mod marathons;
 mod search;
 mod shortening;
 mod walks;
@@ -8,6 +9,7 @@ use std::collections::BTreeSet;
 
 use super::interpreter::layout::{Layout, MOST_COPIES};
 use super::interpreter::machine::Cut;
+use super::telling::replay::replay;
 use super::widening::growing;
 use super::{Bounds, Exploration, ONE_SECOND, Quarry};
 use crate::lang::{Copies, Program};
@@ -90,6 +92,13 @@ pub fn explore(program: &Program, quarry: Quarry, bounds: Bounds) -> Exploration
     let covers = |copies| matches!(copies, Copies::Exactly(count) if count <= found.copies.0.max(1));
     if !program.threads.values().all(|thread| covers(thread.copies)) {
         found.cuts.insert(Cut::Copies);
+    }
+    if found.bug.is_none() && !found.cuts.is_empty() && !layout.hunts_leaks() {
+        let run = marathons::marathons(&layout, Bounds { work: bounds.work.min(ONE_SECOND) / 2, ..bounds });
+        found.bug = run.and_then(|(copies, schedule)| match copies <= MOST_COPIES {
+            true => shortest(&layout, copies, schedule, bounds),
+            false => replay(&layout, copies, &schedule, false),
+        });
     }
     found
 }

@@ -10,7 +10,7 @@ use crate::lang::{
 };
 use crate::limits::checkpoint;
 
-/// How many copies of one thread are ever run.
+/// How many copies of one thread are ever interleaved freely, or drawn.
 pub const MOST_COPIES: u32 = 64;
 
 /// Where a variable is stored.

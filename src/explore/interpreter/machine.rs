@@ -90,12 +90,21 @@ pub struct Choices {
 }
 
 impl Choices {
+    /// Stands for the last option, however many there are.
+    pub const LAST: u32 = u32::MAX;
+
+    /// Those that take these options, each modulo how many there are.
+    pub fn of(options: impl IntoIterator<Item = u32>) -> Choices {
+        Choices { taken: options.into_iter().map(|option| (option, 1)).collect(), asked: 0 }
+    }
+
     pub fn choose(&mut self, options: usize) -> usize {
         if self.asked == self.taken.len() {
             self.taken.push((0, 1));
         }
         let choice = &mut self.taken[self.asked];
-        *choice = (choice.0 % options as u32, options as u32);
+        let options = options as u32;
+        *choice = (if choice.0 == Choices::LAST { options - 1 } else { choice.0 % options }, options);
         self.asked += 1;
         choice.0 as usize
     }

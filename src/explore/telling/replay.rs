@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 
 use super::scenes::{Scene, Shown, actor_name, scene};
 use crate::explore::interpreter::canonical::Encoder;
-use crate::explore::interpreter::layout::Layout;
+use crate::explore::interpreter::layout::{Layout, MOST_COPIES};
 use crate::explore::interpreter::machine::{Access, FaultKind, Location, Log, Note, Stop, step};
 use crate::explore::interpreter::state::{Address, State, Value};
 use crate::explore::interpreter::successors::{Finale, Move, Schedule, may_run};
@@ -184,7 +184,7 @@ impl<'l> Narrator<'l> {
             has_chosen: false,
         });
         self.writes.push(writes);
-        self.earlier.extend((index < LONGEST_FILM).then(|| self.state.clone()));
+        self.earlier.extend((index < LONGEST_FILM && self.copies <= MOST_COPIES).then(|| self.state.clone()));
         if commit && outcome.is_ok() {
             self.state = after;
         }
@@ -204,7 +204,8 @@ impl<'l> Narrator<'l> {
             ),
             ..step.clone()
         };
-        let states = self.earlier.iter().chain([&self.state]).filter(|_| self.steps.len() <= LONGEST_FILM);
+        let states =
+            self.earlier.iter().chain([&self.state]).filter(|_| self.steps.len() == self.earlier.len());
         Story {
             actors: self.actors.clone(),
             steps: self.steps.iter().zip(&self.writes).map(told).collect(),

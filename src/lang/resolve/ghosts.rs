@@ -289,9 +289,8 @@ impl<'a> Resolver<'a> {
     pub(super) fn address_of(&mut self, whole: Name) -> Outcome<VarId> {
         let name = Name { text: words(whole.text)[1], span: whole.span };
         let global = self.globals.find(name, || format!("declare it: `shared {};`", name.text))?;
-        let is_listed = self.program.resources.values().any(|resource| resource.listed.contains(&global));
-        if is_listed || !matches!(self.program.variables[global].role, Role::Real | Role::Auxiliary) {
-            let message = format!("`{}` belongs to a resource, so it has no cell", name.text);
+        if !matches!(self.program.variables[global].role, Role::Real | Role::Auxiliary) {
+            let message = format!("`{}` is part of a token, so it has no cell", name.text);
             return refuse(whole.span, message, format!("write `{}` for its value", name.text));
         }
         Ok(self.program.store(global).address)

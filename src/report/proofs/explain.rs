@@ -296,7 +296,7 @@ impl Teller<'_> {
         let settings = claim.settings.iter().map(|setting| match *setting {
             Setting::Is(var, value) | Setting::Ghost(var, value) => fact(Atom::Eq(var.into(), value)),
             Setting::Leaving(region) => format!("a thread leaves {}", self.subject.region_name(region)),
-            Setting::NotNil(var) => fact(Atom::Ne(var.into(), Term::NIL)),
+            Setting::NotNil(var) | Setting::Out(var) => fact(Atom::Ne(var.into(), Term::NIL)),
             Setting::Within(var, (low, high)) => {
                 let above = low.map(|n| Atom::Le(Term::Int(n), var.into(), 0));
                 match high.map(|n| Atom::Le(var.into(), Term::Int(n), 0)) {

@@ -74,6 +74,13 @@ impl Subject<'_> {
         .because(reason)
     }
 
+    /// The proof has done without the resources that list these variables.
+    pub fn warn_of_strays(&self, report: &mut Report, strays: &[Violation]) {
+        report
+            .diagnostics
+            .extend(strays.iter().map(|it| Diagnostic { level: Level::Unprotected, ..self.unprotected(it) }));
+    }
+
     fn unprotected(&self, violation: &Violation) -> Diagnostic {
         let name = &self.program.variables[violation.variable].name;
         let title = match violation.resource.filter(|_| violation.is_listed) {

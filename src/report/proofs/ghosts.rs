@@ -91,6 +91,9 @@ impl<'p> Subject<'p> {
         match gains.contains(' ') || losses.contains(' ') {
             true => format!("between line {gains} and line {losses}"),
             false if gains == losses => format!("between the regions of line {gains}"),
+            false if gains.parse::<usize>().ok() > losses.parse().ok() => {
+                format!("between line {gains} and their next pass of line {losses}")
+            }
             false => format!("between lines {gains} and {losses}"),
         }
     }

@@ -15,10 +15,11 @@ use crate::report::Subject;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Direction {
     Gives,
+    /// The resource ends the thread's reading.
+    TakesBack,
     Takes,
     /// The resource lets the thread read.
     Lends,
-    TakesBack,
 }
 
 /// Cells that a region moves between its thread and its resource.

@@ -53,6 +53,7 @@ impl Report {
         let warning = |diagnostic: &Diagnostic| Warning {
             kind: match diagnostic.level {
                 Level::Leak => "leak",
+                Level::Unprotected => "unprotected",
                 Level::Unsafe => "unsafe",
                 _ => "unsupported",
             },

@@ -9,6 +9,8 @@ use crate::report::style::counted;
 
 /// Of a longer schedule only the start and the end are shown.
 const MOST_ROWS: usize = 120;
+/// More threads than this share one column.
+const MOST_COLUMNS: usize = 16;
 
 pub fn schedule(run: &Run, style: Style) -> String {
     let title = if run.shortest { "Shortest schedule" } else { "Schedule" };
@@ -23,6 +25,7 @@ pub fn steps(title: &str, actors: &[String], trace: &[Row], style: Style) -> Str
         trace.iter().filter(|row| row.thread == *actor).map(|row| length(&row.text)).max().unwrap_or(0)
     };
     let widths = actors.iter().map(|actor| widest(actor).min(room).max(length(actor)) + 2).collect_vec();
+    let names = (actors.len() > MOST_COLUMNS).then(|| actors.iter().map(|it| length(it) + 2).max()).flatten();
     let entries = trace.iter().map(|row| {
         let indent: usize = actors
             .iter()
@@ -35,11 +38,14 @@ pub fn steps(title: &str, actors: &[String], trace: &[Row], style: Style) -> Str
         } else {
             row.text.clone()
         };
-        " ".repeat(indent) + &text
+        names.map_or_else(|| " ".repeat(indent), |width| format!("{:width$}", row.thread)) + &text
     });
     let entries = entries.collect_vec();
-    let total = entries.iter().map(|entry| length(entry) + 2).chain([widths.iter().sum()]).max().unwrap_or(0);
-    let header = actors.iter().zip(&widths).map(|(actor, &width)| format!("{actor:width$}")).join("");
+    let header = match names {
+        Some(_) => "thread".to_owned(),
+        None => actors.iter().zip(&widths).map(|(actor, &width)| format!("{actor:width$}")).join(""),
+    };
+    let total = entries.iter().map(|entry| length(entry) + 2).chain([length(&header)]).max().unwrap_or(0);
     let hidden = if trace.len() > MOST_ROWS { MOST_ROWS / 3..trace.len() - 2 * MOST_ROWS / 3 } else { 0..0 };
     let rows = trace.iter().zip(entries).enumerate().filter_map(|(index, (row, entry))| {
         if hidden.contains(&index) {

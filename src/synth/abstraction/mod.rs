@@ -160,6 +160,12 @@ impl Abstraction<'_> {
         let mut found = Vec::new();
         for (&(field, value), &(var, slot)) in contents.cartesian_product(named) {
             let [a, b] = [self.program.field_slot(field), slot].map(|slot| self.program.sorts.class(slot));
+            let differs =
+                a == b && self.usage(slot).compared && heap.states_unequal(value, heap.resolve(var.into()));
+            found.extend(
+                (differs && !heap.starts_at(value) && !heap.starts_at(heap.resolve(var.into())))
+                    .then_some(Atom::Ne(value, var.into())),
+            );
             for (low, high) in [(value, var.into()), (var.into(), value)] {
                 let gap = heap.gap(low, high).filter(|&gap| gap >= 0 && a == b && self.usage(slot).compared);
                 found.extend(gap.map(|gap| Atom::Le(low, high, gap.min(1))));

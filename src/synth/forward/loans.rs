@@ -88,7 +88,13 @@ impl<'a> Run<'a> {
         }
         let mut common = inside.split_off(|start| shared.iter().any(|it| it.0 == start));
         let owned = common.cells.iter().map(|cell| cell.permission().clone()).collect_vec();
-        common.reassign(|_| Access::Read(CALLER));
+        // Each call has tokens of its own if any of them takes or gives back one.
+        let is_dealt =
+            |id: TokenId| all.iter().any(|it| self.assigns(it, program.var(program.tokens[id].own)));
+        common.reassign(|access| match access {
+            Access::Read(lender) if TokenId::of(lender).is_some_and(is_dealt) => access,
+            _ => Access::Read(CALLER),
+        });
         for (cell, before) in std::mem::take(&mut common.cells).into_iter().zip(owned) {
             let rivals = shared.iter().filter(|it| it.0 == cell.address).map(|it| it.1.callee).collect_vec();
             let uses = |proc, field: Field| {

@@ -54,6 +54,7 @@ pub fn ways_to_supply(run: &Run, roots: &[Unit], stuck: &Stuck) -> Vec<Vec<Claim
         // What is lent for good is for the plan to say, since nobody could ever write it again.
         let can_own_cells =
             can_own_cells && !matches!(heir, Heir::Token(token) if program.tokens[token].home.is_none());
+        let can_own_cells = can_own_cells && !shares.parts.contains(&(heir, root, Vec::new()));
         let is_constant = matches!(lead.path.target(&donor.heap), Target::Term(term) if term.is_constant());
         if (is_own || run.owner(root) == Owner::ReadOnly) && can_own_cells && !is_constant {
             let modes = Modes { abstraction: run.rules.abstraction, heir, variables, place: None };

@@ -22,7 +22,7 @@ use super::precision::Level;
 use super::specs::optional;
 use super::structures::Structures;
 use super::trail::{Mark, Trail};
-use super::usage::is_straight;
+use super::usage::{is_straight, only_synchronizes};
 use super::{Event, Search};
 use crate::csl::code::Vars;
 use crate::csl::{Failure, Halt, Heir, Outcome, Owner, Scope, SliceId, State};
@@ -125,6 +125,11 @@ impl<'a> Fixpoint<'a> {
         // Folding what a few steps touch would only lose what they rely on.
         let straight = component.obligations.procs.iter().filter(|&&proc| is_straight(world, proc));
         run.rules.in_place.extend(straight.filter(|_| search.structures.is_some()));
+        // One summary would mix up the values that tokens carry at different calls.
+        let has_values = component.tokens.iter().any(|&token| !program.tokens[token].values.is_empty());
+        let short =
+            component.obligations.procs.iter().filter(|&&proc| has_values && only_synchronizes(world, proc));
+        run.rules.in_place.extend(short);
         let owner = |var: &Var| world.protection.owner(program, *var);
         let read_only =
             component.globals.iter().copied().filter(|var| owner(var) == Owner::ReadOnly).collect_vec();
@@ -156,7 +161,13 @@ impl<'a> Fixpoint<'a> {
                 .filter(|var| owner(var) == Owner::Private(Unit::Thread(thread)))
                 .chain(program.threads[thread].controls.iter().map(|&variable| program.var(variable)))
                 .collect();
-            let constants = used.into_iter().filter(|var| owner(var) == Owner::ReadOnly).collect();
+            // What it borrows from its start tells it of the pointers there.
+            let lent =
+                program.threads[thread].body.holds.keys().flat_map(|&token| program.tokens[token].roots());
+            let is_told =
+                |var: &Var| var.sort() == Sort::Word && lent.clone().any(|&it| program.var(it) == *var);
+            let constants =
+                used.into_iter().filter(|var| owner(var) == Owner::ReadOnly && !is_told(var)).collect();
             heirs.push((
                 Heir::Thread(thread),
                 Share { variables, constants, ..Share::default() },
@@ -165,8 +176,9 @@ impl<'a> Fixpoint<'a> {
         }
         for &id in component.tokens.iter().filter(|&&id| program.tokens[id].roots.is_some()) {
             let roots = program.tokens[id].roots().iter().map(|&variable| program.var(variable));
-            let (constants, variables): (Vec<_>, Vec<_>) =
+            let (mut constants, variables): (Vec<_>, Vec<_>) =
                 roots.partition(|var| owner(var) == Owner::ReadOnly);
+            constants.extend(read_only.iter().filter(|var| var.sort() == Sort::Int));
             let share = Share { variables: variables.into(), constants, ..Share::default() };
             heirs.push((Heir::Token(id), share, component.written.loans.contains_key(&id)));
         }

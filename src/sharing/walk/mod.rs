@@ -1,23 +1,25 @@
 //! Draws the skeleton. It runs each thread alone, with its calls inlined, and knows of a local only
 //! whether it is a constant or comes from a global. That is a guess, and nothing rests on it.
 
+mod data;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use biabduce_prover::{Field, Sort, Term, Var};
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::skeleton::{Access, Change, Context, Event, Node, NodeId, Passage, Skeleton, Test, Update};
-use crate::csl::code::{CallSite, Command, Condition, Primitive, Step};
+use super::skeleton::{Access, Context, Event, FieldCounter, Node, NodeId, Passage, Skeleton, Test, Update};
+use crate::csl::code::{CallSite, Command, Condition, Step};
 use crate::csl::{Owner, Touch, World};
-use crate::lang::{Arithmetic, Id, RegionId, Relation, ResourceId, Span, ThreadId, Unit};
+use crate::lang::{Id, RegionId, Relation, ResourceId, Span, ThreadId, Unit, ghost};
 use crate::limits::checkpoint;
 
 /// A larger protocol would have too many ghosts for the search.
 const MOST_NODES: usize = 600;
 const MOST_STEPS: usize = 200_000;
-const LARGEST_OFFSET: i64 = 1 << 20;
-const MOST_UPDATES: usize = 12;
+/// The logical variables below this one are for aliases.
+const FIRST_COUNTER: u32 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Value {
@@ -25,6 +27,8 @@ enum Value {
     /// What the variable held, plus a number.
     From(Var, i64),
     Beyond(Var, Field),
+    /// What a counter in a field held, plus a local or with -1 less that.
+    Moved(Var, i64, Var),
 }
 
 type Values = BTreeMap<Var, Value>;
@@ -76,7 +80,7 @@ pub fn skeleton<'a>(
     let mut walk = Walk {
         world,
         aliases: aliases.to_vec(),
-        skeleton: Skeleton { program: world.program, nodes: Default::default() },
+        skeleton: Skeleton { program: world.program, nodes: Default::default(), counters: Vec::new() },
         known: FxHashMap::default(),
         contexts: FxHashMap::default(),
         thread: *threads.first()?,
@@ -112,7 +116,35 @@ impl<'a> Walk<'a> {
 
     fn owner(&self, var: Var) -> Owner {
         let is_alias = self.aliases.iter().any(|it| it.2 == var);
-        if is_alias { Owner::ReadOnly } else { self.world.protection.owner(self.world.program, var) }
+        match self.skeleton.counter(var) {
+            Some(counter) => Owner::Resource(counter.resource),
+            None if is_alias => Owner::ReadOnly,
+            None => self.world.protection.owner(self.world.program, var),
+        }
+    }
+
+    /// What stands for `field` of the cell at `root`, if the open region may count with it.
+    fn counter(&mut self, (root, beyond): (Var, Option<Field>), field: Field) -> Option<Var> {
+        let is_fixed = field.sort() == Sort::Int && beyond.is_none() && self.owner(root) == Owner::ReadOnly;
+        let (&resource, all) = (self.held.last().filter(|_| is_fixed)?, &mut self.skeleton.counters);
+        if all.iter().all(|it| (it.root, it.field, it.resource) != (root, field, resource)) {
+            all.push(FieldCounter {
+                var: ghost(FIRST_COUNTER + all.len() as u32, Sort::Int),
+                root,
+                field,
+                resource,
+            });
+        }
+        all.iter().find(|it| (it.root, it.field, it.resource) == (root, field, resource)).map(|it| it.var)
+    }
+
+    fn is_local(&self, var: Var) -> bool {
+        self.world.program.variable_of(var).is_some() && self.owner(self.var(var)) == Owner::Local
+    }
+
+    /// `test` in the caller's variables.
+    fn renamed(&self, Test(var, relation, other): Test) -> Test {
+        Test(self.var(var), relation, other.var().map_or(other, |it| self.var(it).into()))
     }
 
     fn var(&self, var: Var) -> Var {
@@ -176,6 +208,10 @@ impl<'a> Walk<'a> {
     }
 
     fn pass(&mut self, event: Event, path: &mut Path) {
+        // What a thread still points to after it has changed some links, it has most likely taken out.
+        let relinks = |it: &&Access| matches!(it.touch, Touch::Write(field) if field.sort() == Sort::Word);
+        let relinked = self.skeleton.nodes[path.last].accesses.iter().filter(relinks);
+        path.values.retain(|_, value| !matches!(*value, Value::Beyond(root, _) if relinked.clone().any(|it| it.root == root)));
         let node = self.node(event, path);
         self.skeleton.nodes[std::mem::replace(&mut path.last, node)].next.insert(node);
     }
@@ -206,7 +242,7 @@ impl<'a> Walk<'a> {
                 || code.body(unit).formals.contains(var)
         };
         path.values.retain(|var, _| is_live(var));
-        path.decided.retain(|it| is_live(&it.0.0));
+        path.decided.retain(|it| is_live(&it.0.0) && it.0.2.var().iter().all(is_live));
         path.fresh.retain(is_live);
     }
 
@@ -300,6 +336,13 @@ impl<'a> Walk<'a> {
                     Condition::Compare(relation, Term::Var(var), value @ Term::Int(_)) => {
                         tests.push(Test(var, relation, value))
                     }
+                    Condition::Compare(
+                        relation @ (Relation::Equal | Relation::NotEqual),
+                        Term::Var(a),
+                        Term::Var(b),
+                    ) if a.sort() == Sort::Int && self.is_local(a) && self.is_local(b) => {
+                        tests.extend([Test(a, relation, b.into()), Test(b, relation, a.into())])
+                    }
                     _ => {}
                 })
             });
@@ -376,223 +419,5 @@ impl<'a> Walk<'a> {
             }
         }
         Some(paths)
-    }
-
-    fn test(&mut self, condition: &'a Condition, paths: Paths) -> Option<(Paths, Paths)> {
-        Some(match condition {
-            Condition::Any => (paths.clone(), paths),
-            &Condition::Compare(relation, Term::Var(var), other) => {
-                self.compare(Test(var, relation, other), paths)
-            }
-            &Condition::Compare(relation, a, b) => match (a, b) {
-                (Term::Bool(a), Term::Bool(b)) if relation.holds(a.into(), b.into()) => (paths, Vec::new()),
-                (Term::Bool(_), Term::Bool(_)) => (Vec::new(), paths),
-                _ => (paths.clone(), paths),
-            },
-            Condition::After(steps, test) => {
-                let [prepared, ..] = self.block(steps, paths)?;
-                self.test(test, prepared)?
-            }
-            Condition::Not(inner) => self.test(inner, paths).map(|(holds, fails)| (fails, holds))?,
-            Condition::And(both) => {
-                let (first, fails) = self.test(&both[0], paths)?;
-                let (holds, second) = self.test(&both[1], first)?;
-                (holds, distinct([fails, second].concat()))
-            }
-        })
-    }
-
-    fn truth(&self, path: &Path, Test(var, relation, other): Test) -> Option<bool> {
-        let number = |term: Term| match self.value(path, term) {
-            Value::Constant(Term::Int(n)) => Some(i128::from(n)),
-            Value::Constant(Term::Bool(b)) => Some(i128::from(b)),
-            _ => None,
-        };
-        let recalled = |relation| {
-            path.decided.iter().find(|it| it.0 == Test(self.var(var), relation, other)).map(|it| it.1)
-        };
-        let computed = number(var.into()).zip(number(other)).map(|(a, b)| relation.holds(a, b));
-        computed.or_else(|| recalled(relation)).or_else(|| recalled(relation.negated()).map(|it| !it))
-    }
-
-    fn compare(&self, test: Test, paths: Paths) -> (Paths, Paths) {
-        let (Test(_, relation, other), var, mut sides) =
-            (test, self.var(test.0), [Paths::new(), Paths::new()]);
-        for path in paths {
-            let known = self.truth(&path, test);
-            for truth in [false, true].into_iter().filter(|&it| known.is_none_or(|known| known == it)) {
-                let (mut path, is_equal) =
-                    (path.clone(), (if truth { relation } else { relation.negated() }) == Relation::Equal);
-                match (self.value(&path, other), self.owner(var)) {
-                    _ if known.is_some() => {}
-                    (Value::Constant(Term::Bool(b)), Owner::Local | Owner::Resource(_)) => {
-                        path.values.insert(var, Value::Constant(Term::Bool(b == is_equal)));
-                    }
-                    (value, Owner::Resource(_)) if is_equal && var.sort() == Sort::Int => {
-                        _ = path.values.insert(var, value)
-                    }
-                    (_, Owner::Local)
-                        if other.is_constant() && matches!(path.values.get(&var), Some(Value::From(..))) =>
-                    {
-                        path.decided.push((Test(var, relation, other), truth))
-                    }
-                    _ => {}
-                }
-                sides[usize::from(truth)].push(path);
-            }
-        }
-        let [fails, holds] = sides;
-        (holds, fails)
-    }
-
-    fn primitive(&mut self, primitive: Primitive, mut path: Path) -> Paths {
-        let is_root = |walk: &Self, var| matches!(walk.owner(var), Owner::ReadOnly | Owner::Resource(_));
-        let touch = |walk: &mut Self, address: Term, touch: Touch| {
-            let (root, beyond) = match walk.value(&path, address) {
-                Value::From(root, _) if is_root(walk, root) => (root, None),
-                Value::Beyond(root, field) => (root, Some(field)),
-                _ => return None,
-            };
-            let is_fixed = walk.owner(root) == Owner::ReadOnly;
-            walk.skeleton.nodes[path.last].accesses.insert(Access {
-                root,
-                is_fixed,
-                beyond,
-                touch,
-                held: walk.held.clone(),
-            });
-            Some((root, beyond))
-        };
-        let value = match primitive {
-            Primitive::Load(target, address, field) => touch(self, address, Touch::Read(field))
-                .filter(|_| target.sort() == Sort::Word)
-                .map(|(root, beyond)| {
-                    match self.aliases.iter().find(|it| (it.0, it.1, beyond) == (root, field, None)) {
-                        Some(alias) => Value::From(alias.2, 0),
-                        None => Value::Beyond(root, beyond.unwrap_or(field)),
-                    }
-                }),
-            Primitive::Store(address, field, _) => touch(self, address, Touch::Write(field)).and(None),
-            Primitive::Dispose(address) => touch(self, address, Touch::Dispose).and(None),
-            Primitive::Copy(_, Term::Var(flag))
-                if flag.sort() == Sort::Bool
-                    && !matches!(self.value(&path, flag.into()), Value::Constant(_)) =>
-            {
-                let (holds, fails) = self.compare(Test(flag, Relation::Equal, Term::Bool(true)), vec![path]);
-                let sides = [(holds, true), (fails, false)]
-                    .into_iter()
-                    .flat_map(|(paths, b)| paths.into_iter().map(move |it| (it, b)));
-                return sides
-                    .map(|(path, b)| self.assign(primitive, Some(Value::Constant(Term::Bool(b))), path))
-                    .collect();
-            }
-            Primitive::Copy(_, source) => Some(self.value(&path, source)),
-            Primitive::Compute(_, operator, a, b) => {
-                match (operator, self.value(&path, a), self.value(&path, b)) {
-                    (Arithmetic::Add, Value::Constant(Term::Int(n)), value @ Value::From(..)) => {
-                        shifted(value, n)
-                    }
-                    (Arithmetic::Add, value, Value::Constant(Term::Int(n))) => shifted(value, n),
-                    (Arithmetic::Subtract, value, Value::Constant(Term::Int(n))) => shifted(value, -n),
-                    _ => None,
-                }
-            }
-            Primitive::Havoc(_) | Primitive::New(_) => None,
-        };
-        path = self.assign(primitive, value, path);
-        vec![path]
-    }
-
-    fn assign(&self, primitive: Primitive, value: Option<Value>, mut path: Path) -> Path {
-        let Some(target) = primitive.target().map(|it| self.var(it)) else { return path };
-        let is_named = self.world.program.variable_of(target).is_some();
-        let value = match (self.owner(target), value) {
-            (Owner::Resource(resource), _) => {
-                let update = Update {
-                    span: self.statement,
-                    variable: target,
-                    change: self.change(primitive, value, &path),
-                };
-                let own = self
-                    .held
-                    .iter()
-                    .rev()
-                    .position(|&it| it == resource)
-                    .and_then(|at| path.open.iter_mut().rev().nth(at));
-                match own.filter(|(_, updates)| updates.len() < MOST_UPDATES) {
-                    Some((_, updates))
-                        if updates.iter().all(|it| (it.span, it.variable) != (update.span, target)) =>
-                    {
-                        updates.push(update);
-                        value.filter(|_| target.sort() != Sort::Word)
-                    }
-                    _ => None,
-                }
-            }
-            (Owner::Local, Some(Value::From(source, _))) if is_named => {
-                (self.owner(source) != Owner::Local).then_some(Value::From(source, 0))
-            }
-            (Owner::Local, Some(Value::Constant(_)))
-                if is_named && matches!(primitive, Primitive::Compute(..)) =>
-            {
-                None
-            }
-            (Owner::Local, _) => value,
-            _ => None,
-        };
-        // A local keeps in mind where its value came from, even if this path happens to know it.
-        let source = match primitive {
-            Primitive::Copy(_, Term::Var(source))
-                if target.sort() == Sort::Int && is_named && self.owner(target) == Owner::Local =>
-            {
-                Some(self.var(source))
-            }
-            _ => None,
-        };
-        let value = source
-            .filter(|&it| matches!(self.owner(it), Owner::Resource(_)))
-            .map(|it| Value::From(it, 0))
-            .or(value);
-        path.decided.retain(|it| it.0.0 != target);
-        path.fresh.extend((!path.open.is_empty() && self.owner(target) == Owner::Local).then_some(target));
-        match value {
-            Some(value) => path.values.insert(target, value),
-            None => path.values.remove(&target),
-        };
-        path
-    }
-
-    fn change(&self, primitive: Primitive, new: Option<Value>, path: &Path) -> Change {
-        let is_local =
-            |var| self.world.program.variable_of(var).is_some() && self.owner(self.var(var)) == Owner::Local;
-        let old = primitive.target().map(|target| self.value(path, target.into()));
-        match (primitive, old, new) {
-            (Primitive::Compute(target, operator, Term::Var(own), Term::Var(local)), ..)
-                if own == target && is_local(local) =>
-            {
-                match operator {
-                    Arithmetic::Add => Change::AddLocal(1, local),
-                    Arithmetic::Subtract => Change::AddLocal(-1, local),
-                    _ => Change::Other,
-                }
-            }
-            (Primitive::Copy(_, constant), ..) if constant.is_constant() => Change::Set(constant),
-            (_, Some(Value::From(a, old)), Some(Value::From(b, new))) if a == b && a.sort() == Sort::Int => {
-                Change::Add(new - old)
-            }
-            (_, Some(Value::Constant(Term::Int(old))), Some(Value::Constant(Term::Int(new)))) => {
-                Change::Add(new - old)
-            }
-            _ => Change::Other,
-        }
-    }
-}
-
-fn shifted(value: Value, by: i64) -> Option<Value> {
-    let small = |n: i64| n.checked_add(by).filter(|it| it.abs() < LARGEST_OFFSET);
-    match value {
-        Value::Constant(Term::Int(n)) => Some(Value::Constant(Term::Int(small(n)?))),
-        Value::From(var, n) => Some(Value::From(var, small(n)?)),
-        _ => None,
     }
 }
