@@ -95,15 +95,35 @@ fn check(percent: u32, property: impl Fn(&Heap, &Heap) -> bool) {
 
 #[test]
 fn combining_gives_just_the_disjoint_unions() {
-    check(5, |a, b| {
-        let cases = a.combine(b);
-        for store in stores() {
-            let expected = holding(a, store).zip(holding(b, store)).and_then(|(a, b)| disjoint_union(a, b));
-            let found: BTreeSet<_> = cases.iter().filter_map(|case| holding(case, store)).collect();
-            assert_eq!(found, BTreeSet::from_iter(expected), "in {store:?}");
-        }
-        cases.len() > 1
+    check(5, |a, pattern| {
+        let combines = |b: &Heap| {
+            let cases = a.combine(b);
+            for store in stores() {
+                let expected =
+                    holding(a, store).zip(holding(b, store)).and_then(|(a, b)| disjoint_union(a, b));
+                let found: BTreeSet<_> = cases.iter().filter_map(|case| holding(case, store)).collect();
+                assert_eq!(found, BTreeSet::from_iter(expected), "with {b:?} in {store:?}");
+            }
+            cases.len() > 1
+        };
+        combines(pattern) | beside(a, pattern).is_some_and(|b| combines(&b))
     });
+}
+
+/// `pattern` with only the fields that the cells of `other` lack, so that the two may well be one cell.
+fn beside(other: &Heap, pattern: &Heap) -> Option<Heap> {
+    pattern.revise(|parts| {
+        let cut = |(cell, other): (&Cell, &Cell)| {
+            let free = |field| {
+                if other.permission().to(field) == Access::Denied { Access::Own } else { Access::Denied }
+            };
+            let rest = Permission::uniform(free(FIELDS[2]));
+            cell.clone()
+                .with(Field::NEXT, var(0))
+                .under(rest.with(FIELDS[0], free(FIELDS[0])).with(FIELDS[1], free(FIELDS[1])))
+        };
+        parts.cells = pattern.cells.iter().zip(&other.cells).filter_map(cut).collect();
+    })
 }
 
 /// `whole` with the accesses that it shares with `pattern`, so that it often has this as a part.

@@ -1,6 +1,6 @@
 //! `synth` and `check`. Both say `verified` only when the checker has accepted a whole proof.
 
-use biabduce_prover::Formula;
+use biabduce_prover::{Formula, Heap};
 use itertools::Itertools;
 
 use super::hunt::{hunt, leaks};
@@ -207,7 +207,11 @@ impl Attempt<'_> {
         );
         if self.job.options.page && !self.real.assumes_a_start() {
             let has_predicates = !predicates_in(annotations.formulas()).is_empty();
-            subject.show_run(&mut report, world, annotations, &explore::tour(world.program, has_predicates));
+            let is_shared =
+                |before: &[Heap]| before.iter().any(|it| it.conjuncts().lenders().next().is_some());
+            let reading = outline.iter().filter(|it| is_shared(&it.1[0])).map(|it| *it.0).collect_vec();
+            let tour = explore::tour(world.program, has_predicates, &reading);
+            subject.show_run(&mut report, world, annotations, &tour);
         }
         if !lost.is_empty() {
             subject.warn_of_leaks(&mut report, &leaks(world.program, self.job.bounds(ONE_SECOND / 32)), lost);

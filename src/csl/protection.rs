@@ -190,12 +190,19 @@ fn owner(
     uses: &[(Unit, &Use)],
     may_be_stable: bool,
 ) -> Result<Owner, Violation> {
+    // Nothing can change the variable while the only thread that writes it looks at it.
+    let writers = uses.iter().filter(|(_, one)| one.writes).map(|&(unit, _)| unit);
+    let sole_writer = writers.dedup().exactly_one().ok().filter(|&unit| {
+        matches!(unit, Unit::Thread(thread) if program.threads[thread].copies == Copies::Exactly(1))
+            && !program.body(unit).effects.forks
+            && program.dialect == Dialect::Ccr
+            && program.variables[variable].role == Role::Real
+            && uses.iter().any(|&(other, _)| other != unit)
+    });
     let outside = |resource| {
-        uses.iter()
-            .map(|&(_, one)| one)
-            .filter(|one| !one.locks.contains(&resource))
-            .map(|one| one.span)
-            .min()
+        let is_safe =
+            |unit, one: &Use| one.locks.contains(&resource) || !one.writes && Some(unit) == sole_writer;
+        uses.iter().filter(|&&(unit, one)| !is_safe(unit, one)).map(|(_, one)| one.span).min()
     };
     if let Some(resource) = listed {
         return outside(resource).map_or(Ok(Owner::Resource(resource)), |span| {

@@ -128,9 +128,9 @@ pub fn following_counters(skeleton: &Skeleton, resource: ResourceId) -> Vec<Foll
 }
 
 /// For each counter of `resource`, a token for what a thread has added and not yet taken away, or the reverse.
-/// Where neither starts from nothing, there is one for each direction.
-pub fn add_contributions(skeleton: &Skeleton, resource: ResourceId, plan: &mut Plan) {
-    let both_ways = following_counters(skeleton, resource);
+/// Where neither starts from nothing, there is one for each direction. If `is_thrifty`, such a pair is all that a counter gets.
+pub fn add_contributions(skeleton: &Skeleton, resource: ResourceId, is_thrifty: bool, plan: &mut Plan) {
+    let mut both_ways = following_counters(skeleton, resource);
     let uncovered = counters(skeleton, resource)
         .into_iter()
         .filter(|&own| both_ways.iter().all(|it| it.counter != own || !it.holders.is_empty()));
@@ -138,8 +138,10 @@ pub fn add_contributions(skeleton: &Skeleton, resource: ResourceId, plan: &mut P
         let code = skeleton.following(resource, counter, |it| amount(it, sign).filter(is_gain))?;
         Some(Follower { counter, sign, holders: Holders::new(), code })
     });
+    let one_way = one_way.collect_vec();
+    both_ways.retain(|own| !is_thrifty || one_way.iter().filter(|it| it.counter == own.counter).count() < 2);
     // Of two that would do, the proof keeps the earlier.
-    for Follower { counter, sign, holders, code } in one_way.collect_vec().into_iter().chain(both_ways) {
+    for Follower { counter, sign, holders, code } in one_way.into_iter().chain(both_ways) {
         let word = match (holders.is_empty(), sign) {
             (true, 1) => "added",
             (true, _) => "taken",

@@ -8,7 +8,7 @@ use super::plan::{Keeper, Kind, Plan, Seed, Token};
 use super::skeleton::NodeId;
 use super::stages::Stages;
 use crate::lang::{ResourceId, Unit};
-use crate::synth::Hop;
+use crate::synth::{Hop, Setting};
 
 /// Lends for good what nobody writes, and deals out the fields of a cell that have different fates.
 pub fn add_lasting(fates: &Fates, plan: &mut Plan) {
@@ -63,7 +63,7 @@ pub fn add_returns(fates: &Fates, plan: &mut Plan) {
                 .all(|it| it.1.region != region || !uses(it.0) && !writes_later(it.0))
             {
                 let seed = Seed::always(Keeper::Resource(resource), root, fates.depth(root));
-                plan.seeds.push(Seed { leaving: Some(region), ..seed });
+                plan.seeds.push(Seed { moment: Some(Setting::Leaving(region)), ..seed });
             }
         }
     }

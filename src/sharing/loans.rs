@@ -13,7 +13,7 @@ use super::plan::{Amount, Code, GhostId, Holders, Keeper, Kind, Occasion, Plan, 
 use super::skeleton::{Change, Event, Node, NodeId, Passage, Skeleton};
 use super::stages::Stages;
 use crate::lang::{Copies, ResourceId};
-use crate::synth::Hop;
+use crate::synth::{Hop, Setting};
 
 /// When a thread holds the token.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -123,8 +123,12 @@ pub fn lend_by_stage(
     if let Ok(Some(&stage)) = reading.map(|node| stages.get(&node)).all_equal_value() {
         plan.ghosts[stage].name = "reading".to_owned();
         lend(fates, (resource, roots), stage, plan);
-        let elsewhere = roots.iter().filter(|&&root| fates.carrier(root) != Some(resource));
-        plan.parts.extend(elsewhere.map(|&root| (Keeper::Resource(resource), root, Vec::new())));
+        for &root in roots {
+            let Some(lock) = fates.carrier(root).filter(|&it| it != resource) else { continue };
+            let seed = Seed::always(Keeper::Resource(lock), root, fates.depth(root));
+            plan.seeds.push(Seed { moment: Some(Setting::Starting), ..seed });
+            plan.parts.push((Keeper::Resource(resource), root, Vec::new()));
+        }
     }
 }
 
@@ -222,6 +226,14 @@ fn readers(
     labels
 }
 
+/// A region that is followed by a read in one call makes a reader in all.
+fn after_the_same_regions(skeleton: &Skeleton, labels: BTreeMap<NodeId, bool>) -> BTreeMap<NodeId, bool> {
+    let region = |node: NodeId| skeleton.nodes[node].passage().map(|it| it.region);
+    let admitting = labels.iter().filter(|it| *it.1).filter_map(|it| region(*it.0)).collect_vec();
+    let is_admitted = |node| region(node).is_some_and(|it| admitting.contains(&it));
+    labels.into_iter().map(|(node, reads)| (node, reads || is_admitted(node))).collect()
+}
+
 fn by_count(fates: &Fates, resource: ResourceId, roots: &[Var]) -> Option<(Holders, Code)> {
     let all = following_counters(fates.skeleton, resource);
     let fitting = all.into_iter().filter(|it| follows_readers(fates, resource, roots, it.counter));
@@ -231,8 +243,9 @@ fn by_count(fates: &Fates, resource: ResourceId, roots: &[Var]) -> Option<(Holde
 
 fn by_use(fates: &Fates, resource: ResourceId, roots: &[Var]) -> Option<(Holders, Code)> {
     let (skeleton, program) = (fates.skeleton, fates.world.program);
-    let (labels, transitions) = [true, false].into_iter().find_map(|until_counted| {
-        let labels = readers(fates, (resource, roots), until_counted);
+    let choices = [true, false].into_iter().map(|it| readers(fates, (resource, roots), it));
+    let by_region = choices.clone().skip(1).map(|labels| after_the_same_regions(skeleton, labels));
+    let (labels, transitions) = choices.chain(by_region).find_map(|labels| {
         let transitions =
             skeleton.transitions(resource, &labels).filter(|all| all.iter().all(|it| !it.depends))?;
         Some((labels, transitions))

@@ -69,7 +69,11 @@ pub fn search(original: Original, world: &World, glance: &Glance, options: Optio
     if let Some(found) =
         (may_add && has_failed(&synthesis)).then(|| quest.with_ghosts(&synthesis.unproved)).flatten()
     {
-        return found;
+        // The search without ghosts may only have stopped too early.
+        let plain = (synthesis.has_yielded && quest.has_needless_ghosts(&found))
+            .then(|| synthesize(world, &guide, glance, options))
+            .filter(|it| it.failure.is_none() && it.leaky.len() <= found.synthesis.leaky.len());
+        return plain.map_or(found, |synthesis| Found { variant: None, synthesis, searched: None });
     }
     if synthesis.has_yielded && has_failed(&synthesis) && !glance.shows_fault() {
         let thorough = synthesize(world, &guide, glance, options);

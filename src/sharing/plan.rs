@@ -6,7 +6,7 @@ use super::skeleton::Test;
 use crate::lang::{
     Id, Program, RegionId, ResourceId, Role, Span, Table, ThreadId, Unit, ghost, ghost_number, ids,
 };
-use crate::synth::Hop;
+use crate::synth::{Hop, Setting};
 
 ids! {
     GhostId,
@@ -121,15 +121,15 @@ pub struct Seed {
     pub hops: Vec<Hop>,
     /// It applies unless the thread has one of these.
     pub unless: Vec<GhostId>,
-    /// It applies only at the end of this region.
-    pub leaving: Option<RegionId>,
+    /// It applies only at the end of some region, or of `init`.
+    pub moment: Option<Setting>,
     /// It applies only while some thread has this token.
     pub during: Option<GhostId>,
 }
 
 impl Seed {
     pub fn always(keeper: Keeper, root: Var, hops: Vec<Hop>) -> Seed {
-        Seed { keeper, root, hops, unless: Vec::new(), leaving: None, during: None }
+        Seed { keeper, root, hops, unless: Vec::new(), moment: None, during: None }
     }
 }
 

@@ -34,7 +34,9 @@ enum Means {
     Notes,
     /// Readers that count themselves under a hand-made lock.
     ReadingStage,
-    Contributions,
+    Contributions {
+        is_thrifty: bool,
+    },
     Dues,
 }
 
@@ -58,7 +60,8 @@ const LADDER: &[(&[Means], &[Means])] = &[
     (&[Control], &[Loans(Tenure::ByCount)]),
     (&[Control, LOANS], &[Stages(Doorway)]),
     (&[Control, LOANS], &[Values]),
-    (&[Control, LOANS], &[Contributions]),
+    (&[Control, LOANS], &[Contributions { is_thrifty: true }]),
+    (&[Control, LOANS], &[Contributions { is_thrifty: false }]),
     (&[Control, LOANS], &[Dues]),
     (&[Control, LOANS], &[Stages(Regions)]),
     (&[Control, LOANS], &[Latches, Stages(Regions)]),
@@ -182,6 +185,7 @@ impl Planner<'_> {
                     {
                         *stages = self.stages(resource, Calls, &read, plan);
                         lend_by_stage(fates, (resource, &read), stages, plan);
+                        add_returns(fates, plan);
                     }
                 }
                 Tickets => add_values(skeleton, resource, Some(stages), plan),
@@ -190,7 +194,7 @@ impl Planner<'_> {
                 Semaphores => add_semaphores(skeleton, resource, [resources, &locks], plan),
                 Latches => add_latches(skeleton, resource, resources, plan),
                 Keys => add_keys(skeleton, resource, resources, plan),
-                Contributions => add_contributions(skeleton, resource, plan),
+                Contributions { is_thrifty } => add_contributions(skeleton, resource, is_thrifty, plan),
                 Dues => add_dues(skeleton, resource, plan),
                 Loans(_) => {}
             }

@@ -17,18 +17,7 @@ impl Quest<'_> {
         let Some(leaks) = self.leaks(&variant, &synthesis.annotations) else {
             return Found { variant: Some(variant), synthesis, searched: None };
         };
-        let judged = |plan: &Plan| {
-            let lighter = Variant::new(self.original, plan.clone(), Layout::InPlace)?;
-            let annotations = variant.translation(&lighter).annotations(&synthesis.annotations);
-            let is_given_up = |var: Var| {
-                let name = Names::var(&lighter.program, var);
-                is_controlled(&variant.program, &name) && !is_controlled(&lighter.program, &name)
-            };
-            let free = |it: &Formula| it.revise(|parts| parts.hide(|var| is_given_up(var)));
-            let preconditions = annotations.preconditions.iter().map(|(&id, it)| (id, free(it))).collect();
-            let annotations = Annotations { preconditions, ..annotations };
-            (self.leaks(&lighter, &annotations)? <= leaks).then_some((lighter, annotations))
-        };
+        let judged = |plan: &Plan| self.lightened(&variant, &synthesis.annotations, plan, leaks);
         let mut best = plan.ghosts.values().any(|ghost| ghost.is_dropped).then(|| judged(&plan)).flatten();
         if best.is_none() {
             plan = variant.plan.clone();
@@ -51,6 +40,37 @@ impl Quest<'_> {
             synthesis: Synthesis { annotations, region_specs, ..synthesis },
             searched: Some(variant),
         }
+    }
+
+    /// Whether `found` has ghosts, and is still a proof with all of them left out.
+    pub(super) fn has_needless_ghosts(&self, found: &Found) -> bool {
+        let Some(variant) = &found.variant else { return false };
+        let mut bare = Plan { controlled: Vec::new(), ..variant.plan.clone() };
+        bare.ghosts.ids().for_each(|id| bare.ghosts[id].is_dropped = true);
+        variant.plan.kept().next().is_some()
+            && variant.plan.parts.is_empty()
+            && variant.program.tokens.values().all(|token| token.roots.is_none())
+            && self.lightened(variant, &found.synthesis.annotations, &bare, usize::MAX).is_some()
+    }
+
+    /// The proof with only the ghosts of `plan`, if the checker accepts that with no more `leaks`.
+    fn lightened(
+        &self,
+        variant: &Variant,
+        annotations: &Annotations,
+        plan: &Plan,
+        leaks: usize,
+    ) -> Option<(Variant, Annotations)> {
+        let lighter = Variant::new(self.original, plan.clone(), Layout::InPlace)?;
+        let annotations = variant.translation(&lighter).annotations(annotations);
+        let is_given_up = |var: Var| {
+            let name = Names::var(&lighter.program, var);
+            is_controlled(&variant.program, &name) && !is_controlled(&lighter.program, &name)
+        };
+        let free = |it: &Formula| it.revise(|parts| parts.hide(|var| is_given_up(var)));
+        let preconditions = annotations.preconditions.iter().map(|(&id, it)| (id, free(it))).collect();
+        let annotations = Annotations { preconditions, ..annotations };
+        (self.leaks(&lighter, &annotations)? <= leaks).then_some((lighter, annotations))
     }
 
     /// At how many places the proof lets go of a cell, if the checker accepts it.

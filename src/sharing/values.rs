@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use biabduce_prover::{Atom, Conjuncts, Constraint, Heap, Names, Sort, Sum, Var};
+use biabduce_prover::{Atom, Conjuncts, Constraint, Formula, Names, Sort, Sum, Term, Var};
 use itertools::Itertools;
 
 use super::plan::{Amount, Kind, Note, Occasion, Plan, Token};
@@ -99,8 +99,9 @@ pub fn add_notes(skeleton: &Skeleton, resource: ResourceId, stages: &Stages, pla
     is_any
 }
 
-/// What `id` may promise: how each value compares with the variables of its kind, perhaps moved by the number of another token.
-pub fn guesses(world: &World, id: TokenId) -> Vec<Heap> {
+/// What `id` may promise: how each value compares with the variables of its kind, perhaps moved by the number
+/// of another token, or only while one of those is out.
+pub fn guesses(world: &World, id: TokenId) -> Vec<Formula> {
     let (program, token) = (world.program, &world.program.tokens[id]);
     let Some((home, total)) = token.home else { return Vec::new() };
     let class = |variable| program.sorts.class(program.variables[variable].slot);
@@ -114,7 +115,7 @@ pub fn guesses(world: &World, id: TokenId) -> Vec<Heap> {
         .filter_map(|it| it.total().filter(|&other| it.is_issued_by(home) && other != total));
     let pairs =
         token.values.iter().map(|it| it[0]).cartesian_product(lasting).filter(|&(a, b)| class(a) == class(b));
-    let mut found = Vec::<Conjuncts>::new();
+    let (mut found, mut choices) = (Vec::<Conjuncts>::new(), Vec::new());
     for [value, variable] in pairs.map(|(a, b)| [a, b].map(|it| program.var(it))) {
         if value.sort() != Sort::Int || program.counts_tokens(variable) {
             found.push(vec![Atom::Eq(value.into(), variable.into())].into());
@@ -131,7 +132,11 @@ pub fn guesses(world: &World, id: TokenId) -> Vec<Heap> {
                 Sum::from(variable).plus(1, other),
             ));
             found.push(fact);
+            choices.push([Atom::Le(other.into(), Term::Int(0), 0), Atom::Ne(value.into(), variable.into())]);
         }
     }
-    found.into_iter().filter_map(Conjuncts::close).collect()
+    let either =
+        |atoms: [Atom; 2]| atoms.into_iter().filter_map(|it| Conjuncts::from(vec![it]).close()).collect();
+    let facts = found.into_iter().filter_map(Conjuncts::close).map(|it| Formula::from_iter([it]));
+    facts.chain(choices.into_iter().map(either)).collect()
 }

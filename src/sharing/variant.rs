@@ -119,7 +119,7 @@ impl Variant {
                 seed.unless.iter().filter_map(absent).map(|(var, value)| Setting::Ghost(var, value));
             let total = seed.during.and_then(|it| self.program.tokens[self.token(it)?].total());
             let during = total.map(|it| Setting::Out(self.program.var(it)));
-            let settings = settings.chain(seed.leaving.map(Setting::Leaving)).chain(during).collect();
+            let settings = settings.chain(seed.moment).chain(during).collect();
             Some(Claim { heir: heir(seed.keeper)?, root: var(seed.root)?, hops: seed.hops.clone(), settings })
         });
         let parts = plan

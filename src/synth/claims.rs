@@ -33,6 +33,8 @@ pub enum Setting {
     Out(Var),
     /// A thread leaves this region.
     Leaving(RegionId),
+    /// `init` ends.
+    Starting,
     NotNil(Var),
     /// The integer is at none of the values that the abstraction tells apart.
     Varies(Var),
@@ -62,7 +64,11 @@ impl Claim {
             | Setting::Varies(var)
             | Setting::Within(var, _)
             | Setting::Phase(var, _) => relevant.contains(var),
-            Setting::Tag(..) | Setting::Ghost(..) | Setting::Out(_) | Setting::Leaving(_) => true,
+            Setting::Tag(..)
+            | Setting::Ghost(..)
+            | Setting::Out(_)
+            | Setting::Leaving(_)
+            | Setting::Starting => true,
         };
         Claim { settings: self.settings.iter().filter(matters).copied().collect(), ..self.clone() }
     }
@@ -166,6 +172,7 @@ impl Modes<'_> {
                 Setting::Leaving(region) => {
                     self.place == Some(self.abstraction.program.regions[region].site.span)
                 }
+                Setting::Starting => self.place.is_none(),
                 _ => present.contains(setting),
             };
             let applies =

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use biabduce_prover::{Field, Heap, Var};
+use biabduce_prover::{Field, Formula, Var};
 
 use super::Sharing;
 use super::claims::{Claim, Hop};
@@ -17,7 +17,7 @@ pub struct Guide<'a> {
     /// With no field, it never claims that cell.
     pub parts: Vec<(Heir, Var, Vec<Field>)>,
     /// What each token may promise. The search drops those that some region breaks.
-    pub promises: BTreeMap<TokenId, Vec<Heap>>,
+    pub promises: BTreeMap<TokenId, Vec<Formula>>,
     /// The threads that have been given ghosts or permissions.
     pub threads: Vec<ThreadId>,
     /// Whether to search for those threads alone.

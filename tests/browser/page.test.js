@@ -131,3 +131,16 @@ test("a whole tree changes owners", async () => {
   const news = JSON.parse(await page.textContent("#film")).flatMap((frame) => frame.news);
   assert.match(news.join("\n"), /^The tree at #1, with its \d+ cells, moves from planter to slot\.\nThe tree at #1, .* from slot to feller\.$/);
 });
+
+test("a shared cell is drawn once, with all its readers", async () => {
+  const { page, problems } = await open(example("readers_and_writers"));
+  const statuses = [];
+  for (let steps = Number(await page.getAttribute("#slider", "max")); steps > 0; steps--) {
+    await page.keyboard.press("ArrowRight");
+    assert.ok((await page.locator('[data-cell="#1"]').count()) <= 1);
+    statuses.push(...(await page.locator(".holder.shared").allInnerTexts()));
+  }
+  assert.ok(statuses.some((text) => text.includes("read by reader[1] and reader[2]")), statuses.join("\n"));
+  assert.match(await page.innerText("header"), /reading counts the threads/);
+  assert.deepEqual(problems, []);
+});

@@ -119,7 +119,7 @@ fn figures_without_a_proof_of_safety_come_with_a_warning() {
     assert_eq!(json("bounds", &example("treiber"))["warnings"], serde_json::json!([]));
     let program = |fault| {
         format!(
-            "shared n, p;\ninit {{ n := 0; p := nil; }}\nop tick() {{\n  atomic {{ n := n + 1; }}\n  if n = 900 {{ {fault} }}\n}}"
+            "shared n, p;\ninit {{ n := 0; p := nil; }}\nop tick() {{\n  atomic {{ n := n + 1; }}\n  if n = 90000 {{ {fault} }}\n}}"
         )
     };
     for fault in ["p.val := 1;", "assert false;"] {

@@ -146,9 +146,9 @@ fn only_an_exhaustive_search_is_verified() {
 
 #[test]
 fn an_exhaustive_search_is_no_proof_for_synth() {
-    let once = example("buffer").replace("y := c; full := false;", "y := c;");
-    assert_verdict("explore", "verified", &once);
-    assert!(assert_verdict("synth", "unknown", &once)["reason"].as_str().unwrap().contains("No run fails"));
+    let square = "thread t { n := 0; while n < 50 { n := n + 1; assert n * n >= n; } }";
+    assert_verdict("explore", "verified", square);
+    assert!(assert_verdict("synth", "unknown", square)["reason"].as_str().unwrap().contains("No run fails"));
 }
 
 #[test]

@@ -10,7 +10,7 @@ use crate::support::*;
 #[test]
 fn one_bad_file_does_not_stop_the_rest_and_the_worst_status_wins() {
     let folder = tempfile::tempdir().unwrap();
-    let unknown = "resource r(a); thread t { a := 1; }".to_owned();
+    let unknown = "thread t { a := *; assert a * a >= 0; }".to_owned();
     for (name, text) in [
         ("good", example("buffer")),
         ("bug", example("double_free")),

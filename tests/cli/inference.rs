@@ -171,8 +171,8 @@ fn init_may_use_regions_and_procedures() {
 
 #[test]
 fn what_formulas_cannot_say_is_unknown_with_a_reason() {
-    let readers = "shared settings; init { settings := new(); settings.level := 3; }\nthread reader[2] { level := settings.level; }";
-    insta::assert_snapshot!(on("synth", readers).transcript());
+    let squares = "thread t { n := 0; while n < 50 { n := n + 1; assert n * n >= n; } }";
+    insta::assert_snapshot!(on("synth", squares).transcript());
 }
 
 #[test]

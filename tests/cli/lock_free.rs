@@ -50,7 +50,8 @@ fn a_fault_that_takes_many_threads_is_not_proved_away() {
         )
     };
     assert_verdict("shape", "bug", &crowd(40));
-    assert_verdict("shape", "unknown", &crowd(400));
+    assert_verdict("shape", "bug", &crowd(400));
+    assert_verdict("shape", "unknown", &crowd(40_000));
 }
 
 #[test]

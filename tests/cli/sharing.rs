@@ -28,7 +28,7 @@ fn check_accepts_the_annotated_text_and_synth_keeps_it() {
     for (name, program) in programs_in(FOLDER) {
         let annotated = on("synth --annotate", &program).stdout;
         let outline = assert_verdict("check --outline", "verified", &annotated);
-        assert_verdict("check", "verified", outline["outline"].as_str().unwrap());
+        assert_verdict("synth", "verified", outline["outline"].as_str().unwrap());
         assert_eq!(
             on("synth --annotate", &annotated).stdout,
             annotated,
@@ -236,4 +236,23 @@ fn a_fault_at_a_limit_is_reached() {
     assert!(report["bug"]["trace"].as_array().unwrap().len() > 500);
     let many = "resource r(n); init { n := 0; } thread t[*] { with r { n := n + 1; assert n < 200; } }";
     insta::assert_snapshot!(on("explore --max-states 20000", many).stdout.lines().take(16).join("\n"));
+}
+
+#[test]
+fn a_fault_that_takes_a_crowd_in_one_place_is_reached() {
+    let lot = program("parking_lot").replace("admitted := admitted + 1;", "");
+    assert_eq!(assert_verdict("synth", "bug", &lot)["bug"]["kind"], "assertion");
+    let never_set = "resource sem(permits); resource room(inside); init { inside := 0; }
+        thread t[*] { with sem when permits > 0 { permits := permits - 1; } with room { inside := inside + 1; assert inside < 4; } }";
+    assert_eq!(assert_verdict("synth", "bug", never_set)["bug"]["kind"], "assertion");
+}
+
+#[test]
+fn small_changes_leave_a_proof() {
+    let changes =
+        [("lazy_singleton", "p := get();", "p := get(); p := get();"), ("ticket_stack", "next := 0; ", "")];
+    for (name, from, to) in changes {
+        assert!(program(name).contains(from), "{name}");
+        assert_verdict("check", "verified", &on("synth --annotate", &program(name).replace(from, to)).stdout);
+    }
 }

@@ -22,7 +22,9 @@ fn outlines() {
 
 #[test]
 fn a_failed_proof_is_explained_and_outlined_as_far_as_it_goes() {
-    let program = example("buffer").replace("y := c; full := false;", "y := c;");
+    // No formula says that a square is never negative.
+    let program =
+        example("buffer").replace("dispose(y);", "n := *; if n * n < 0 { dispose(y); } dispose(y);");
     insta::assert_snapshot!(
         on("synth --explain", &program).transcript()
             + &on("synth --outline", &program).transcript()

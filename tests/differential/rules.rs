@@ -82,7 +82,7 @@ fn a_promise_lasts_while_its_token_is_held() {
          thread a[‹*¦1›] {
            with r { v := x + ‹0¦1›; ghost { saw := ‹1¦0›; seen := ‹v¦x›; } x := x + ‹1¦0¦-1›; }
            ‹¦with r { ghost saw := 0; }¦with r { ghost seen := x; }›
-           with r { assert v ‹<=¦=¦>=¦<› x; }
+           with r { assert v ‹<=¦=¦>=¦<› x ‹¦- 1¦- 2›; }
          }
          thread b { with r { x := x + ‹1¦0¦-1›; } }",
     );
@@ -183,5 +183,20 @@ fn a_global_changes_hands_like_a_field() {
            ‹n := n + 1;¦bump(n);¦bump(n) || bump(n);› assert n = ‹1¦2›; n := ‹0¦1›;
            atomic ‹¦when n = 0› { held := false; } ‹¦v := n;¦bump(n);¦atomic when n = 5 { skip; }›
          }",
+    );
+}
+
+#[test]
+fn the_only_writer_reads_without_the_lock() {
+    holds_up(
+        "proofs with a read outside a region",
+        "resource r(x) invariant x >= 0; init { x := 0; }
+         proc bump() ‹¦requires emp ensures emp› { with r { x := x + 1; } }
+         proc look(v) { v := x; }
+         thread a‹¦[2]› ‹¦controls x› {
+           ‹old := x;¦old := 0; look(old);¦old := 0; look(old) || bump();¦old := x; x := old;›
+           ‹¦bump();¦with r { x := x + 1; }¦while * { bump(); }› assert old = x; bump();
+         }
+         thread b { ‹with r { v := x; }¦v := x;¦bump();› }",
     );
 }

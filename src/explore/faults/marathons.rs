@@ -1,7 +1,8 @@
 //! Runs that are long enough to build large structures, and to reach the limits that a program names, such
 //! as a capacity of 100.
 //!
-//! Threads take whole turns, and a copy that has ended makes way for a new one. Only the thread that moves is
+//! Threads take whole turns, and a copy that has ended makes way for a new one. In some phases
+//! each copy is left standing after a few turns, so that many pile up at one place. Only the thread that moves is
 //! looked at, so a step costs the same however many copies there are, and races are not seen.
 
 use fastrand::Rng;
@@ -163,6 +164,8 @@ impl Marathon<'_> {
             };
             let (before, mut stalls) = (self.moves.len(), 0);
             self.habit = self.random.bool().then(|| self.random.u64(..));
+            let stint = (self.random.u8(..4) == 0).then(|| self.random.u32(1..4));
+            let mut turns = vec![0; crews.len()];
             for _ in 0..(limit + 2) << self.random.u32(..4) {
                 let Some(&thread) = self.random.choice(&lots).filter(|_| stalls < 4 * lots.len()) else {
                     break;
@@ -174,7 +177,11 @@ impl Marathon<'_> {
                     Ok(has_moved) => stalls = if has_moved { 0 } else { stalls + 1 },
                     Err(fault) => return Some(fault).filter(|_| self.moves.len() < bounds.steps),
                 }
-                crew.start += u32::from(crew.start < crew.end && self.has_ended(crew.start));
+                turns[thread] += 1;
+                let is_left = crew.len() > 1 && stint.is_some_and(|it| turns[thread] >= it);
+                if is_left || crew.start < crew.end && self.has_ended(crew.start) {
+                    (crew.start, turns[thread]) = (crew.start + 1, 0);
+                }
             }
             idle_phases = if self.moves.len() > before { 0 } else { idle_phases + 1 };
         }

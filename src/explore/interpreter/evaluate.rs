@@ -7,6 +7,9 @@ use super::machine::{Access, Cut, FaultKind, Location, Machine, Note, Stop};
 use super::state::{Address, State, TaskId, Value, Variable};
 use crate::lang::{Expr, ExprKind, FieldId, Operator, Place, Relation, Slot, Sort, Span, VarId};
 
+/// An arbitrary number that no search can count down, such as the stock of a semaphore that was never set.
+const PLENTY: i64 = 10_000;
+
 impl Machine<'_> {
     /// Where `variable` is stored, through any reference.
     pub fn locate(&mut self, variable: VarId) -> Variable {
@@ -180,6 +183,7 @@ impl Machine<'_> {
                 .into_iter()
                 .chain([0])
                 .flat_map(|n| [n.saturating_sub(1), n, n.saturating_add(1)])
+                .chain([PLENTY])
                 .collect();
         } else {
             numbers.extend((1..).find(|n| !numbers.contains(n)));

@@ -12,7 +12,7 @@ use crate::explore::interpreter::machine::{Log, step};
 use crate::explore::interpreter::state::{self, State};
 use crate::explore::interpreter::successors::{Move, Stepper};
 use crate::lang::cfg::{Action, NodeId};
-use crate::lang::{Program, Value};
+use crate::lang::{Program, Span, Value};
 
 const WALKS: usize = 300;
 const LONGEST: usize = 150;
@@ -26,23 +26,25 @@ const CROWD: u32 = 3;
 /// A larger structure is no clearer, and does not fit on a screen.
 const MOST_CELLS: usize = 6;
 
-/// Whether a walk has a step in a heap with a fork, and the number of its different steps.
-type Coverage = (bool, usize);
+/// Whether a walk has a step in a heap with a fork, the number of its different steps, and whether
+/// two threads read together.
+type Coverage = (bool, usize, bool);
 
 /// The best of some seeded walks: it runs the most statements, with the fewest steps and switches.
 /// With `seeks_structure`, each statement counts again once the heap has a cell with two links.
-pub fn tour(program: &Program, seeks_structure: bool) -> Story {
+/// At the statements in `reading`, a thread may read what others read too.
+pub fn tour(program: &Program, seeks_structure: bool, reading: &[Span]) -> Story {
     let layout = Layout::new(program, Quarry::FaultsButRaces);
     let fewest = if program.threads.len() == 1 { 2 } else { 1 };
     let mut random = fastrand::Rng::with_seed(0);
     let switches = |moves: &[Move]| moves.windows(2).filter(|pair| pair[0].who != pair[1].who).count();
     let count = (WALKS * 200 / layout.cfg.nodes.len().max(200)).max(1);
-    let crowds = fewest..=if seeks_structure { CROWD } else { fewest };
+    let crowds = fewest..=if seeks_structure || !reading.is_empty() { CROWD } else { fewest };
     let mut walks = Vec::new();
     for copies in crowds {
         let mut stepper = Stepper::new(&layout, copies, false);
         stepper.spare_choices = MOST_CHOICES;
-        walks.extend((0..count).map(|_| (copies, walk(&mut stepper, seeks_structure, &mut random))));
+        walks.extend((0..count).map(|_| (copies, walk(&mut stepper, seeks_structure, reading, &mut random))));
     }
     let best = walks
         .into_iter()
@@ -54,11 +56,16 @@ pub fn tour(program: &Program, seeks_structure: bool) -> Story {
 }
 
 /// What a walk covers, and its moves up to the last new one.
-fn walk(stepper: &mut Stepper, seeks_structure: bool, random: &mut fastrand::Rng) -> (Coverage, Vec<Move>) {
+fn walk(
+    stepper: &mut Stepper,
+    seeks_structure: bool,
+    reading: &[Span],
+    random: &mut fastrand::Rng,
+) -> (Coverage, Vec<Move>) {
     let (layout, copies) = (stepper.layout, stepper.copies);
     let mut state = State::initial(layout, copies);
     let (mut moves, mut visits): (Vec<Move>, FxHashMap<(NodeId, bool), u32>) = Default::default();
-    let mut last_new = 0;
+    let (mut last_new, mut has_company) = (0, false);
     while moves.len() < LONGEST && !(seeks_structure && state.cells.iter().flatten().count() > MOST_CELLS) {
         let is_rich = seeks_structure && has_fork(layout, &state);
         let (mut chosen, mut total) = (None, 0);
@@ -82,13 +89,21 @@ fn walk(stepper: &mut Stepper, seeks_structure: bool, random: &mut fastrand::Rng
         moves.push(next);
         let count = visits.entry((node, is_rich)).or_default();
         *count += 1;
+        let meet = !has_company && readers(layout, &state, reading) > 1;
+        has_company |= meet;
         // A region that is open at the end would leave its cells in limbo.
-        if *count == 1 || last_new + 1 == moves.len() && was_in_region {
+        if *count == 1 || meet || last_new + 1 == moves.len() && was_in_region {
             last_new = moves.len();
         }
     }
     moves.truncate(last_new);
-    ((visits.keys().any(|&(_, is_rich)| is_rich), visits.len()), moves)
+    ((visits.keys().any(|&(_, is_rich)| is_rich), visits.len(), has_company), moves)
+}
+
+/// How many threads are about to run a statement in `reading`, while no region is open.
+fn readers(layout: &Layout, state: &State, reading: &[Span]) -> usize {
+    let nodes = state.task_ids().filter_map(|id| state.task(id).top()).map(|it| &layout.cfg.nodes[it.node]);
+    nodes.filter(|node| reading.contains(&node.span) && !state.held.contains(&true)).count()
 }
 
 /// Whether some cell points to two others.

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use super::ghosts::Ghost;
 use super::proof::Defined;
 use crate::csl::{Failure, Heir, Obligation};
-use crate::lang::{RegionId, ResourceId, Unit};
+use crate::lang::{RegionId, ResourceId, Role, Unit};
 use crate::report::style::{broken, filled, triple};
 use crate::report::{Report, Style, Subject};
 use crate::synth::{Claim, Event, Hop, Question, Setting};
@@ -57,6 +57,13 @@ impl Subject<'_> {
                 "Invariants over the program's own variables give no proof, since they cannot say what other threads have done. So the search adds ghost state:",
                 ghosts.iter().map(|ghost| ghost.meaning.clone()),
             ),
+        }
+        let auxiliaries = self.program.variables.values().filter(|it| it.role == Role::Auxiliary);
+        let tried = self.program.tokens.values().map(|it| &it.name).chain(auxiliaries.map(|it| &it.name));
+        let spare = tried.filter(|&name| added.is_some_and(|all| all.iter().all(|it| it.name != *name)));
+        let spare = spare.map(|name| format!("`{name}`")).join(", ");
+        if !spare.is_empty() {
+            teller.say(&format!("It also tries {spare}, which the proof turns out not to need."), []);
         }
         events.iter().for_each(|event| teller.tell(event));
         report.explanation = teller.rounds;
@@ -296,6 +303,7 @@ impl Teller<'_> {
         let settings = claim.settings.iter().map(|setting| match *setting {
             Setting::Is(var, value) | Setting::Ghost(var, value) => fact(Atom::Eq(var.into(), value)),
             Setting::Leaving(region) => format!("a thread leaves {}", self.subject.region_name(region)),
+            Setting::Starting => "init ends".to_owned(),
             Setting::NotNil(var) | Setting::Out(var) => fact(Atom::Ne(var.into(), Term::NIL)),
             Setting::Within(var, (low, high)) => {
                 let above = low.map(|n| Atom::Le(Term::Int(n), var.into(), 0));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Access, Conjuncts, Field, Heap, Permission, Term, Var};
+use biabduce_prover::{Access, Conjuncts, Field, Formula, Heap, Permission, Prover, Term, Var};
 use itertools::Itertools;
 
 use super::Run;
@@ -12,9 +12,16 @@ use crate::lang::{CALLER, TokenId};
 use crate::synth::trail::Mark;
 use crate::synth::usage::{loads, stores};
 
-/// The conjunction of `facts`.
-pub fn all_of(facts: &[Heap]) -> Arc<biabduce_prover::Formula> {
-    Arc::new(facts.iter().try_fold(Heap::emp(), |all, fact| all.star(fact)).into_iter().collect())
+/// The conjunction of `facts`. A disjunction is left out where those before it imply it.
+pub fn all_of(prover: &Prover, facts: &[Formula]) -> Arc<Formula> {
+    let and = |all: Vec<Heap>, fact: &Formula| {
+        let both = |heap: Heap| match fact.len() > 1 && prover.proves(&heap, fact).unwrap_or(false) {
+            true => vec![heap],
+            false => fact.iter().filter_map(|it| heap.star(it)).collect(),
+        };
+        all.into_iter().flat_map(both).collect()
+    };
+    Arc::new(facts.iter().fold(vec![Heap::emp()], and).into_iter().collect())
 }
 
 impl<'a> Run<'a> {
@@ -47,12 +54,12 @@ impl<'a> Run<'a> {
         let mut kept = Vec::new();
         for guess in guesses {
             let goal = guess.revise(|parts| parts.substitute(image));
-            if self.prover.frames(heap, goal.as_slice(), &[])?.is_some() {
+            if self.prover.frames(heap, &goal, &[])?.is_some() {
                 kept.push(guess.clone());
             }
         }
         let is_weaker = kept.len() < guesses.len();
-        self.rules.known.promises.insert(id, all_of(&kept));
+        self.rules.known.promises.insert(id, all_of(self.prover, &kept));
         self.rules.shares.promises.insert(id, kept);
         self.rules
             .shares

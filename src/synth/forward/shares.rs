@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use biabduce_prover::{Conjuncts, Field, Heap, Term, Var};
+use biabduce_prover::{Conjuncts, Field, Formula, Heap, Term, Var};
 use rustc_hash::FxHashMap;
 
 use super::Run;
@@ -25,7 +25,7 @@ pub struct Shares {
     /// See [`Guide::parts`](crate::synth::Guide::parts).
     pub parts: Vec<(Heir, Var, Vec<Field>)>,
     /// The guesses that no region has broken yet.
-    pub promises: BTreeMap<TokenId, Vec<Heap>>,
+    pub promises: BTreeMap<TokenId, Vec<Formula>>,
     /// Claims that would make a resource keep more of what it can reach.
     pub offers: BTreeSet<Claim>,
 }

@@ -184,7 +184,7 @@ impl<'a> Fixpoint<'a> {
         }
         run.rules.shares.parts = search.guide.parts.clone();
         for (&id, guesses) in search.guide.promises.iter().filter(|it| component.tokens.contains(it.0)) {
-            run.rules.known.promises.insert(id, all_of(guesses));
+            run.rules.known.promises.insert(id, all_of(search.prover, guesses));
             run.rules.shares.promises.insert(id, guesses.clone());
         }
         // What the user has asked for is handed out first.
