@@ -24,6 +24,8 @@ const STEPS_FOR_A_CHAIN: u64 = 50_000;
 pub struct Checker<'a> {
     annotations: &'a Annotations,
     pub leaks: Vec<Leak>,
+    /// Where the cell of a global is given up for good.
+    pub lost_globals: FxHashSet<Span>,
     /// The cases of contracts that some call has relied on.
     pub used: FxHashSet<(ProcId, usize)>,
     /// Filled in if it is there.
@@ -41,6 +43,10 @@ impl<'a> Rules<'a> for Checker<'a> {
 
     fn leaked(&mut self, leak: Leak) {
         self.leaks.push(leak);
+    }
+
+    fn lost_global(&mut self, span: Span) {
+        self.lost_globals.insert(span);
     }
 
     fn used(ex: &mut Executor<'a, Self>, application: &Application, cases: impl Iterator<Item = usize>) {
@@ -72,6 +78,7 @@ impl<'a> Checker<'a> {
             Checker {
                 annotations,
                 leaks: Vec::new(),
+                lost_globals: FxHashSet::default(),
                 used: FxHashSet::default(),
                 outline: None,
                 has_init: false,

@@ -5,7 +5,7 @@
 //! the last. So the running state is accounted for at its start and after each step, a frame when it
 //! is suspended, by the variables that stay as they are, and an invariant once and for all.
 
-use biabduce_prover::{Formula, Heap, Var};
+use biabduce_prover::{Cell, Formula, Heap, Var};
 
 use super::custody::{Custody, Reach};
 use super::{Executor, Leak, Rules};
@@ -92,6 +92,12 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
 
     /// Gives up `heap` for good. Only what the variables that `stay` reach is no leak.
     pub(super) fn abandon(&mut self, heap: &Heap, stays: impl Fn(&Self, Var) -> bool, span: Span) {
+        let is_global = |cell: &Cell| {
+            cell.is_whole() && cell.address.var().is_some_and(|it| self.world.program.is_address(it))
+        };
+        if heap.cells.iter().any(is_global) {
+            self.rules.lost_global(span);
+        }
         let custody = std::mem::take(&mut self.scope.custody);
         self.account(heap, stays, span);
         self.scope.custody = custody;

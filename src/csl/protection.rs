@@ -237,7 +237,7 @@ fn owner(
         .locks
         .iter()
         .filter(|&resource| outside(*resource).is_none() || guards_writes(resource))
-        .max_by_key(|resource| speaks(resource))
+        .max_by_key(|resource| (speaks(resource), uses.iter().all(|it| it.1.locks.contains(resource))))
     {
         return Ok(Owner::Resource(resource));
     }

@@ -62,6 +62,9 @@ pub trait Rules<'a>: Sized {
 
     fn leaked(&mut self, _leak: Leak) {}
 
+    /// The cell of a global is given up for good. That is no leak.
+    fn lost_global(&mut self, _span: Span) {}
+
     /// Whether the body of a procedure that starts in `heap` is to know `old(formal)`.
     fn remembers(ex: &Executor<'a, Self>, formal: Var, _heap: &Heap) -> bool {
         ex.mentions_old(formal)

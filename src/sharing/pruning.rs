@@ -67,7 +67,7 @@ impl Quest<'_> {
             let name = Names::var(&lighter.program, var);
             is_controlled(&variant.program, &name) && !is_controlled(&lighter.program, &name)
         };
-        let free = |it: &Formula| it.revise(|parts| parts.hide(|var| is_given_up(var)));
+        let free = |it: &Formula| it.revise(|parts| parts.hide(&is_given_up));
         let preconditions = annotations.preconditions.iter().map(|(&id, it)| (id, free(it))).collect();
         let annotations = Annotations { preconditions, ..annotations };
         (self.leaks(&lighter, &annotations)? <= leaks).then_some((lighter, annotations))

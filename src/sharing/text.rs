@@ -281,11 +281,8 @@ impl<'a> Writer<'a> {
     fn placed(&self, site: Site, code: String) -> Option<(u32, String)> {
         Some(match site {
             Site::Start(region) => {
-                let opening = self
-                    .lexemes
-                    .iter()
-                    .skip_while(|it| Some(it.span.start) < self.around(region).map(|it| it.1.start))
-                    .next()?;
+                let start = self.around(region)?.1.start;
+                let opening = self.lexemes.iter().find(|it| it.span.start >= start)?;
                 (opening.span.end, format!(" {code}"))
             }
             Site::End(region) => self.at_end(self.around(region)?.1, code),

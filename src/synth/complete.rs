@@ -25,6 +25,8 @@ pub struct Proof {
     pub annotations: Annotations,
     /// The number of places where the proof lets go of a cell.
     pub leaks: usize,
+    /// The same for the cells of globals, which cannot leak.
+    pub lost_globals: usize,
     /// The cases of contracts that it relies on.
     pub used: FxHashSet<(ProcId, usize)>,
     /// The specs of regions, where the search has them already.
@@ -67,11 +69,13 @@ impl Search<'_> {
     pub(super) fn check(&self, annotations: Annotations) -> Outcome<Proof> {
         let mut checker = Checker::new(self.world, self.prover, &annotations);
         checker.check(&self.component.obligations)?;
+        let lost_globals = checker.rules.lost_globals.len();
         let (leaks, used) =
             (checker.rules.leaks.iter().map(|leak| leak.span).unique().count(), checker.rules.used);
         Ok(Proof {
             annotations,
             leaks,
+            lost_globals,
             used,
             specs: FxHashMap::default(),
             from_states: false,

@@ -9,6 +9,8 @@ use super::claims::{Claim, Hop};
 use crate::csl::{Heir, World};
 use crate::lang::{Sort, ThreadId, TokenId};
 
+type Appraisal<'a> = &'a (dyn Fn(&[ThreadId]) -> Sharing + Sync);
+
 #[derive(Clone, Default)]
 pub struct Guide<'a> {
     /// The claims to start from.
@@ -25,7 +27,7 @@ pub struct Guide<'a> {
     /// Whether to try only the likeliest abstractions.
     pub is_brief: bool,
     /// With this, the search stops early for threads that seem to need more than it can give.
-    pub sharing: Option<&'a (dyn Fn(&[ThreadId]) -> Sharing + Sync)>,
+    pub sharing: Option<Appraisal<'a>>,
 }
 
 impl Guide<'_> {

@@ -74,14 +74,15 @@ fn spec_in_use(search: Search, proof: &Proof, region: Region, entered_in: &[Heap
     let (program, resource) = (search.world.program, search.world.program.regions[region.id].resource);
     let invariant = or_emp(proof.annotations.invariants.get(&resource));
     let is_idle = |var| {
-        search.is_sharing()
-            && !inputs.contains(&var)
-            && !program.tokens.values().any(|it| {
-                it.is_issued_by(resource)
-                    && it.values.iter().flat_map(|value| [value[0], it.own]).any(|it| program.var(it) == var)
-            })
-            && !(outputs.contains(&var) && invariant.free_vars().contains(&var))
-            && search.world.protection.owner(search.world.program, var) != Owner::ReadOnly
+        let matters = || {
+            let issued = program.tokens.values().filter(|it| it.is_issued_by(resource));
+            let mut promised = issued.flat_map(|it| it.values.iter().flat_map(|value| [value[0], it.own]));
+            inputs.contains(&var)
+                || promised.any(|it| program.var(it) == var)
+                || outputs.contains(&var) && invariant.free_vars().contains(&var)
+                || search.world.protection.owner(program, var) == Owner::ReadOnly
+        };
+        search.is_sharing() && !matters()
     };
     let relevant = |held: &Heap| {
         let held = held.hide(is_idle)?;

@@ -63,7 +63,7 @@ impl Subject<'_> {
         let spare = tried.filter(|&name| added.is_some_and(|all| all.iter().all(|it| it.name != *name)));
         let spare = spare.map(|name| format!("`{name}`")).join(", ");
         if !spare.is_empty() {
-            teller.say(&format!("It also tries {spare}, which the proof turns out not to need."), []);
+            teller.say(format!("It also tries {spare}, which the proof turns out not to need."), []);
         }
         events.iter().for_each(|event| teller.tell(event));
         report.explanation = teller.rounds;

@@ -114,10 +114,10 @@ impl<'p> Subject<'p> {
         let purses = listed(token.purses.keys().map(|&it| program.resources[it].name.clone()), "and");
         let meaning = match (self.lines(&gains), self.lines(&losses)) {
             (gains, losses) if !purses.is_empty() => format!(
-                "is issued by {}{}, waits in {purses}, and is handed back{}",
+                "is issued by {}{}, waits in {purses}, and is {}",
                 program.resources[home].name,
                 gains.map(|it| format!(" at line {it}")).unwrap_or_default(),
-                losses.map_or(" nowhere".to_owned(), |it| format!(" at line {it}"))
+                losses.map_or("never handed back".to_owned(), |it| format!("handed back at line {it}"))
             ),
             (Some(gains), losses) if !changes.iter().all(Change::is_by_one) => format!(
                 "adds up what threads have put in at line {gains}{}",

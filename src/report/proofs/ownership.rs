@@ -107,8 +107,32 @@ impl Subject<'_> {
         specs
             .iter()
             .filter(|&&(id, _)| owns_cells(id))
-            .flat_map(|(id, cases)| self.transfers_of(*id, steps[id], cases))
+            .flat_map(|(id, cases)| {
+                let mut all = self.transfers_of(*id, steps[id], cases);
+                if all.iter().all(|it| it.direction != Direction::TakesBack) {
+                    all.extend(self.unnamed_returns(*id, annotations, cases));
+                    all.sort_by_key(|it| it.direction);
+                }
+                all
+            })
             .collect()
+    }
+
+    /// A reader may no longer have a name for what it hands back. Then the token says what that is.
+    fn unnamed_returns(&self, region: RegionId, annotations: &Annotations, cases: &[Case]) -> Vec<Transfer> {
+        let (program, mut all) = (self.program, Vec::new());
+        for (token, loan) in annotations.loans.iter().map(|(&id, loan)| (&program.tokens[id], loan)) {
+            let count = |heap: &Heap| heap.resolve(program.var(token.own).into());
+            let paths = cases.iter().flat_map(|case| case.pre.iter().cartesian_product(case.post.iter()));
+            let mut returns =
+                paths.map(|(pre, post)| matches!([count(pre), count(post)], [Term::Int(1..), Term::Int(0)]));
+            let always = returns.clone().all(|it| it);
+            if token.is_issued_by(program.regions[region].resource) && returns.any(|it| it) {
+                let direction = Direction::TakesBack;
+                all.extend(self.described(loan).map(|what| Transfer { region, direction, what, always }));
+            }
+        }
+        all
     }
 
     fn transfers_of(&self, region: RegionId, step: &Step, cases: &[Case]) -> Vec<Transfer> {
@@ -247,6 +271,6 @@ impl Subject<'_> {
                 ),
             }
         };
-        starts.chain(self.loans(annotations)).chain(transfers.iter().map(sentence)).collect()
+        starts.chain(self.loans(annotations)).chain(transfers.iter().map(sentence)).unique().collect()
     }
 }

@@ -27,15 +27,11 @@ pub struct Ghosts<'p> {
 
 fn number(shown: Shown) -> i64 {
     match shown {
-        Shown::Int(n) => n.into(),
+        Shown::Int(n) => n,
         Shown::Bool(b) => b.into(),
         Shown::Cell(cell) => -1 - i64::from(cell),
         Shown::Nil | Shown::Arbitrary => 0,
     }
-}
-
-fn shown(n: i64) -> Shown {
-    n.try_into().map_or(Shown::Arbitrary, Shown::Int)
 }
 
 impl<'p> Ghosts<'p> {
@@ -100,11 +96,11 @@ impl<'p> Ghosts<'p> {
         for (process, thread) in scene.processes.iter().enumerate() {
             for (&id, &count) in &self.program.body(thread.unit).holds {
                 let token = &self.program.tokens[id];
-                self.set(token.own, process, shown(count));
+                self.set(token.own, process, Shown::Int(count));
                 token
                     .total()
                     .into_iter()
-                    .for_each(|total| self.set(total, 0, shown(self.count(total, 0) + count)));
+                    .for_each(|total| self.set(total, 0, Shown::Int(self.count(total, 0) + count)));
             }
         }
     }
@@ -158,8 +154,12 @@ impl<'p> Ghosts<'p> {
                 let gain = new - self.count(recount.count, process);
                 let sign =
                     if self.program.tokens[recount.token].total() == Some(recount.source) { 1 } else { -1 };
-                self.set(recount.count, process, shown(new));
-                self.set(recount.source, process, shown(self.count(recount.source, process) + sign * gain));
+                self.set(recount.count, process, Shown::Int(new));
+                self.set(
+                    recount.source,
+                    process,
+                    Shown::Int(self.count(recount.source, process) + sign * gain),
+                );
                 None
             }
             _ => None,
@@ -170,7 +170,7 @@ impl<'p> Ghosts<'p> {
     fn evaluate(&self, expr: &Expr, process: usize, scene: &Scene) -> Shown {
         let operand = |at: usize| number(self.evaluate(&expr.operands()[at], process, scene));
         match expr.kind {
-            ExprKind::Int(n) => shown(n),
+            ExprKind::Int(n) => Shown::Int(n),
             ExprKind::Bool(b) => Shown::Bool(b),
             ExprKind::Read(place) => {
                 let mut real = scene
@@ -195,7 +195,7 @@ impl<'p> Ghosts<'p> {
                 Shown::Bool(relation.holds(operand(0).into(), operand(1).into()))
             }
             ExprKind::Binary(Operator::Arithmetic(operator), _) => {
-                operator.apply(operand(0), operand(1)).map_or(Shown::Arbitrary, shown)
+                operator.apply(operand(0), operand(1)).map_or(Shown::Arbitrary, Shown::Int)
             }
             ExprKind::Any | ExprKind::Cas(..) => Shown::Arbitrary,
         }

@@ -55,11 +55,14 @@ struct Frame {
     is_forked: bool,
 }
 
+/// All that tells one node from another.
+type Arrival = (Context, Event, Vec<(Var, Value)>, Vec<(Test, bool)>);
+
 struct Walk<'a> {
     world: &'a World<'a>,
     aliases: Vec<(Var, Field, Var)>,
     skeleton: Skeleton<'a>,
-    known: FxHashMap<(Context, Event, Vec<(Var, Value)>, Vec<(Test, bool)>), NodeId>,
+    known: FxHashMap<Arrival, NodeId>,
     contexts: FxHashMap<(Context, Span), Context>,
     thread: ThreadId,
     frames: Vec<Frame>,

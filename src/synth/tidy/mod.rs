@@ -222,10 +222,13 @@ impl Tidying<'_> {
             .collect()
     }
 
-    /// Keeps `candidate` if it is a proof, and leaks no more.
+    /// Keeps `candidate` if it is a proof, and lets go of no more.
     fn try_proof(&mut self, candidate: Annotations) -> Outcome<bool> {
         match self.search.check(candidate) {
-            Ok(checked) if checked.leaks <= self.proof.leaks => {
+            Ok(checked)
+                if checked.leaks <= self.proof.leaks && checked.lost_globals <= self.proof.lost_globals =>
+            {
+                self.proof.lost_globals = checked.lost_globals;
                 (self.proof.annotations, self.proof.leaks, self.proof.used) =
                     (checked.annotations, checked.leaks, checked.used);
                 Ok(true)
