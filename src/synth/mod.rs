@@ -224,7 +224,9 @@ fn solve<'a>(
     };
     let (found, structures) = attempts::best_proof(search, &|| kinds(), glance, options.denies_leaks);
     let search = Search { structures: structures.as_ref(), ..search };
-    let mut found = found.map(|proof| search.attempt(2_000, || tidy::tidy(search, proof)));
+    // With ghosts, each check is dearer for its steps.
+    let effort = if search.is_sharing() { 1_500 } else { 2_000 };
+    let mut found = found.map(|proof| search.attempt(effort, || tidy::tidy(search, proof)));
     let late = Prover::until(options.deadline);
     let search = Search { prover: &late, ..search };
     // The search abstracts and the checker does not, so what is written may be the better proof.

@@ -83,64 +83,31 @@ pub(super) fn by_predicates<'a>(
     is_coarse_vain: bool,
 ) -> Outcome<(Proof, Structures<'a>)> {
     let mut ladder = Ladder::new(search, kinds);
-    let counts = search.precision.has_counters;
     // The search with lists has been made, so it takes something else to do better.
     let first = if is_coarse_vain { Level::Linear } else { Level::Coarse };
-    let mut open = VecDeque::from([((Style::default(), first), None)]);
-    let (mut tried, end): (Vec<Choice>, _) = (Vec::new(), search.prover.spent() + search.share(ALL_BRIEF));
-    let is_settled = |ladder: &Ladder, tries| match &ladder.best {
-        Ok((proof, _)) => proof.leaks == 0 || tries >= TRIES_BEFORE_A_GLANCE && glance.shows_leak(),
-        Err(halt) => {
-            matches!(halt, Halt::GaveUp(GaveUp::Timeout))
-                || search.yields_at(if tries >= TRIES_BEFORE_A_GLANCE {
-                    Sharing::Likely
-                } else {
-                    Sharing::Evident
-                })
-                || tries >= TRIES_BEFORE_A_GLANCE && glance.shows_fault()
-        }
-    };
-    while let Some((choice, before)) =
-        open.pop_front().filter(|_| tried.len() < MOST_STYLES && search.prover.spent() < end)
+    let tried = ladder.climb((Style::default(), first), glance);
+    // A recursion that loses some of its cells leaves no structure behind.
+    let mut procs = search.component.obligations.procs.iter().map(|&it| &search.world.program.procs[it]);
+    if matches!(ladder.best, Err(Halt::GaveUp(_)))
+        && procs.any(|it| it.is_recursive)
+        && !ladder.is_settled(glance, TRIES_BEFORE_A_GLANCE)
     {
-        if tried.contains(&choice) {
-            continue;
-        }
-        tried.push(choice);
-        let outcome =
-            ladder.attempt(choice, if counts && choice.1 == Level::Coarse { BEFORE_COUNTING } else { BRIEF });
-        if is_settled(&ladder, tried.len()) {
-            break;
-        }
-        let place = match &outcome {
-            Ok(proof) => Some(Ok(proof.leaks)),
-            Err(Halt::Failed(failure)) => Some(Err(failure.span)),
-            Err(Halt::GaveUp(_)) => None,
-        };
-        let finer = [Refinement::Counters, Refinement::Totals, Refinement::Cases]
-            .iter()
-            .filter(|_| counts)
-            .chain(remedies(&outcome))
-            .filter_map(|&it| Some((ladder.refined(choice, it)?, place)))
-            .collect_vec();
-        // A style that has got further is worth refining at once.
-        match place.is_some() && place != before {
-            true => finer.into_iter().rev().for_each(|next| open.push_front(next)),
-            false => open.extend(finer),
-        }
+        ladder.climb((Style { drops_spent: true, ..Style::default() }, first), glance);
     }
     // Without a counter, lengths seldom matter.
     let lengths = (Style::default(), Level::Linear);
     if search.precision.links_cells
         && ladder.best.is_err()
         && !tried.contains(&lengths)
-        && !is_settled(&ladder, TRIES_BEFORE_A_GLANCE)
+        && !ladder.is_settled(glance, TRIES_BEFORE_A_GLANCE)
     {
         _ = ladder.attempt(lengths, BRIEF);
     }
     let end = search.prover.spent() + search.share(THOROUGH.0 / 2);
     for &choice in tried.iter().take(MOST_RETRIES) {
-        if ladder.best.is_err() && search.prover.spent() < end && !is_settled(&ladder, TRIES_BEFORE_A_GLANCE)
+        if ladder.best.is_err()
+            && search.prover.spent() < end
+            && !ladder.is_settled(glance, TRIES_BEFORE_A_GLANCE)
         {
             _ = ladder.attempt(choice, THOROUGH);
         }
@@ -181,6 +148,60 @@ impl<'a> Ladder<'a> {
             best: Err(GaveUp::OutOfSteps.into()),
             told: Vec::new(),
         }
+    }
+
+    /// Whether no further style is worth a try, after so many.
+    fn is_settled(&self, glance: &Glance, tries: usize) -> bool {
+        match &self.best {
+            Ok((proof, _)) => proof.leaks == 0 || tries >= TRIES_BEFORE_A_GLANCE && glance.shows_leak(),
+            Err(halt) => {
+                matches!(halt, Halt::GaveUp(GaveUp::Timeout))
+                    || self.search.yields_at(if tries >= TRIES_BEFORE_A_GLANCE {
+                        Sharing::Likely
+                    } else {
+                        Sharing::Evident
+                    })
+                    || tries >= TRIES_BEFORE_A_GLANCE && glance.shows_fault()
+            }
+        }
+    }
+
+    /// Tries `first` and the refinements that its failures suggest, and gives all that were tried.
+    fn climb(&mut self, first: Choice, glance: &Glance) -> Vec<Choice> {
+        let (search, counts) = (self.search, self.search.precision.has_counters);
+        let mut open = VecDeque::from([(first, None)]);
+        let (mut tried, end): (Vec<Choice>, _) =
+            (Vec::new(), search.prover.spent() + search.share(ALL_BRIEF));
+        while let Some((choice, before)) =
+            open.pop_front().filter(|_| tried.len() < MOST_STYLES && search.prover.spent() < end)
+        {
+            if tried.contains(&choice) {
+                continue;
+            }
+            tried.push(choice);
+            let outcome = self
+                .attempt(choice, if counts && choice.1 == Level::Coarse { BEFORE_COUNTING } else { BRIEF });
+            if self.is_settled(glance, tried.len()) {
+                break;
+            }
+            let place = match &outcome {
+                Ok(proof) => Some(Ok(proof.leaks)),
+                Err(Halt::Failed(failure)) => Some(Err(failure.span)),
+                Err(Halt::GaveUp(_)) => None,
+            };
+            let finer = [Refinement::Counters, Refinement::Totals, Refinement::Cases]
+                .iter()
+                .filter(|_| counts)
+                .chain(remedies(&outcome))
+                .filter_map(|&it| Some((self.refined(choice, it)?, place)))
+                .collect_vec();
+            // A style that has got further is worth refining at once.
+            match place.is_some() && place != before {
+                true => finer.into_iter().rev().for_each(|next| open.push_front(next)),
+                false => open.extend(finer),
+            }
+        }
+        tried
     }
 
     fn finish(self) -> Outcome<(Proof, Structures<'a>)> {

@@ -185,3 +185,11 @@ fn a_step_with_many_arbitrary_values_does_not_hold_up_the_page() {
     let page = on("synth --format html --timeout 0", program);
     assert!(page.status == 0 && page.stdout.contains("id=\"run\""), "{page:?}");
 }
+
+#[test]
+fn a_recursion_that_frees_only_some_cells_is_safe_and_leaks() {
+    let (_, program) = programs_in("tests/programs/structures").find(|it| it.0 == "rose_tree.ccr").unwrap();
+    let forgetful = program.replace("dispose(e);", "");
+    assert_eq!(assert_verdict("synth", "verified", &forgetful)["warnings"][0]["kind"], "leak");
+    assert_eq!(assert_verdict("synth --deny-leaks", "bug", &forgetful)["bug"]["kind"], "leak");
+}

@@ -166,6 +166,9 @@ impl<'a> Run<'a> {
         let spent = spent_formals(self.world, proc);
         let others = heap.free_vars().filter(|var| !spent.contains(var) && ghost_number(*var).is_none());
         let others = others.map(|var| heap.resolve(var.into())).collect_vec();
+        if structures.style.drops_spent {
+            return heap.revise(|parts| _ = parts.split_off_unreachable(|term| others.contains(&term)));
+        }
         let covered = structures.hanging_on(&heap, &others, Spared::Cells(&[]));
         heap.hide(|var| {
             let value = heap.resolve(var.into());

@@ -54,6 +54,8 @@ pub struct Style {
     pub keeps_sizes: bool,
     /// Of two fields that undo each other, the less likely one is the link.
     pub is_flipped: bool,
+    /// A call lets go of what only its spent parameters lead to, as one must that frees a part of a structure.
+    pub drops_spent: bool,
 }
 
 /// Where a structure ends, in a style that spares what is named.
