@@ -16,7 +16,7 @@ use super::stages::{self, Grain, add_stages};
 use super::values::{add_notes, add_values};
 use super::walk::skeleton;
 use crate::csl::World;
-use crate::lang::{ResourceId, Runners, ThreadId};
+use crate::lang::{Argument, Effects, Program, ResourceId, Runners, Statement, ThreadId};
 use crate::synth::Sharing;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -112,10 +112,26 @@ pub fn sharing(world: &World, threads: &[ThreadId]) -> Sharing {
     resources.iter().for_each(|&keeper| add_semaphores(&skeleton, keeper, [&resources, &[]], &mut plan));
     let is_likely = world.program.heap_use().is_none()
         || !plan.ghosts.is_empty()
-        || skeleton.nodes.values().any(|node| node.is_forked)
+        || skeleton.nodes.values().any(|node| node.is_forked) && has_rival_calls(world.program)
         || fates.of.iter().any(|(piece, &fate)| fate == Fate::Contested && fates.home(piece.root).is_none())
         || fates.roots().any(|root| fates.counter_of_readers(root).is_some());
     if is_likely { Sharing::Likely } else { Sharing::Unlikely }
+}
+
+/// Whether some parallel calls get one variable, or use a global or a resource.
+fn has_rival_calls(program: &Program) -> bool {
+    let are_rivals = |statement: &Statement| {
+        let calls = statement.calls();
+        let arguments = calls.iter().flat_map(|call| &call.arguments);
+        let mut passed =
+            arguments.filter_map(|it| if let Argument::Reference(id) = it { Some(id) } else { None });
+        let is_open =
+            |it: &Effects| !it.entered.is_empty() || it.variables.keys().any(|&id| program.is_global(id));
+        calls.len() > 1
+            && (!passed.all_unique()
+                || calls.iter().any(|it| is_open(&program.procs[it.callee].body.effects)))
+    };
+    program.find_statement(are_rivals).is_some()
 }
 
 struct Planner<'a> {
