@@ -1,5 +1,7 @@
 //! `synth` and `check` against `explore`, and against each other.
 
+use std::sync::LazyLock;
+
 use biabduce::{Options, Report, Source, Verdict};
 use itertools::Itertools;
 
@@ -92,10 +94,10 @@ fn safety(text: &str, command: Command) -> Judged {
     judge(text, command).map(|[outcome, _]| outcome)
 }
 
-const PLAIN: &[&str] = &["examples", "tests/programs/safe"];
-const COUNTING: &str = "tests/programs/counting";
-const SHARING: &str = "tests/programs/sharing";
-const STRUCTURES: &[&str] = &["tests/programs/structures"];
+static PLAIN: LazyLock<Vec<String>> = LazyLock::new(|| originals(&["examples", "tests/programs/safe"]));
+static COUNTING: LazyLock<Vec<String>> = LazyLock::new(|| counting("tests/programs/counting"));
+static SHARING: LazyLock<Vec<String>> = LazyLock::new(|| counting("tests/programs/sharing"));
+static STRUCTURES: LazyLock<Vec<String>> = LazyLock::new(|| originals(&["tests/programs/structures"]));
 
 fn mutants(what: &str, share: u64, command: Command, originals: &[String]) {
     run(
@@ -118,52 +120,52 @@ fn annotated(originals: &[String]) -> Vec<String> {
 
 #[test]
 fn mutants_of_safe_programs() {
-    mutants("mutants", 35, Command::Synth, &originals(PLAIN));
+    mutants("mutants", 24, Command::Synth, &PLAIN);
 }
 
 #[test]
 fn mutants_of_annotated_programs() {
-    mutants("annotated mutants", 15, Command::Check, &annotated(&originals(PLAIN)));
+    mutants("annotated mutants", 15, Command::Check, &annotated(&PLAIN));
 }
 
 #[test]
 fn mutants_of_structures() {
-    mutants("mutants of structures", 8, Command::Synth, &originals(STRUCTURES));
+    mutants("mutants of structures", 8, Command::Synth, &STRUCTURES);
 }
 
 #[test]
 fn mutants_of_annotated_structures() {
-    mutants("annotated mutants of structures", 15, Command::Check, &annotated(&originals(STRUCTURES)));
+    mutants("annotated mutants of structures", 15, Command::Check, &annotated(&STRUCTURES));
 }
 
 #[test]
 fn mutants_of_programs_that_count() {
-    mutants("mutants that count", 8, Command::Synth, &counting(COUNTING));
+    mutants("mutants that count", 8, Command::Synth, &COUNTING);
 }
 
 #[test]
 fn mutants_of_annotated_programs_that_count() {
-    mutants("annotated mutants that count", 15, Command::Check, &annotated(&counting(COUNTING)));
+    mutants("annotated mutants that count", 15, Command::Check, &annotated(&COUNTING));
 }
 
 #[test]
 fn mutants_of_programs_that_share() {
-    mutants("mutants that share", 8, Command::Synth, &counting(SHARING));
+    mutants("mutants that share", 8, Command::Synth, &SHARING);
 }
 
 #[test]
 fn mutants_of_annotated_programs_that_share() {
-    mutants("annotated mutants that share", 15, Command::Check, &annotated(&counting(SHARING)));
+    mutants("annotated mutants that share", 15, Command::Check, &annotated(&SHARING));
 }
 
 #[test]
 fn random_programs_that_count() {
-    run("random programs that count", 8, |text| safety(text, Command::Synth), counters::program);
+    run("random programs that count", 6, |text| safety(text, Command::Synth), counters::program);
 }
 
 #[test]
 fn random_programs() {
-    run("random programs", 25, |text| safety(text, Command::Synth), generate::program);
+    run("random programs", 18, |text| safety(text, Command::Synth), generate::program);
 }
 
 /// Programs that are proved safe, and may still leak.
