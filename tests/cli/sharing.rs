@@ -256,3 +256,15 @@ fn small_changes_leave_a_proof() {
         assert_verdict("check", "verified", &on("synth --annotate", &program(name).replace(from, to)).stdout);
     }
 }
+
+#[test]
+fn a_permission_after_a_literal_is_no_factor() {
+    for pre in [
+        "p.a |-> 0 * p.b |-> 2 * n",
+        "p |-> 2 * read[caller](q |-> 1 * r.b |-> _)",
+        "p.a |-> 3 * global(g) |-> 1",
+    ] {
+        let program = format!("shared g; proc f(p, q, r, n) requires {pre} ensures true {{ p.a := 1; }}");
+        assert_verdict("check", "verified", &program);
+    }
+}

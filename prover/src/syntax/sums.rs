@@ -183,6 +183,8 @@ fn starts_atom(input: Tokens<'_>) -> bool {
         match at.peek().kind {
             TokenKind::Word if matches!(at.peek_text(), "emp" | "true" | "false") => return true,
             TokenKind::Word if at.advance().at(OpenParen) && at.peek_text() != "old" => return true,
+            TokenKind::Word if at.peek_text() == "read" && at.advance().at(OpenBracket) => return true,
+            TokenKind::Symbol(Dot) => return true,
             TokenKind::Symbol(
                 PointsTo | Equal | DoubleEqual | NotEqual | Less | LessEqual | Greater | GreaterEqual | Not,
             ) => return true,
