@@ -26,6 +26,7 @@ pub struct Protection {
     protected: Table<ResourceId, Vec<VarId>>,
     /// The globals that change after `init`.
     written: FxHashSet<VarId>,
+    settled: FxHashSet<VarId>,
     stability: Stability,
 }
 
@@ -61,8 +62,17 @@ impl Protection {
                 protected[resource].push(variable);
             }
         }
-        let written = uses.ids().filter(|&id| uses[id].iter().any(|(_, one)| one.writes)).collect();
-        Ok(Protection { owners, protected, written, stability })
+        let written: FxHashSet<VarId> =
+            uses.ids().filter(|&id| uses[id].iter().any(|(_, one)| one.writes)).collect();
+        let is_settled = |&it: &VarId| {
+            program.dialect == Dialect::Ccr
+                && program.variables[it].role == Role::Real
+                && !written.contains(&it)
+                && idle_writer(program, it).is_none()
+        };
+        let settled =
+            program.resources.values().flat_map(|it| &it.listed).copied().filter(is_settled).collect();
+        Ok(Protection { owners, protected, written, settled, stability })
     }
 
     /// Temporaries and logical variables count as local.
@@ -72,7 +82,15 @@ impl Protection {
 
     /// Whether `unit`, in the proof of `root`, keeps what it knows of a resource's variable between regions.
     pub fn is_stable(&self, program: &Program, [root, unit]: [Unit; 2], var: Var) -> bool {
-        program.variable_of(var).is_some_and(|variable| self.stability.holds(program, [root, unit], variable))
+        self.is_settled(program, var)
+            || program
+                .variable_of(var)
+                .is_some_and(|variable| self.stability.holds(program, [root, unit], variable))
+    }
+
+    /// Whether a resource lists `var`, though nothing writes it after `init`.
+    pub fn is_settled(&self, program: &Program, var: Var) -> bool {
+        program.variable_of(var).is_some_and(|variable| self.settled.contains(&variable))
     }
 
     /// Whether `unit`, in the proof of `root`, holds every one of these tokens that is out.
@@ -183,6 +201,13 @@ fn uses_after_init(program: &Program) -> Table<VarId, Vec<(Unit, &Use)>> {
     uses
 }
 
+/// A procedure that nothing calls is proved too, so its writes count.
+fn idle_writer(program: &Program, variable: VarId) -> Option<Unit> {
+    let mut writers =
+        program.procs.iter().filter(|(_, it)| !it.is_called && it.body.effects.writes(variable));
+    writers.next().map(|(id, _)| Unit::Proc(id))
+}
+
 fn owner(
     program: &Program,
     variable: VarId,
@@ -210,14 +235,11 @@ fn owner(
         });
     }
     let Some(&(writer, write)) = uses.iter().find(|(_, one)| one.writes) else {
-        // No thread uses it, but a procedure that nothing calls may, and that is proved too.
-        let writer =
-            || program.procs.iter().find(|(_, proc)| !proc.is_called && proc.body.effects.writes(variable));
         return Ok(uses
             .is_empty()
-            .then(writer)
+            .then(|| idle_writer(program, variable))
             .flatten()
-            .map_or(Owner::ReadOnly, |(id, _)| Owner::Private(Unit::Proc(id))));
+            .map_or(Owner::ReadOnly, Owner::Private));
     };
     // Of nested resources, the one whose invariant speaks of it; failing that, the innermost.
     let speaks = |resource: &ResourceId| {

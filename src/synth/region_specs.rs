@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Atom, Formula, Heap, Var};
+use biabduce_prover::{Atom, Formula, Heap, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::Search;
@@ -34,14 +34,51 @@ pub(super) fn for_showing(search: Search, proof: &Proof) -> Vec<(RegionId, Arc<C
             true => by_thread(search, proof, region),
             false => search.prover.within(STEPS_FOR_ONE, || spec_in_use(search, proof, region, &around[0])),
         };
-        let found = found.unwrap_or_default();
         let [pre, mut post] = around.map(|states| states.into_iter().collect::<Formula>());
+        // A cell that comes back by a token's value has a name only in the thread's own states.
+        let is_too_poor = |cases: &Contract| {
+            carries_pointers(search, region)
+                && cases.iter().all(|it| !gains(&it.pre, &it.post))
+                && gains(&pre, &post)
+        };
+        let found = found.ok().filter(|it| !is_too_poor(it)).unwrap_or_default();
         if found.is_empty() && search.is_sharing() {
             post = plainer(search, &post).unwrap_or(post);
         }
         Arc::new(if found.is_empty() && !pre.is_empty() { vec![Case { pre, post }] } else { found })
     };
-    search.component.regions.iter().map(|&region| (region.id, spec(region))).collect()
+    search
+        .component
+        .regions
+        .iter()
+        .map(|&region| (region.id, without_leftovers(search, spec(region))))
+        .collect()
+}
+
+fn gains(pre: &Formula, post: &Formula) -> bool {
+    let size = |formula: &Formula| formula.iter().map(|heap| heap.size()).max();
+    size(post) > size(pre)
+}
+
+fn carries_pointers(search: Search, region: Region) -> bool {
+    let program = search.world.program;
+    let issued = program.tokens.values().filter(|it| it.is_issued_by(program.regions[region.id].resource));
+    issued.flat_map(|it| &it.values).any(|it| program.var(it[0]).sort() == Sort::Word)
+}
+
+/// A thread remembers all that it has seen of a resource's constants, and little of that matters.
+fn without_leftovers(search: Search, spec: Arc<Contract>) -> Arc<Contract> {
+    let is_settled = |var| search.world.protection.is_settled(search.world.program, var);
+    let is_leftover = |atom: Atom| {
+        let mut vars = atom.terms().into_iter().filter_map(Term::var);
+        vars.clone().any(is_settled) && (matches!(atom, Atom::Ne(..)) || vars.all(is_settled))
+    };
+    let plainer = |case: &Case| {
+        let post = case.post.revise(|parts| parts.retain_facts(|atom| !is_leftover(atom)));
+        Case { pre: case.pre.clone(), post: search.simplified(post.clone()).unwrap_or(post) }
+    };
+    let has_any = spec.iter().any(|case| case.post.free_vars().any(is_settled));
+    if has_any { Arc::new(spec.iter().map(plainer).collect()) } else { spec }
 }
 
 /// The cases of the footprint that the proof uses. If those do not do, or do not say when a cell

@@ -200,3 +200,19 @@ fn the_only_writer_reads_without_the_lock() {
          thread b { ‹with r { v := x; }¦v := x;¦bump();› }",
     );
 }
+
+#[test]
+fn a_listed_variable_that_never_changes_is_remembered() {
+    holds_up(
+        "proofs with a listed constant",
+        "resource r(free, buf) invariant free && buf |-> _ || !free && emp; init { free := true; buf := new(); }
+         proc renew(p) { p := new(); }
+         proc replace() { with r { buf := new(); } }
+         thread a[*] {
+           with r when free { free := false; b := buf; }
+           b.val := 1; ‹¦replace();¦with r { renew(buf); }¦dispose(b);›
+           with r { ‹¦buf := b;¦v := buf.val;› assert b = buf; free := true; }
+         }
+         thread b { ‹skip;¦replace();¦with r { renew(buf); }¦with r { buf := nil; }¦replace() || replace();› }",
+    );
+}

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use super::Run;
 use crate::csl::Owner;
 use crate::csl::code::CallSite;
-use crate::lang::{ProcId, Relation, Unit, ghost, ghost_number};
+use crate::lang::{Body, ProcId, Relation, Unit, ghost, ghost_number};
 use crate::synth::structures::{Measure, Spared, Structures};
 use crate::synth::usage::{loads, only_stores};
 
@@ -58,6 +58,11 @@ impl Run<'_> {
         outside
     }
 
+    /// Whether `body` enters the resource of `var`.
+    fn enters_for(&self, body: &Body, var: Var) -> bool {
+        matches!(self.owner(var), Owner::Resource(it) if body.effects.entered.contains_key(&it))
+    }
+
     /// The part of `heap` that the callee can reach, in its own variables. A cell that the caller
     /// also points to gets a ghost, so that the caller finds it again afterwards.
     pub(super) fn entry_state(&self, site: &CallSite, all: &[CallSite], heap: &Heap) -> Option<Heap> {
@@ -66,13 +71,15 @@ impl Run<'_> {
         bindings.truncate(callee.parameters.len());
         // A region may hand over a cell that a read-only global names, though the code never mentions it.
         let is_forgotten = |var: Var| {
-            matches!(self.owner(var), Owner::Resource(it) if self.rules.shares_calls && callee.effects.entered.contains_key(&it))
+            self.rules.shares_calls
+                && self.enters_for(callee, var)
                 && !self.is_stable([Unit::Proc(site.callee); 2], var)
         };
         let is_visible = |var: Var| {
             program.global_of(var).is_some_and(|global| {
                 callee.effects.variables.contains_key(&global) && !is_forgotten(var)
                     || self.owner(var) == Owner::ReadOnly && !callee.effects.entered.is_empty()
+                    || self.world.protection.is_settled(program, var) && self.enters_for(callee, var)
             })
         };
         let is_root = |var: Var| is_visible(var) || bindings.iter().any(|&(_, actual)| actual == var);
@@ -148,8 +155,7 @@ impl Run<'_> {
             .chain(body.effects.variables.keys().copied().filter(|&it| program.is_global(it)));
         let (mut inputs, mut roots) = (Vec::new(), Vec::new());
         for (variable, var) in variables.map(|it| (it, program.var(it))) {
-            let is_outside =
-                !matches!(self.owner(var), Owner::Resource(it) if body.effects.entered.contains_key(&it));
+            let is_outside = !self.enters_for(body, var);
             let is_read =
                 program.is_global(variable) || self.world.code.body(Unit::Proc(proc)).reads.contains(&var);
             if is_outside && is_read && abstraction.counts(var) && body.effects.writes(variable) {

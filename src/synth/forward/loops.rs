@@ -127,6 +127,9 @@ impl<'a> Run<'a> {
         let is_root = |ex: &Self, var: Var| match ex.owner(var) {
             _ if !is_nameable(var) => false,
             _ if extent == Extent::Everything || touched.used.contains(&var) => true,
+            Owner::Resource(it) => {
+                touched.entered.contains(&it) && ex.world.protection.is_settled(ex.world.program, var)
+            }
             owner => owner == Owner::ReadOnly && !touched.entered.is_empty(),
         };
         let entries = states.iter().filter_map(|state| self.in_own_terms(&state.heap)).collect_vec();

@@ -183,7 +183,11 @@ impl<'a> Rules<'a> for Forward<'a> {
                     .free_vars()
                     .unique()
                     .filter(|&var| Some(state.heap.resolve(var.into())) == address);
-                let others = names.filter(|&var| ex.owner(var) == Owner::ReadOnly).map(Path::of);
+                let others = names
+                    .filter(|&var| {
+                        ex.owner(var) == Owner::ReadOnly || ex.is_stable([ex.scope.root, ex.scope.unit], var)
+                    })
+                    .map(Path::of);
                 missing = others.chain(missing).unique().collect();
             }
             ex.rules.stuck.push(Stuck { failure: ex.failure(&state, demand), mark: state.tag, missing });

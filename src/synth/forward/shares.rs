@@ -137,9 +137,18 @@ impl<'a> Run<'a> {
             }
             given.hide(|var| !variables.contains(&var) && self.owner(var) != Owner::ReadOnly);
             let given = given.close().and_then(|given| {
-                // Each thread knows the read-only globals from its own start.
+                // Each thread knows the read-only globals from its own start, but not that a share is empty only if its root is `nil`.
+                let is_empty_root = |var: Var| {
+                    heap.resolve(var.into()) == Term::NIL
+                        && matches!(heir, Heir::Resource(_))
+                        && (place.is_none()
+                            || self.rules.shares.claims.iter().any(|it| (it.heir, it.root) == (heir, var)))
+                };
                 let concerns = |var: Var| {
-                    var.is_existential() || variables.contains(&var) || share.constants.contains(&var)
+                    var.is_existential()
+                        || variables.contains(&var)
+                        || share.constants.contains(&var)
+                        || is_empty_root(var)
                 };
                 given.revise(|parts| {
                     parts.retain_facts(|atom| atom.terms().into_iter().filter_map(Term::var).any(concerns))
