@@ -97,6 +97,16 @@ fn amount(update: &Update, sign: i64) -> Option<Amount> {
     }
 }
 
+/// A thread that sets a counter between its parallel calls has all their tokens back, and starts afresh.
+fn reset(skeleton: &Skeleton, update: &Update) -> Option<Amount> {
+    let forks = |thread| skeleton.nodes.values().any(|it| it.thread == thread && it.is_forked);
+    let mut setters =
+        skeleton.nodes.values().filter(|it| it.passage().is_some_and(|it| it.updates.contains(update)));
+    (matches!(update.change, Change::Set(Term::Int(_)))
+        && setters.all(|it| skeleton.is_alone(it) && forks(it.thread)))
+    .then_some(Amount::Exactly(0))
+}
+
 fn is_gain(amount: &Amount) -> bool {
     matches!(*amount, Amount::More(n) | Amount::MoreBy(n, _) if n > 0)
 }
@@ -113,7 +123,10 @@ pub fn following_counters(skeleton: &Skeleton, resource: ResourceId) -> Vec<Foll
             |update: &Update| if update.variable == counter { sign * update.added().unwrap_or(0) } else { 0 };
         let holders =
             skeleton.holders(&skeleton.needs(|node, after| skeleton.need_before(node, after, gains))?)?;
-        let code = skeleton.following(resource, counter, |it| amount(it, sign))?;
+        let code = skeleton.following(resource, counter, |it| {
+            amount(it, sign).or_else(|| reset(skeleton, it).filter(|_| holders.is_empty()))
+        })?;
+        code.iter().any(|it| it.1 != Amount::Exactly(0)).then_some(())?;
         // Only a thread that has put in an unknown amount can be trusted to take one out.
         let takes_unknown = code.iter().any(|it| matches!(it.1, Amount::MoreBy(-1, _)));
         (!takes_unknown || !forks && code.iter().any(|it| is_gain(&it.1))).then_some(Follower {
@@ -135,8 +148,15 @@ pub fn add_contributions(skeleton: &Skeleton, resource: ResourceId, is_thrifty: 
         .into_iter()
         .filter(|&own| both_ways.iter().all(|it| it.counter != own || !it.holders.is_empty()));
     let one_way = uncovered.cartesian_product([1, -1]).filter_map(|(counter, sign)| {
-        let code = skeleton.following(resource, counter, |it| amount(it, sign).filter(is_gain))?;
-        Some(Follower { counter, sign, holders: Holders::new(), code })
+        let code = skeleton.following(resource, counter, |it| {
+            amount(it, sign).filter(is_gain).or_else(|| reset(skeleton, it))
+        })?;
+        code.iter().any(|it| is_gain(&it.1)).then_some(Follower {
+            counter,
+            sign,
+            holders: Holders::new(),
+            code,
+        })
     });
     let one_way = one_way.collect_vec();
     both_ways.retain(|own| !is_thrifty || one_way.iter().filter(|it| it.counter == own.counter).count() < 2);

@@ -98,7 +98,10 @@ pub fn add_semaphores(
 /// For each variable of `keeper` that moves one way only, a token that is left there with each move. A thread
 /// that has waited for it, and runs alone, takes them all.
 pub fn add_latches(skeleton: &Skeleton, keeper: ResourceId, resources: &[ResourceId], plan: &mut Plan) {
-    let all = skeleton.updates(keeper);
+    let is_waiter =
+        |node: NodeId, passage: &Passage| skeleton.is_alone(&skeleton.nodes[node]) && skeleton.waits(passage);
+    let arrivals = skeleton.passages(keeper).filter(|&(node, it)| !is_waiter(node, it));
+    let all = arrivals.flat_map(|(_, passage)| passage.updates.iter().map(move |it| (passage, it)));
     let is_latch = |&counter: &Var| {
         let mut steps =
             all.clone().filter(|it| it.1.variable == counter).map(|it| it.1.added().map(i64::signum));
@@ -106,19 +109,19 @@ pub fn add_latches(skeleton: &Skeleton, keeper: ResourceId, resources: &[Resourc
     };
     let latches = all.clone().map(|it| it.1.variable).unique().filter(is_latch);
     for (counter, &home) in latches.cartesian_product(resources.iter().filter(|&&home| home != keeper)) {
-        let gains =
-            |update: &Update| if update.variable == counter { -update.added().unwrap_or(0).abs() } else { 0 };
-        let is_waiter = |&(node, passage): &(NodeId, &Passage)| {
-            let goes_home = !skeleton.ahead(node, home).entries.is_empty();
-            skeleton.is_alone(&skeleton.nodes[node])
-                && skeleton.waits(passage)
-                && passage.updates.is_empty()
-                && goes_home
+        let gains = |update: &Update| match update.variable == counter && all.clone().any(|it| it.1 == update)
+        {
+            true => -update.added().unwrap_or(0).abs(),
+            false => 0,
+        };
+        let goes_home = |&(node, passage): &(NodeId, &Passage)| {
+            is_waiter(node, passage) && !skeleton.ahead(node, home).entries.is_empty()
         };
         let waiters =
-            skeleton.passages(keeper).filter(is_waiter).filter_map(|it| skeleton.last_site(it.1)).unique();
+            skeleton.passages(keeper).filter(goes_home).filter_map(|it| skeleton.last_site(it.1)).unique();
         let taking = waiters.map(|site| (Occasion::at(site), Amount::AllOf(keeper))).collect_vec();
-        let leaving = skeleton.following(keeper, counter, |update| Some(Amount::More(gains(update))));
+        let leaving = skeleton
+            .following(keeper, counter, |update| Some(gains(update)).filter(|&it| it != 0).map(Amount::More));
         let code = leaving.filter(|_| !taking.is_empty()).map(|code| [code, taking].concat());
         let name = format!("{}_credit", skeleton.name(counter));
         add_credit(

@@ -74,13 +74,24 @@ fn is_linked(program: &Program, root: Var) -> bool {
     program.find_statement(stores).is_some()
 }
 
+/// Whether the cell at a root has data that is written just like that of the cells below it, as the top of a tree has.
+fn is_like_the_rest<'a>(accesses: impl Iterator<Item = &'a Access>) -> bool {
+    let (own, below): (Vec<_>, Vec<_>) = accesses.partition(|it| it.beyond.is_none());
+    let is_data = |field| below.iter().all(|it| it.beyond != Some(field));
+    let writes_data = own.iter().filter(|it| matches!(it.touch, Touch::Write(field) if is_data(field)));
+    below.iter().any(|it| it.beyond.map(Touch::Read) == Some(it.touch))
+        && writes_data.cartesian_product(&below).any(|(a, b)| a.touch == b.touch)
+}
+
 impl<'s> Fates<'s> {
     pub fn new(world: &'s World<'s>, skeleton: &'s Skeleton<'s>) -> Self {
         let all = skeleton.nodes.values().flat_map(|node| node.accesses.iter().map(move |it| (node, it)));
         let mut of = BTreeMap::new();
         for (root, here) in all.into_group_map_by(|it| it.1.root) {
-            let (is_linked, is_only_freed) =
-                (is_linked(world.program, root), here.iter().all(|it| frees_root(it.1)));
+            let (is_linked, is_only_freed) = (
+                is_linked(world.program, root) || is_like_the_rest(here.iter().map(|it| it.1)),
+                here.iter().all(|it| frees_root(it.1)),
+            );
             let pieces =
                 here.iter().filter(|it| is_only_freed || !frees_root(it.1)).map(|it| Piece::of(it.1));
             for piece in pieces.sorted().dedup() {
@@ -122,6 +133,12 @@ impl<'s> Fates<'s> {
 
     pub fn fixed_roots(&self) -> impl Iterator<Item = Var> + Clone {
         self.roots().filter(|&root| self.home(root).is_none())
+    }
+
+    /// Those, and the variables of resources that never change.
+    pub fn lasting_roots(&self) -> impl Iterator<Item = Var> + Clone {
+        let World { program, protection, .. } = self.world;
+        self.roots().filter(|&root| self.home(root).is_none() || protection.is_settled(program, root))
     }
 
     pub fn is_contested(&self, access: &Access) -> bool {

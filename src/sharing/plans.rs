@@ -65,6 +65,8 @@ const LADDER: &[(&[Means], &[Means])] = &[
     (&[Control, LOANS], &[Dues]),
     (&[Control, LOANS], &[Stages(Regions)]),
     (&[Control, LOANS], &[Latches, Stages(Regions)]),
+    (&[Control, LOANS], &[Contributions { is_thrifty: false }, Stages(Lone)]),
+    (&[Control, LOANS], &[Dues, Stages(Lone)]),
     (&[Control, LOANS], &[Keys]),
     (&[Control, LOANS], &[Stages(Regions), Values]),
     (&[Control, LOANS], &[Semaphores, Stages(Regions)]),
@@ -153,7 +155,7 @@ pub fn plans<'a>(fates: &'a Fates, base: &'a Plan) -> impl Iterator<Item = Plan>
         fates,
         runners: Runners::new(program),
         resources: program.resources.ids().filter(is_open).collect(),
-        carried: fates.fixed_roots().filter_map(|root| Some((fates.carrier(root)?, root))).collect(),
+        carried: fates.lasting_roots().filter_map(|root| Some((fates.carrier(root)?, root))).collect(),
     };
     LADDER.iter().filter_map(move |&(optional, required)| {
         let mut draft = Draft { plan: base.clone(), ..Draft::default() };

@@ -23,6 +23,8 @@ pub enum Grain {
     Regions,
     /// Only if they are copies of one thread, within the same calls.
     Calls,
+    /// Only the threads that run alone have stages.
+    Lone,
 }
 
 /// The ghost of each point between regions that has one.
@@ -115,6 +117,7 @@ fn add_group(
             Grain::Critical => class.iter().any(|&node| is_critical(node)),
             Grain::Doorway => class.iter().any(|node| is_critical(*node) || is_doorway(node)),
             Grain::Regions | Grain::Calls => true,
+            Grain::Lone => skeleton.is_alone(first),
         };
         let ghost = match skeleton.is_alone(first) {
             _ if !is_wanted => None,

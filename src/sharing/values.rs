@@ -5,11 +5,12 @@ use std::collections::BTreeMap;
 use biabduce_prover::{Atom, Conjuncts, Constraint, Formula, Names, Sort, Sum, Term, Var};
 use itertools::Itertools;
 
-use super::plan::{Amount, Kind, Note, Occasion, Plan, Token};
+use super::plan::{Amount, Keeper, Kind, Note, Occasion, Plan, Seed, Token};
 use super::skeleton::{Change, NodeId, Passage, Skeleton, Update};
 use super::stages::Stages;
 use crate::csl::World;
-use crate::lang::{Relation, ResourceId, Role, TokenId, VarId};
+use crate::lang::{RegionId, Relation, ResourceId, Role, TokenId, VarId};
+use crate::synth::{Hop, Setting};
 
 /// With `admitting`, only tickets are added, and a thread hands its own in when it gets to one of those stages.
 pub fn add_values(skeleton: &Skeleton, resource: ResourceId, admitting: Option<&Stages>, plan: &mut Plan) {
@@ -21,10 +22,16 @@ pub fn add_values(skeleton: &Skeleton, resource: ResourceId, admitting: Option<&
         .filter(|&it| it.sort() != Sort::Bool && skeleton.counter(it).is_none());
     for source in sources.unique() {
         let carries = |node: NodeId| {
-            let is_needed = |&entry: &NodeId| skeleton.nodes[entry].remembered.contains(&source);
+            let is_renewed = |entry| {
+                let mut ways = passages.clone().filter(|it| it.1.entry == entry);
+                source.sort() == Sort::Word && ways.all(|it| it.1.copies.iter().any(|it| it[1] == source))
+            };
+            let is_needed =
+                |&entry: &NodeId| skeleton.nodes[entry].remembered.contains(&source) && !is_renewed(entry);
             !skeleton.nodes[node].is_forked
                 && admitting.is_none_or(|it| !it.contains_key(&node))
-                && skeleton.ahead(node, resource).entries.iter().any(is_needed)
+                && (skeleton.ahead(node, resource).entries.iter().any(is_needed)
+                    || returns(skeleton, node, resource, source).next().is_some())
         };
         let copy = |node: NodeId| {
             skeleton.nodes[node].passage()?.copies.iter().find(|it| it[1] == source).map(|it| it[0])
@@ -66,12 +73,37 @@ pub fn add_values(skeleton: &Skeleton, resource: ResourceId, admitting: Option<&
             format!("saw_{}", Names::var(skeleton.program, source))
         };
         let value = Some(format!("own_{local}"));
+        let borrowing = skeleton.resting(resource).filter(|&node| {
+            skeleton.nodes[node].passage().is_some_and(|it| it.copies.iter().any(|it| it[1] == source))
+        });
+        for region in borrowing.flat_map(|node| returns(skeleton, node, resource, source)).unique() {
+            let seed = Seed::always(Keeper::Resource(resource), source, vec![Hop::Anywhere]);
+            plan.seeds.push(Seed { moment: Some(Setting::Leaving(region)), ..seed });
+        }
         plan.add(
             name,
             Kind::Token(Token { home: Some(resource), value, is_unique, ..Token::default() }),
             code,
         );
     }
+}
+
+/// The regions in which a thread at `node`, having used the cell at `source`, leaves it there without saying so.
+fn returns<'s>(
+    skeleton: &'s Skeleton,
+    node: NodeId,
+    resource: ResourceId,
+    source: Var,
+) -> impl Iterator<Item = RegionId> + 's {
+    let (ahead, is_alone) = (skeleton.ahead(node, resource), skeleton.is_alone(&skeleton.nodes[node]));
+    // Several readers need a loan instead.
+    let uses =
+        ahead.accesses.iter().any(|it| it.root == source && !it.is_fixed && (is_alone || !it.is_read()));
+    ahead.entries.into_iter().filter(move |_| uses).filter_map(move |entry| {
+        let mut ways = skeleton.passages(resource).map(|it| it.1).filter(|it| it.entry == entry);
+        let is_kept = ways.clone().flat_map(|it| &it.updates).all(|it| it.variable != source);
+        ways.next().filter(|_| is_kept).map(|it| it.region)
+    })
 }
 
 /// Has the `stages` of `resource` carry what must not change while a thread is in them: the totals of the

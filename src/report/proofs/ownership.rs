@@ -9,7 +9,7 @@ use super::proof::RegionSpecs;
 use super::structure::branches;
 use crate::csl::World;
 use crate::csl::code::{Command, Primitive, Step};
-use crate::lang::{Annotations, CALLER, Case, RegionId, Unit};
+use crate::lang::{Annotations, CALLER, Case, RegionId, Role, Unit};
 use crate::report::Subject;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -162,12 +162,18 @@ impl Subject<'_> {
             };
             let only_in = |one: &'_ Heap, other: &'_ Heap| {
                 let is_named = |var: Var| self.program.variable_of(var).is_some();
+                let is_carried = |&var: &Var| {
+                    self.program
+                        .variable_of(var)
+                        .is_some_and(|it| matches!(self.program.variables[it].role, Role::PerThread(_)))
+                };
                 let stays = |var: Var| !fetched.contains(&var) && holders(other).contains(&var);
                 let alike = |var: Var| {
                     holders(one).filter(move |&twin| one.resolve(twin.into()) == one.resolve(var.into()))
                 };
                 let moved = holders(one)
                     .filter(|&var| is_named(var) && !alike(var).any(stays))
+                    .sorted_by_key(is_carried)
                     .unique_by(|&var| one.resolve(var.into()))
                     .collect_vec();
                 // The cell that ends a moved segment is part of that list.

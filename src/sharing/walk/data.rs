@@ -194,6 +194,9 @@ impl<'a> Walk<'a> {
                     change: self.change(primitive, value, &path),
                 };
                 let is_new = self.record(update, &mut path);
+                if let Primitive::Copy(_, Term::Var(local)) = primitive {
+                    self.publish(&mut path, local, target);
+                }
                 value.filter(|_| is_new && target.sort() != Sort::Word)
             }
             (Owner::Local, Some(Value::Moved(..))) if is_named => None,
@@ -228,6 +231,17 @@ impl<'a> Walk<'a> {
             None => path.values.remove(&target),
         };
         path
+    }
+
+    /// A pointer that a thread stores in a variable of a resource is as good as a copy of that.
+    fn publish(&self, path: &mut Path, local: Var, variable: Var) {
+        let (own, copy) = (self.var(local), Value::From(variable, 0));
+        if local.sort() == Sort::Word
+            && self.is_local(local)
+            && *path.values.entry(own).or_insert(copy) == copy
+        {
+            path.fresh.insert(own);
+        }
     }
 
     /// Adds `update` to the open region of its resource, unless a loop has been there before.

@@ -9,7 +9,9 @@ use biabduce_prover::{Field, Sort, Term, Var};
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::skeleton::{Access, Context, Event, FieldCounter, Node, NodeId, Passage, Skeleton, Test, Update};
+use super::skeleton::{
+    Access, Change, Context, Event, FieldCounter, Node, NodeId, Passage, Skeleton, Test, Update,
+};
 use crate::csl::code::{CallSite, Command, Condition, Step};
 use crate::csl::{Owner, Touch, World};
 use crate::lang::{Id, RegionId, Relation, ResourceId, Span, ThreadId, Unit, ghost};
@@ -243,6 +245,8 @@ impl<'a> Walk<'a> {
             code.unit_of(program, *var) != Some(unit)
                 || step.live_after.contains(var)
                 || code.body(unit).formals.contains(var)
+                // In a recursion, the caller's variables are the callee's too.
+                || self.frame().renaming.iter().any(|it| it.1 == *var)
         };
         path.values.retain(|var, _| is_live(var));
         path.decided.retain(|it| is_live(&it.0.0) && it.0.2.var().iter().all(is_live));
@@ -356,7 +360,10 @@ impl<'a> Walk<'a> {
 
     fn leave(&mut self, region: RegionId, tests: &[Test], mut path: Path) -> Path {
         let (program, unit) = (self.world.program, self.frame().unit);
-        let (entry, updates) = path.open.pop().unwrap_or((path.last, Vec::new()));
+        let (entry, mut updates) = path.open.pop().unwrap_or((path.last, Vec::new()));
+        updates.dedup_by(|a, b| {
+            matches!(a.change, Change::Set(_)) && (a.variable, a.change) == (b.variable, b.change)
+        });
         let facts = tests.iter().filter_map(|&test| Some((test, self.truth(&path, test)?))).collect();
         let own = program
             .body(unit)
