@@ -86,7 +86,7 @@ impl Permission {
         self.zip(part, |a, b| if a == b { Some(Access::Denied) } else { (b == Access::Denied).then_some(a) })
     }
 
-    fn map(&self, image: impl Fn(Access) -> Access) -> Permission {
+    pub(crate) fn map(&self, image: impl Fn(Access) -> Access) -> Permission {
         let held = |access| if access == Access::Denied { access } else { image(access) };
         let all = Permission::uniform(held(self.rest));
         self.exceptions.iter().fold(all, |all, &(field, access)| all.with(field, held(access)))

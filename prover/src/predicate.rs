@@ -45,6 +45,7 @@ pub(crate) enum Origin {
     Defined,
     Lseg,
     CountedLseg,
+    Abstract { is_duplicable: bool },
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -160,6 +161,16 @@ impl Predicate {
     /// Whether it is [`Predicate::counted_lseg`].
     pub fn is_counted_lseg(&self) -> bool {
         self.group.as_ref().is_some_and(|group| group.origin == Origin::CountedLseg)
+    }
+
+    /// Whether it is from [`Definition::abstracted`](crate::Definition::abstracted).
+    pub fn is_abstract(&self) -> bool {
+        self.group.as_ref().is_some_and(|group| matches!(group.origin, Origin::Abstract { .. }))
+    }
+
+    /// Whether it is abstract, and one call of it is as good as any number, or none.
+    pub fn is_duplicable(&self) -> bool {
+        self.group.as_ref().is_some_and(|group| group.origin == Origin::Abstract { is_duplicable: true })
     }
 
     /// Who has lent its cells, if they may only be read.

@@ -62,14 +62,28 @@ fn prove(job: &Job, mut real: Program, search: Option<crate::synth::Options>) ->
     let drop_annotations =
         |program: &mut Program| forgotten.into_iter().for_each(|which| forget(program, which));
     drop_annotations(&mut real);
-    let whole = real.is_erased.then(|| lang::read_proof(source, drop_annotations).ok()).flatten();
+    let mut whole = real.is_erased.then(|| lang::read_proof(source, drop_annotations).ok()).flatten();
+    let (mut strays, name) =
+        (strays(&real), |program: &Program, id: VarId| program.variables[id].name.clone());
+    // Only where that saves some global from being owned does the first thread count as alone.
+    let exposed = |program: &Program| unprotected(program).len() + crate::csl::strays(program).len();
+    let as_solo = |program: &mut Program| {
+        drop_annotations(program);
+        program.wants_solo = true;
+    };
+    let solo = real.forks().then(|| lang::read_proof(source, as_solo).ok()).flatten();
+    if let Some(solo) = solo.filter(|it| exposed(it) < exposed(whole.as_ref().unwrap_or(&real))) {
+        let left = crate::csl::strays(&solo).iter().map(|it| name(&solo, it.variable)).collect_vec();
+        strays.retain(|it| left.contains(&name(&real, it.variable)));
+        whole = Some(solo);
+    }
     let written = whole.as_ref().unwrap_or(&real);
-    let (strays, name) = (strays(&real), |program: &Program, id: VarId| program.variables[id].name.clone());
     let unlisted = unprotected(written).into_iter().map(|it| name(written, it));
     let owned = unlisted.chain(strays.iter().map(|it| name(&real, it.variable))).collect_vec();
     let prepare = |program: &mut Program| {
         drop_annotations(program);
         program.store_all(&owned);
+        program.wants_solo = written.wants_solo;
     };
     let with_cells = (!owned.is_empty()).then(|| lang::read_proof(source, prepare).ok()).flatten();
     let original = Original { source, program: with_cells.as_ref().unwrap_or(written), prepare: &prepare };
@@ -283,9 +297,11 @@ impl Attempt<'_> {
             };
             World::new(&program).is_ok_and(is_proof)
         };
-        lang::read_proof(&text, |program| program.store_all(self.owned))
-            .is_ok_and(is_accepted)
-            .then_some(text)
+        let prepare = |program: &mut Program| {
+            program.store_all(self.owned);
+            program.wants_solo = world.program.wants_solo;
+        };
+        lang::read_proof(&text, prepare).is_ok_and(is_accepted).then_some(text)
     }
 
     fn without_proof(&self, why: NoProof) -> Report {

@@ -59,9 +59,9 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     pub fn assigns(&self, site: &CallSite, var: Var) -> bool {
         let program = self.world.program;
         self.world.code.assigned(program, site).any(|actual| self.scope.var(actual) == var)
-            || program
-                .global_of(var)
-                .is_some_and(|global| program.procs[site.callee].body.effects.writes(global))
+            || program.global_of(var).is_some_and(|global| {
+                program.procs[site.callee].body.effects.writes(global) || self.exposes(site, var)
+            })
     }
 
     /// Whether a proof of the callee on its own covers this call. It treats each parameter as a
@@ -77,15 +77,17 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                     && contract.is_some_and(|cases| cases.iter().flat_map(Case::free_vars).contains(&actual))
         };
         let is_unstable = |actual| matches!(self.owner(actual), Owner::Resource(resource) if effects.entered.contains_key(&resource));
-        let reenters = match self.scope.root {
-            Unit::Init => !effects.entered.is_empty(),
-            _ => self.scope.held.iter().any(|resource| effects.entered.contains_key(resource)),
+        let is_loose = |&it| self.world.loose_owner(program.var(it)).is_some();
+        let reenters = match self.scope.is_alone {
+            true => !effects.entered.is_empty() || effects.variables.keys().any(is_loose),
+            false => self.scope.held.iter().any(|resource| effects.entered.contains_key(resource)),
         };
         let is_frozen = |actual| self.freezers(actual).next().is_some();
         !reenters
             && !effects.has_roles
             && !actuals.iter().any(|&actual| {
                 is_unstable(actual)
+                    || self.world.loose_owner(actual).is_some()
                     || (has_other_name(actual) || is_frozen(actual)) && self.assigns(site, actual)
             })
     }
@@ -97,7 +99,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     ) -> Outcome<Vec<State<R::Tag>>> {
         self.require_disjoint(sites)?;
         let (mut done, mut in_place) = (Vec::new(), Vec::new());
-        for state in states {
+        for state in self.without_mutexes_of(sites, states) {
             let first_ghost = next_ghost(&state.heap);
             // Each branch is a frame, and what each call so far owes it.
             let mut branches = vec![(state, Vec::new())];
@@ -128,9 +130,9 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             }
         }
         if !in_place.is_empty() {
-            done.extend(self.inline(&sites[0], in_place)?);
+            done.extend(R::inline(self, &sites[0], in_place)?);
         }
-        Ok(done)
+        Ok(self.without_mutexes_of(sites, done))
     }
 
     fn modular_summary(
@@ -171,10 +173,18 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                 .and_then(|facts| facts.hide(|var| others_assign(self, var) || is_passing(var)));
             let starts = facts.map(|heap| State { heap, tag: state.tag.clone() }).into_iter().collect();
             let scope = Scope { custody: Custody::default(), ..self.scope.clone() };
-            let ends = self.within(scope, |ex| ex.inline(site, starts))?;
+            let ends = self.within(scope, |ex| R::inline(ex, site, starts))?;
             let ends = ends.into_iter().map(|end| (end.heap, None)).collect();
             return Ok(vec![(state, Owed { ends, case: None, borrowed: None })]);
         };
+        if all.len() > 1
+            && !contract
+                .iter()
+                .flat_map(|it| it.pre.iter().chain(it.post.iter()))
+                .all(|it| self.may_travel(it))
+        {
+            return Err(self.refusal(site.span, Obligation::Detached(site.callee)).into());
+        }
         let renaming = self.bindings(site);
         let globals = contract
             .iter()
@@ -359,7 +369,11 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     }
 
     /// Runs the callee's body on the caller's variables.
-    fn inline(&mut self, site: &CallSite, states: Vec<State<R::Tag>>) -> Outcome<Vec<State<R::Tag>>> {
+    pub fn run_in_place(
+        &mut self,
+        site: &CallSite,
+        states: Vec<State<R::Tag>>,
+    ) -> Outcome<Vec<State<R::Tag>>> {
         let scope =
             Scope { unit: Unit::Proc(site.callee), renaming: self.bindings(site), ..self.scope.clone() };
         self.within(scope, |ex| ex.run(states))
@@ -379,7 +393,7 @@ struct Owed<T> {
 type Started<T> = Vec<(State<T>, Owed<T>)>;
 
 /// A contract's ghost, among those of a caller that numbers them from `first`.
-fn shifted(var: Var, first: u32) -> Var {
+pub(super) fn shifted(var: Var, first: u32) -> Var {
     ghost_number(var).map_or(var, |number| ghost(first + number, var.sort()))
 }
 

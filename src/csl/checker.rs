@@ -126,6 +126,10 @@ impl<'a> Executor<'a, Checker<'a>> {
         for (&id, loan) in &annotations.loans {
             self.account_for_formula(loan, true, world.head(Heir::Token(id)));
         }
+        for (&(id, _), formula) in &annotations.objects {
+            self.account_for_formula(formula, true, self.declaration(id));
+        }
+        self.account_for_cycles();
         for (&id, precondition) in &annotations.preconditions {
             self.account_for_formula(precondition, false, world.head(Heir::Thread(id)));
         }

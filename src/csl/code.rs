@@ -50,14 +50,28 @@ pub enum Command {
     Loop(LoopId, Block),
     /// The guard is an `Assume` at the start of the block.
     Region(RegionId, Block),
+    /// Takes a loose resource, or the mutex of the cell that the variable points to.
+    Lock(RegionId, Option<Var>),
+    Unlock(RegionId, Option<Var>),
     /// One call, or several in parallel.
     Calls(Vec<CallSite>),
+    /// The variable gets the handle.
+    Fork(CallSite, Option<Var>),
+    Join(Term),
+    /// Code that runs while there is no other thread.
+    Alone(Phase, Block),
     Token(TokenId, TokenStep),
     /// Ghost code that only this thread runs.
     Only(ThreadId, Block),
     Break,
     Continue,
     Return,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Prologue,
+    Epilogue,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -160,6 +174,15 @@ impl Step {
         }
     }
 
+    /// What it calls or forks.
+    pub fn sites(&self) -> &[CallSite] {
+        match &self.command {
+            Command::Calls(sites) => sites,
+            Command::Fork(site, _) => std::slice::from_ref(site),
+            _ => &[],
+        }
+    }
+
     /// Visits it and every step inside it, those in conditions too.
     pub fn walk<'a>(&'a self, visit: &mut dyn FnMut(&'a Step)) {
         checkpoint();
@@ -175,6 +198,7 @@ impl Step {
             Command::Sequence(steps)
             | Command::Loop(_, steps)
             | Command::Region(_, steps)
+            | Command::Alone(_, steps)
             | Command::Only(_, steps) => steps.iter().for_each(|step| step.walk(visit)),
             Command::If(_, yes, no) => yes.iter().chain(no).for_each(|step| step.walk(visit)),
             _ => {}
@@ -189,6 +213,8 @@ pub struct Touched {
     pub used: Vars,
     pub written: Vars,
     pub entered: Vec<ResourceId>,
+    /// Whether it forks or joins.
+    pub has_threads: bool,
 }
 
 impl Code {
@@ -235,6 +261,23 @@ impl Code {
                     touched.written.extend(primitive.target());
                 }
                 Command::Region(id, _) => touched.entered.push(program.regions[*id].resource),
+                &Command::Lock(id, cell) | &Command::Unlock(id, cell) => {
+                    let flag = program.mutex(id).flag.map(|it| program.var(it));
+                    touched.entered.push(program.regions[id].resource);
+                    touched.used.extend(cell.into_iter().chain(flag));
+                    touched.written.extend(flag);
+                }
+                Command::Fork(site, handle) => {
+                    touched.used.extend(site.actuals.iter().chain(handle).copied());
+                    touched.written.extend(*handle);
+                    touched.has_threads = true;
+                }
+                Command::Join(handle) => {
+                    let counts = program.tokens.values().map(|token| program.var(token.own));
+                    touched.used.extend(handle.var().into_iter().chain(counts.clone()));
+                    touched.written.extend(counts);
+                    touched.has_threads = true;
+                }
                 &Command::Token(id, _) => {
                     let token = &program.tokens[id];
                     let named = token.roots().iter().copied().chain(token.total());
@@ -258,6 +301,7 @@ impl Code {
                         );
                         touched.written.extend(self.assigned(program, site));
                         touched.entered.extend(effects.entered.keys());
+                        touched.has_threads |= !effects.forked.is_empty();
                     }
                 }
                 _ => {}

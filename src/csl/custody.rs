@@ -26,6 +26,7 @@ impl<'h> Reach<'h> {
         if lost.has_permissions() {
             lost.reassign(|access| if access == Access::Own { access } else { Access::Denied });
         }
+        lost.calls.retain(|call| !call.predicate().is_duplicable());
         values.extend(reached);
         Reach { heap, values, lost }
     }

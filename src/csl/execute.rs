@@ -1,13 +1,16 @@
 //! Forward symbolic execution: control flow, regions and loops.
 
+use std::borrow::Cow;
+use std::ops::Deref;
+
 use biabduce_prover::syntax::Relation;
 use biabduce_prover::{Formula, Framed, Heap, Prover, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::code::{Command, Condition, Step, Vars};
 use super::custody::Custody;
-use super::{Demand, Move, Obligation, Outcome, Owner, Rules, World, pure_part};
-use crate::lang::{RegionId, ResourceId, Span, Unit, or_emp};
+use super::{Demand, Moment, Move, Obligation, Outcome, Owner, Rules, World, pure_part};
+use crate::lang::{Case, RegionId, ResourceId, Span, Unit, or_emp};
 use crate::limits::checkpoint;
 
 /// What the running code owns and knows, on one path.
@@ -59,7 +62,12 @@ pub struct Scope {
     pub unit: Unit,
     /// There, the caller's variable for each formal.
     pub renaming: Vec<(Var, Var)>,
+    /// The resources of the regions around it. Whether it holds a loose one is for its state to say.
     pub held: Vec<ResourceId>,
+    /// Whether there is no other thread, as in `init`.
+    pub is_alone: bool,
+    /// Whether several shares are being handed out, so that a cell which one makes an object is counted only after all.
+    pub is_sharing: bool,
     /// Locals to remember even once they are dead.
     pub pinned: Vec<Var>,
     pub custody: Custody,
@@ -72,6 +80,8 @@ impl Scope {
             unit,
             renaming: Vec::new(),
             held: Vec::new(),
+            is_alone: unit == Unit::Init,
+            is_sharing: false,
             pinned: Vec::new(),
             custody: Custody::default(),
         }
@@ -88,7 +98,7 @@ impl Scope {
     /// Whether entering `resource` brings in its invariant. `init` runs before any holds, and
     /// `atomic` may be entered again.
     pub fn opens(&self, resource: ResourceId) -> bool {
-        self.root != Unit::Init && !self.held.contains(&resource)
+        !self.is_alone && !self.held.contains(&resource)
     }
 }
 
@@ -97,13 +107,15 @@ pub struct Executor<'a, R> {
     pub prover: &'a Prover,
     pub scope: Scope,
     pub rules: R,
+    /// The cases of contracts that threads have been forked by. A handle remembers its position here.
+    pub(super) forks: Vec<Case>,
 }
 
-type States<'a, R> = Vec<State<<R as Rules<'a>>::Tag>>;
+pub(super) type States<'a, R> = Vec<State<<R as Rules<'a>>::Tag>>;
 
 impl<'a, R: Rules<'a>> Executor<'a, R> {
     pub fn new(world: &'a World<'a>, prover: &'a Prover, unit: Unit, rules: R) -> Self {
-        Executor { world, prover, scope: Scope::of(unit), rules }
+        Executor { world, prover, scope: Scope::of(unit), rules, forks: Vec::new() }
     }
 
     pub fn owner(&self, var: Var) -> Owner {
@@ -124,6 +136,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
 
     /// Runs the body of the current unit.
     pub fn run(&mut self, states: States<'a, R>) -> Outcome<States<'a, R>> {
+        let states = self.in_order(states, self.end_of(self.scope.unit))?;
         states.iter().for_each(|state| self.account(&state.heap, |_, _| true, self.end_of(self.scope.unit)));
         let exits = self.block(&self.world.code.body(self.scope.unit).steps, states)?.finished();
         self.settle(exits, &Vars::new(), self.end_of(self.scope.unit))
@@ -157,6 +170,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             if step.is_statement || matches!(step.command, Command::Region(..)) {
                 R::reached(self, step, &flow.normal);
             }
+            R::at(self, step, Moment::Before);
             let mut next = self.step(step, std::mem::take(&mut flow.normal))?;
             next.normal = self.settle(next.normal, &step.live_after, step.span)?;
             if step.is_statement || matches!(step.command, Command::Region(..)) {
@@ -175,16 +189,16 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                 Flow::of(self.each(states, |ex, state| ex.primitive(primitive, step.span, state))?)
             }
             Command::Sequence(steps) => self.block(steps, states)?,
-            Command::Assume(test) => Flow::of(self.test(test, states)?.0),
+            Command::Assume(test) => Flow::of(self.test(test, step.span, states)?.0),
             Command::Assert(test) => {
-                let (holds, fails) = self.test(test, states)?;
+                let (holds, fails) = self.test(test, step.span, states)?;
                 let demand =
                     Demand { span: step.span, obligation: Obligation::Assertion, goals: &[], flexible: &[] };
                 self.each(fails, |ex, state| R::lacks(ex, state, &demand))?;
                 Flow::of(holds)
             }
             Command::If(test, yes, no) => {
-                let (holds, fails) = self.test(test, states)?;
+                let (holds, fails) = self.test(test, step.span, states)?;
                 let mut flow = self.block(yes, holds)?;
                 flow.absorb(self.block(no, fails)?);
                 flow
@@ -194,7 +208,16 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                 R::region(self, step, *id, body, states)?
             }
             Command::Region(_, body) => self.block(body, states)?,
+            &Command::Lock(id, cell) => Flow::of(self.lock(step, id, cell, states)?),
+            &Command::Unlock(id, cell) => Flow::of(self.unlock(step, id, cell, states)?),
             Command::Calls(sites) => Flow::of(self.calls(sites, states)?),
+            Command::Fork(site, handle) => {
+                Flow::of(self.each(states, |ex, state| ex.fork(step, site, *handle, state))?)
+            }
+            &Command::Join(handle) => {
+                Flow::of(self.each(states, |ex, state| ex.join(handle, step.span, state))?)
+            }
+            Command::Alone(phase, body) => self.alone(step, *phase, body, states)?,
             &Command::Token(token, what) => {
                 Flow::of(self.each(states, |ex, state| ex.token_step(token, what, step.span, state))?)
             }
@@ -227,22 +250,26 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     fn test(
         &mut self,
         condition: &'a Condition,
+        span: Span,
         states: States<'a, R>,
     ) -> Outcome<(States<'a, R>, States<'a, R>)> {
         Ok(match condition {
             Condition::Any => (states.clone(), states),
             Condition::Compare(relation, a, b) => {
                 let (a, b) = (self.scope.term(*a), self.scope.term(*b));
+                states.iter().try_for_each(|it| {
+                    self.require_locked(a.var().into_iter().chain(b.var()), None, span, it)
+                })?;
                 (self.assume(*relation, a, b, &states)?, self.assume(relation.negated(), a, b, &states)?)
             }
             Condition::After(steps, test) => {
                 let prepared = self.block(steps, states)?.normal;
-                self.test(test, prepared)?
+                self.test(test, span, prepared)?
             }
-            Condition::Not(inner) => self.test(inner, states).map(|(holds, fails)| (fails, holds))?,
+            Condition::Not(inner) => self.test(inner, span, states).map(|(holds, fails)| (fails, holds))?,
             Condition::And(both) => {
-                let (first, mut fails) = self.test(&both[0], states)?;
-                let (holds, second) = self.test(&both[1], first)?;
+                let (first, mut fails) = self.test(&both[0], span, states)?;
+                let (holds, second) = self.test(&both[1], span, first)?;
                 fails.extend(second);
                 (holds, self.merge(fails)?)
             }
@@ -277,14 +304,16 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     /// Forgets dead locals and the cells that only they reached, and merges what is then alike.
     pub fn settle(&mut self, states: States<'a, R>, live: &Vars, span: Span) -> Outcome<States<'a, R>> {
         let mut settled = Vec::with_capacity(states.len());
-        for State { heap, tag } in states {
+        for State { heap, tag } in self.in_order(states, span)? {
             self.account(&heap, |ex, var| !ex.is_dead(var, live), span);
             let is_dead = |var| self.is_dead(var, live);
             let hidden = if heap.free_vars().any(is_dead) { heap.hide(is_dead) } else { Some(heap) };
             let Some(heap) = hidden else { continue };
             let collected =
                 (!self.world.keeps_garbage && heap.has_unnamed_start()).then(|| heap.without_garbage());
-            settled.push(State { heap: collected.flatten().map_or(heap, |(heap, _)| heap), tag });
+            let collected =
+                collected.flatten().map(|(rest, _)| rest).filter(|rest| self.keeps_markers(&heap, rest));
+            settled.push(State { heap: collected.unwrap_or(heap), tag });
         }
         self.merge(settled)
     }
@@ -299,6 +328,17 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
 
     /// Takes what `demand` asks for out of `state`. Each result has the position of the goal that it met.
     pub fn take(&mut self, state: State<R::Tag>, demand: &Demand) -> Outcome<Vec<(usize, State<R::Tag>)>> {
+        match self.world.program.has_objects() {
+            true => self.take_with_objects(state, demand),
+            false => self.take_as_it_is(state, demand),
+        }
+    }
+
+    pub(super) fn take_as_it_is(
+        &mut self,
+        state: State<R::Tag>,
+        demand: &Demand,
+    ) -> Outcome<Vec<(usize, State<R::Tag>)>> {
         let tagged = |cases: Vec<Framed>, tag: &R::Tag| {
             cases
                 .into_iter()
@@ -319,11 +359,14 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     /// Like [`Executor::take`], where nothing should be left over. What is left is leaked.
     pub fn take_all(&mut self, state: State<R::Tag>, demand: &Demand) -> Outcome {
         if demand.goals.contains(&state.heap)
-            || state.heap.size() > 0 && self.prover.proves(&state.heap, demand.goals)?
+            || state.heap.size() > 0
+                && (self.markers(&state.heap).next().is_none() || demand.goals.iter().all(|it| !it.junk))
+                && self.prover.proves(&state.heap, demand.goals)?
         {
             return Ok(());
         }
         for (_, rest) in self.take(state, demand)? {
+            self.require_unlocked(&rest, demand.span)?;
             self.abandon(&rest.heap, |_, _| false, demand.span);
         }
         Ok(())
@@ -343,11 +386,26 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         let flow = self.with_token_facts(resource, inside).and_then(|inside| self.block(body, inside));
         self.scope.held.pop();
         let mut flow = flow?;
-        for exits in [&mut flow.normal, &mut flow.breaks, &mut flow.continues, &mut flow.returns] {
-            let kept = self.keep_promises(resource, step.span, std::mem::take(exits))?;
-            *exits = self.each(kept, |ex, state| R::release(ex, resource, step.span, state))?;
+        let moments = [Moment::After, Moment::Break, Moment::Continue, Moment::Return];
+        for (exits, moment) in [&mut flow.normal, &mut flow.breaks, &mut flow.continues, &mut flow.returns]
+            .into_iter()
+            .zip(moments)
+        {
+            R::at(self, step, moment);
+            *exits = self.release(resource, step.span, std::mem::take(exits))?;
         }
         Ok(flow)
+    }
+
+    pub(super) fn release(
+        &mut self,
+        resource: ResourceId,
+        span: Span,
+        states: States<'a, R>,
+    ) -> Outcome<States<'a, R>> {
+        let closed = self.each(states, |ex, state| ex.close_opened(state, span))?;
+        let kept = self.keep_promises(resource, span, closed)?;
+        self.each(kept, |ex, state| R::release(ex, resource, span, state))
     }
 
     /// `heap` without what it says of the variables of `resource`, which other threads may change.
@@ -394,14 +452,8 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         states: States<'a, R>,
     ) -> Outcome<Flow<R::Tag>> {
         let invariant = invariant.revise(|parts| parts.substitute(|var| self.scope.var(var).into()));
-        let written: Vars = self
-            .world
-            .code
-            .touched(self.world.program, step)
-            .written
-            .into_iter()
-            .map(|var| self.scope.var(var))
-            .collect();
+        let written: Vars =
+            self.world.touched(step).written.into_iter().map(|var| self.scope.var(var)).collect();
         let is_written = |var| written.contains(&var);
         let demand = |obligation| Demand { span: step.span, obligation, goals: &invariant, flexible: &[] };
         let mut frames: Vec<(Heap, State<R::Tag>)> = Vec::new();
@@ -434,10 +486,24 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
 
     /// `state` together with each of `heaps` that it can coexist with.
     pub fn starred(&self, state: &State<R::Tag>, heaps: &[Heap]) -> Outcome<States<'a, R>> {
+        self.combined_with(
+            state,
+            heaps.iter().filter_map(|heap| self.without_stray_parts(Cow::Borrowed(heap))),
+        )
+    }
+
+    pub(super) fn combined_with(
+        &self,
+        state: &State<R::Tag>,
+        heaps: impl Iterator<Item = impl Deref<Target = Heap>>,
+    ) -> Outcome<States<'a, R>> {
         let mut states = Vec::new();
-        for heap in heaps.iter().flat_map(|heap| state.heap.combine(heap)) {
-            if self.prover.satisfiable(&heap)? {
-                states.push(State { heap, tag: state.tag.clone() });
+        for other in heaps {
+            for heap in state.heap.combine(&other) {
+                if self.prover.satisfiable(&heap)? {
+                    self.require_apart([&state.heap, &other], &heap)?;
+                    states.push(State { heap, tag: state.tag.clone() });
+                }
             }
         }
         Ok(states)

@@ -2,7 +2,7 @@
 
 use biabduce_prover::{Access, Cell, Field, Formula, GaveUp, Heap, Var};
 
-use crate::lang::{ProcId, ResourceId, Span, ThreadId, TokenId, Unit};
+use crate::lang::{ObjectId, ProcId, ResourceId, Span, ThreadId, TokenId, Unit};
 
 pub type Outcome<T = ()> = Result<T, Halt>;
 
@@ -95,6 +95,20 @@ pub enum Obligation {
     Disjoint(Var),
     /// The contract of a recursive or parallel call describes that call.
     Modular(ProcId),
+    /// The thread holds the mutex that it releases, or whose variable it uses.
+    Locked(ResourceId),
+    /// The thread owns or holds the cell whose mutex it takes, for as long as it has that.
+    Lockable(ResourceId),
+    /// A formula of this object holds when the thread lets go of it.
+    Object(ObjectId),
+    /// The thread has the handle that it joins.
+    Handle,
+    /// The contract of a forked procedure speaks only of what another thread can have.
+    Detached(ProcId),
+    /// Every thread has been joined.
+    Alone,
+    /// A part of a cell is not also inside a predicate.
+    Apart,
 }
 
 /// A cell that the proof lets go of.

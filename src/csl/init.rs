@@ -96,8 +96,7 @@ fn annotated_vars(program: &Program, step: &Step, of_procs: &Table<ProcId, Vars>
         Command::Loop(id, _) => {
             vars.extend(program.annotations.loops.get(id).iter().flat_map(|invariant| invariant.free_vars()))
         }
-        Command::Calls(sites) => vars.extend(sites.iter().flat_map(|site| &of_procs[site.callee])),
-        _ => {}
+        _ => vars.extend(inner.sites().iter().flat_map(|site| &of_procs[site.callee])),
     });
     vars
 }

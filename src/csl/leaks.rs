@@ -5,11 +5,14 @@
 //! the last. So the running state is accounted for at its start and after each step, a frame when it
 //! is suspended, by the variables that stay as they are, and an invariant once and for all.
 
-use biabduce_prover::{Cell, Formula, Heap, Var};
+use biabduce_prover::{Atom, Cell, Formula, Heap, Sort, Var};
 
 use super::custody::{Custody, Reach};
-use super::{Executor, Leak, Rules};
-use crate::lang::{Span, ghost_number};
+use super::{Executor, Leak, Rules, next_ghost};
+use crate::lang::{Span, ghost, ghost_number};
+
+/// Above the ghosts that any custody speaks of.
+const FIRST_DUTY: u32 = 1 << 20;
 
 impl<'a, R: Rules<'a>> Executor<'a, R> {
     /// Accounts for the running state, if only the variables that `stay` can be counted on.
@@ -23,6 +26,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         let mut lasting =
             self.rules.annotations().loans.iter().filter(|it| program.tokens[*it.0].home.is_none());
         !program.is_ghost(var)
+            || program.objects.values().flat_map(|it| &it.parameters).any(|&it| program.var(it) == var)
             || lasting.any(|(_, loan)| {
                 loan.iter().all(|heap| Reach::new(heap, |it| !program.is_ghost(it)).covers(var))
             })
@@ -51,6 +55,21 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         if !R::ACCOUNTS {
             return;
         }
+        let bare = self.world.program.memo.is_some().then(|| {
+            let (mut rest, duties) = self.without_handles(heap)?;
+            let first = next_ghost(heap).max(FIRST_DUTY);
+            let names = Vec::from_iter((first..).zip(&duties).map(|(number, _)| ghost(number, Sort::Word)));
+            rest.pure.extend(names.iter().zip(duties).map(|(&name, duty)| Atom::Eq(name.into(), duty)));
+            Some((
+                rest.close()?,
+                Custody { by_caller: [&other.by_caller[..], &names].concat(), ..other.clone() },
+            ))
+        });
+        let (heap, other) = match &bare {
+            None => (heap, other),
+            Some(Some((heap, other))) => (heap, other),
+            Some(None) => return self.rules.leaked(Leak { span, unit: self.scope.unit, holder: None }),
+        };
         let own = &self.scope.custody;
         let is_held = |var| match ghost_number(var) {
             None => (stays(self, var) || self.world.program.is_address(var)) && self.keeps_alive(var),

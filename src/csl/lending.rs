@@ -35,7 +35,7 @@ fn as_owned(heap: &Heap) -> Option<Heap> {
 }
 
 /// `heap` with a ghost for each existential, numbered from `first`.
-fn named(heap: &Heap, first: u32) -> Option<Heap> {
+pub(super) fn named(heap: &Heap, first: u32) -> Option<Heap> {
     let name = |var: Var| if var.is_existential() { ghost(first + var.index(), var.sort()) } else { var };
     heap.revise(|parts| parts.substitute(|var| name(var).into()))
 }
@@ -88,7 +88,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         let home = self.world.program.tokens[token]
             .home
             .map(|(home, _)| home)
-            .filter(|&home| self.scope.opens(home));
+            .filter(|&home| !self.holds(home, &state.heap));
         let is_unseen = |var| home.is_some_and(|home| self.owner(var) == Owner::Resource(home));
         let seen = loan.iter().filter_map(|heap| heap.hide(is_unseen)?.reassigned(|_| access));
         self.starred(state, &seen.collect_vec())

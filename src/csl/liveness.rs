@@ -71,7 +71,9 @@ impl Pass<'_> {
                 self.read(&mut live, primitive.operands());
                 live
             }
-            Command::Sequence(steps) | Command::Region(_, steps) => self.block(steps, live),
+            Command::Sequence(steps) | Command::Region(_, steps) | Command::Alone(_, steps) => {
+                self.block(steps, live)
+            }
             Command::Assume(test) | Command::Assert(test) => self.condition(test, live),
             Command::If(test, yes, no) => {
                 let after = join(self.block(yes, live.clone()), self.block(no, live));
@@ -94,6 +96,19 @@ impl Pass<'_> {
                 head
             }
             Command::Calls(sites) => self.calls(sites, live),
+            Command::Lock(_, cell) | Command::Unlock(_, cell) => {
+                self.read(&mut live, *cell);
+                live
+            }
+            Command::Fork(site, handle) => {
+                handle.iter().for_each(|it| _ = live.remove(it));
+                self.read(&mut live, site.actuals.iter().copied());
+                live
+            }
+            Command::Join(handle) => {
+                self.read(&mut live, handle.var());
+                live
+            }
             Command::Token(..) => live,
             Command::Only(_, steps) => join(self.block(steps, live.clone()), live),
             Command::Break => self.loops.last().map_or(live, |(_, after)| after.clone()),

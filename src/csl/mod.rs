@@ -15,6 +15,8 @@ mod lending;
 mod liveness;
 mod lower;
 mod merge;
+mod mutexes;
+mod objects;
 mod obligations;
 mod parallel;
 mod primitives;
@@ -22,6 +24,7 @@ mod protection;
 mod rules;
 mod stability;
 mod start;
+mod threads;
 mod tokens;
 
 pub use calls::{Application, Summary, next_ghost};
@@ -31,12 +34,13 @@ pub use failure::{Failure, Halt, Leak, Obligation, Outcome, Touch};
 pub use init::{SliceId, Slices};
 pub use lending::for_good;
 pub use merge::pure_part;
+pub use objects::Held;
 pub use obligations::Obligations;
 pub use protection::{Owner, Protection, Violation, strays, unprotected};
-pub use rules::{Demand, Move, Rules};
+pub use rules::{Demand, Moment, Move, Rules};
 pub use start::Heir;
 
-use crate::lang::{Annotations, Program};
+use crate::lang::{Annotations, Program, Span};
 
 /// A program, with what is known of it before any annotation is read.
 pub struct World<'p> {
@@ -46,6 +50,10 @@ pub struct World<'p> {
     pub slices: Slices,
     /// Whether an annotation describes a cell that no variable reaches, so that such cells must be kept.
     keeps_garbage: bool,
+    /// Whether some resource with variables is loose.
+    has_flags: bool,
+    /// See [`Program::handle_as_address`].
+    confusion: Option<Span>,
 }
 
 impl<'p> World<'p> {
@@ -67,6 +75,8 @@ impl<'p> World<'p> {
             slices: Slices::new(program, &code),
             code,
             keeps_garbage,
+            has_flags: program.resources.values().any(|it| it.flag.is_some()),
+            confusion: program.handle_as_address(),
         })
     }
 }

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
-use super::code::{Command, Step};
+use super::code::Step;
 use super::{SliceId, World};
 use crate::lang::{Annotations, ProcId, ResourceId, ThreadId, Unit};
 
@@ -30,15 +30,11 @@ impl Obligations {
 }
 
 impl World<'_> {
-    /// The procedures that these steps call directly.
+    /// The procedures that these steps call or fork directly.
     pub fn callees(&self, steps: &mut dyn Iterator<Item = &Step>) -> Vec<ProcId> {
         let mut callees = Vec::new();
         for step in steps {
-            step.walk(&mut |step| {
-                if let Command::Calls(sites) = &step.command {
-                    callees.extend(sites.iter().map(|site| site.callee));
-                }
-            });
+            step.walk(&mut |step| callees.extend(step.sites().iter().map(|site| site.callee)));
         }
         callees
     }
@@ -67,10 +63,11 @@ impl World<'_> {
                 open.extend(self.callees(&mut self.code.body(Unit::Proc(proc)).steps.iter()));
             }
         }
-        let procs = obligations
-            .procs
-            .iter()
-            .filter(|proc| is_root(proc) || program.procs[**proc].is_recursive && reached.contains(proc));
+        let procs = obligations.procs.iter().filter(|proc| {
+            is_root(proc)
+                || (program.procs[**proc].is_recursive || program.procs[**proc].is_forked)
+                    && reached.contains(proc)
+        });
         procs.map(|&proc| Unit::Proc(proc)).chain(threads).collect()
     }
 }

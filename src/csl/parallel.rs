@@ -28,6 +28,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             let clash = |(a, b): &(&Usage, &Usage)| {
                 a.var == b.var
                     && !self.is_dealt(a.var)
+                    && !self.is_flag(a.var)
                     && (a.writes || b.writes)
                     && !(a.is_guarded && b.is_guarded)
             };

@@ -14,6 +14,10 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         state: State<R::Tag>,
     ) -> Outcome<Vec<State<R::Tag>>> {
         self.require_unfrozen(primitive.target(), span, &state)?;
+        self.require_locked(primitive.operands(), primitive.target(), span, &state)?;
+        if let Some(after) = self.load_frozen(primitive, span, &state)? {
+            return Ok(after);
+        }
         let ready = match primitive {
             Primitive::Load(_, address, field) => self.own_cell(address, Touch::Read(field), span, state)?,
             Primitive::Store(address, field, _) => {
@@ -49,27 +53,43 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     }
 
     /// The cases of `state`, in each of which the cell at `address` is spelled out.
-    fn own_cell(
+    pub(super) fn own_cell(
         &mut self,
         address: Term,
         touch: Touch,
         span: Span,
         state: State<R::Tag>,
     ) -> Outcome<Vec<State<R::Tag>>> {
+        self.until(address, touch, span, state, |_, heap| {
+            heap.cell_at(address).is_some_and(|cell| touch.is_allowed(cell))
+        })
+    }
+
+    /// The cases of `state`, each with enough of the cell at `address` spelled out that it `is_ready`.
+    pub(super) fn until(
+        &mut self,
+        address: Term,
+        touch: Touch,
+        span: Span,
+        state: State<R::Tag>,
+        is_ready: impl Fn(&Self, &Heap) -> bool,
+    ) -> Outcome<Vec<State<R::Tag>>> {
         // A call may have the cell ever deeper inside.
         let patience = 8 + 2 * state.heap.size();
         let (mut open, mut ready) = (vec![(state, 0)], Vec::new());
         while let Some((state, tries)) = open.pop() {
-            let cell = state.heap.cell_at(address);
-            if cell.is_some_and(|cell| touch.is_allowed(cell)) {
+            if is_ready(self, &state.heap) {
                 ready.push(state);
-            } else if cell.is_none()
+            } else if state.heap.cell_at(address).is_none()
                 && (tries < patience || state.heap.calls().is_empty())
                 && let Some(cases) = self.rearrange(&state.heap, address)?
             {
-                open.extend(
-                    cases.into_iter().map(|heap| (State { heap, tag: state.tag.clone() }, tries + 1)),
-                );
+                let cases = cases.into_iter().map(|heap| State { heap, tag: state.tag.clone() }).collect();
+                open.extend(self.in_order(cases, span)?.into_iter().map(|case| (case, tries + 1)));
+            } else if tries < patience
+                && let Some(cases) = self.reach_into_object(address, span, &state)?
+            {
+                open.extend(cases.into_iter().map(|case| (case, tries + 1)));
             } else {
                 let goals = Vec::from_iter(Conjuncts::from(Cell::new(address)).close());
                 let demand =
@@ -91,7 +111,9 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                 return Ok(Some(cases));
             }
             // Segments and calls can imply an equality that the normal form does not show.
-            for start in heap.conjuncts().starts().filter(|_| heap.size() > heap.cells.len()) {
+            for start in
+                heap.conjuncts().starts().filter(|&it| heap.size() > heap.cells.len() && it != address)
+            {
                 if !heap
                     .and(Atom::Ne(address, start))
                     .map_or(Ok(false), |apart| self.prover.satisfiable(&apart))?

@@ -50,7 +50,7 @@ impl Protection {
         }
         let owner = |variable| match program.variables[variable].role {
             _ if !program.is_global(variable) => Ok(Owner::Local),
-            Role::PerThread(_) => Ok(Owner::EachThread),
+            Role::PerThread(_) | Role::Locked(_) | Role::Unjoined => Ok(Owner::EachThread),
             Role::Balance(_, resource) => owner(program, variable, Some(resource), &uses[variable], false),
             _ => owner(program, variable, listed[variable], &uses[variable], stability.covers(variable)),
         };
@@ -72,6 +72,8 @@ impl Protection {
         };
         let settled =
             program.resources.values().flat_map(|it| &it.listed).copied().filter(is_settled).collect();
+        let solo = program.solo.iter().flat_map(|it| &program.threads[it.thread].body.effects.variables);
+        let written = written.into_iter().chain(solo.filter(|it| it.1.writes()).map(|it| *it.0)).collect();
         Ok(Protection { owners, protected, written, settled, stability })
     }
 
@@ -96,6 +98,11 @@ impl Protection {
     /// Whether `unit`, in the proof of `root`, holds every one of these tokens that is out.
     pub fn holds_all(&self, program: &Program, [root, unit]: [Unit; 2], token: TokenId) -> bool {
         self.stability.holds_all(program, [root, unit], token)
+    }
+
+    /// Whether the proof of `root` speaks for the only thread that assigns `var`, which so may read it at any time.
+    pub fn is_sole_writer(&self, program: &Program, root: Unit, var: Var) -> bool {
+        program.variable_of(var).is_some_and(|it| self.stability.is_sole_writer(program, root, it))
     }
 
     /// Whether `var` is a global that keeps the value that `init` gave it.
@@ -193,9 +200,10 @@ fn uses_after_init(program: &Program) -> Table<VarId, Vec<(Unit, &Use)>> {
         .iter()
         .filter(|(_, proc)| program.threads.is_empty() && !proc.is_called)
         .map(|(id, _)| Unit::Proc(id));
-    for unit in program.threads.ids().map(Unit::Thread).chain(uncalled) {
+    let forked = program.procs.iter().filter(|it| it.1.is_forked).map(|it| Unit::Proc(it.0));
+    for unit in program.threads.ids().map(Unit::Thread).chain(uncalled.chain(forked).unique()) {
         for (&variable, access) in &program.body(unit).effects.variables {
-            uses[variable].extend(access.uses().iter().map(|one| (unit, one)));
+            uses[variable].extend(access.uses().iter().filter(|one| !one.is_solo).map(|one| (unit, one)));
         }
     }
     uses
@@ -266,7 +274,9 @@ fn owner(
     let is_sole_user = |thread| {
         program.threads[thread].copies == Copies::Exactly(1) && uses.iter().all(|&(unit, _)| unit == writer)
     };
-    if matches!(writer, Unit::Thread(thread) if !is_sole_user(thread)) {
+    let is_forked =
+        |&(unit, _): &(Unit, &Use)| matches!(unit, Unit::Proc(proc) if program.procs[proc].is_forked);
+    if matches!(writer, Unit::Thread(thread) if !is_sole_user(thread)) || uses.iter().any(is_forked) {
         let resource = uses.iter().find_map(|(_, one)| one.locks.last().copied());
         return Err(Violation {
             variable,

@@ -1,10 +1,15 @@
 //! The places where a search may depart from the checker. Each default is the checker's rule.
 
-use biabduce_prover::{Access, Atom, Formula, Heap, Var};
+use std::sync::Arc;
+
+use biabduce_prover::{Access, Atom, Formula, Heap, Term, Var};
 
 use super::code::{CallSite, Primitive, Step};
 use super::{Application, Executor, Failure, Flow, Leak, Obligation, Outcome, State, Summary};
-use crate::lang::{Annotations, LoopId, RegionId, ResourceId, Span, TokenId, ghost_number, or_emp};
+use crate::lang::{
+    Annotations, Case, Contract, LoopId, ObjectId, Part, ProcId, RegionId, ResourceId, Span, TokenId,
+    ghost_number, or_emp,
+};
 
 /// Something that a state must contain.
 pub struct Demand<'d> {
@@ -23,6 +28,16 @@ pub enum Move<'m, 'a, T> {
     Assigned(&'a CallSite),
     /// A call has returned in the callee's state with this tag.
     Return(&'a CallSite, &'m T),
+}
+
+/// Where in a step execution is. Each but the first is a way to leave it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Moment {
+    Before,
+    After,
+    Break,
+    Continue,
+    Return,
 }
 
 pub trait Rules<'a>: Sized {
@@ -80,6 +95,41 @@ pub trait Rules<'a>: Sized {
 
     /// A statement is about to start in these states.
     fn reached(_ex: &mut Executor<'a, Self>, _step: &'a Step, _states: &[State<Self::Tag>]) {}
+
+    /// What is given up next is given up at this `moment` of `step`.
+    fn at(_ex: &mut Executor<'a, Self>, _step: &'a Step, _moment: Moment) {}
+
+    /// `state` is about to give up this formula of the object at `address`.
+    fn deposit(
+        _ex: &mut Executor<'a, Self>,
+        _formula: (ObjectId, Part),
+        _address: Term,
+        _state: &State<Self::Tag>,
+    ) -> Outcome {
+        Ok(())
+    }
+
+    fn inline(
+        ex: &mut Executor<'a, Self>,
+        site: &'a CallSite,
+        states: Vec<State<Self::Tag>>,
+    ) -> Outcome<Vec<State<Self::Tag>>> {
+        ex.run_in_place(site, states)
+    }
+
+    /// The contract by which `state` forks a thread.
+    fn fork(
+        ex: &mut Executor<'a, Self>,
+        site: &'a CallSite,
+        _state: &State<Self::Tag>,
+    ) -> Outcome<Arc<Contract>> {
+        Ok(Self::threads(ex, site.callee))
+    }
+
+    /// The cases by which any thread that runs `proc` may have been forked.
+    fn threads(ex: &Executor<'a, Self>, proc: ProcId) -> Arc<Contract> {
+        ex.contract(proc).unwrap_or_else(|| Arc::new(vec![Case::emp()]))
+    }
 
     fn region(
         ex: &mut Executor<'a, Self>,

@@ -71,6 +71,12 @@ impl Stability {
             && self.disturbed.get(&unit).is_none_or(|disturbed| !disturbed.contains(&variable))
     }
 
+    pub fn is_sole_writer(&self, program: &Program, root: Unit, variable: VarId) -> bool {
+        let writer = self.runners.as_ref().and_then(|it| it.sole_writer(program, variable));
+        writer
+            .is_some_and(|it| self.runner(program, root) == writer && !program.threads[it].body.effects.forks)
+    }
+
     /// A token reaches no other thread, resource or parallel call if only this thread ever takes one.
     pub fn holds_all(&self, program: &Program, [root, unit]: [Unit; 2], id: TokenId) -> bool {
         let (Some(runners), Some(thread)) = (&self.runners, self.runner(program, root)) else { return false };

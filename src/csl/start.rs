@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Formula, Var};
+use biabduce_prover::{Formula, Heap, Var};
 use itertools::Itertools;
 
 use super::code::Vars;
@@ -18,6 +18,10 @@ pub enum Heir {
     Token(TokenId),
 }
 
+fn is_duplicable(heap: &Heap) -> bool {
+    heap.size() == heap.calls().iter().filter(|call| call.predicate().is_duplicable()).count()
+}
+
 type Share = (Heir, Arc<Formula>);
 
 impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
@@ -25,6 +29,11 @@ impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
     pub fn check_init(&mut self, obligations: &Obligations) -> Outcome {
         self.scope = Scope::of(Unit::Init);
         self.require_lasting()?;
+        for (&id, invariant) in
+            self.rules.annotations().invariants.iter().filter(|_| self.world.program.solo.is_some())
+        {
+            invariant.free_vars().try_for_each(|var| self.require_in_scope(Heir::Resource(id), var))?;
+        }
         let mut claimants = Vec::new();
         for (heir, share) in self.shares(obligations) {
             let vars = share.free_vars().unique().collect_vec();
@@ -46,8 +55,9 @@ impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
 
     fn shares(&self, obligations: &Obligations) -> Vec<Share> {
         let annotations = self.rules.annotations();
-        let resources =
-            obligations.resources.iter().map(|id| (Heir::Resource(*id), annotations.invariants.get(id)));
+        // A first thread that is alone gets all, and establishes the invariants itself.
+        let resources = obligations.resources.iter().filter(|_| self.world.program.solo.is_none());
+        let resources = resources.map(|id| (Heir::Resource(*id), annotations.invariants.get(id)));
         let threads =
             obligations.threads.iter().map(|id| (Heir::Thread(*id), annotations.preconditions.get(id)));
         resources.chain(threads).filter_map(|(heir, share)| Some((heir, share?.clone()))).collect()
@@ -63,13 +73,13 @@ impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
         let pinned = contract.map(|contract| world.locals_in(&contract.post)).unwrap_or_default();
         self.scope = Scope { pinned, ..Scope::of(Unit::Init) };
         let ends = self.block(world.init_steps(slices), State::each_of(&world.start()))?.finished();
-        let mut rest = self.settle(ends, &Vars::new(), end)?;
+        let rest = self.settle(ends, &Vars::new(), end)?;
         if let Some(contract) = contract {
             self.require_ensured(contract, &rest, &shares)?;
         }
-        for (heir, share) in shares {
-            rest = self.hand_over(heir, &share, rest)?;
-        }
+        let rest = self.while_sharing(rest, end, |ex, rest| {
+            shares.iter().try_fold(rest, |rest, (heir, share)| ex.hand_over(*heir, share, rest))
+        })?;
         for State { heap, .. } in rest {
             // Without a thread, what `init` ensures is for whoever calls it.
             let ensured = contract.filter(|_| world.program.threads.is_empty());
@@ -111,13 +121,18 @@ impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
         let mut lent = resources
             .chain(threads)
             .chain(loans)
-            .filter(|it| it.1.iter().any(|heap| heap.conjuncts().lenders().next().is_some()));
+            .filter(|it| {
+                it.1.iter().any(|heap| heap.conjuncts().lenders().next().is_some() || !self.may_travel(heap))
+                    // What is lent is not held, and has no handle. A first thread that is alone may change its variables.
+                    || matches!(it.0, Heir::Token(_)) && (program.solo.is_some() || it.1.iter().any(|heap| self.has_rights(heap)))
+            });
         let mut spatial =
             all.promises.iter().filter(|it| it.1.iter().any(|heap| heap.size() > 0 || heap.junk));
         if let Some(heir) = lent.next().map(|it| it.0).or_else(|| spatial.next().map(|it| Heir::Token(*it.0)))
         {
             return Err(self.refusal(self.world.head(heir), Obligation::Lasting).into());
         }
+        self.require_sound_objects()?;
         for (&id, loan) in &all.loans {
             for var in loan.free_vars() {
                 self.require_in_scope(Heir::Token(id), var)?;
@@ -151,7 +166,9 @@ impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
             Heir::Thread(thread) => {
                 let unit = Unit::Thread(thread);
                 (
-                    self.owner(var) == Owner::Private(unit) || self.is_stable([unit; 2], var),
+                    self.owner(var) == Owner::Private(unit)
+                        || self.is_stable([unit; 2], var)
+                        || self.world.program.solo.is_some() && self.owner(var) != Owner::EachThread,
                     Obligation::PreconditionScope(thread, var),
                 )
             }
@@ -186,11 +203,11 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             Heir::Token(token) => (Obligation::Loan(token), Copies::Exactly(1)),
         };
         let (goals, times) = match copies {
-            Copies::Exactly(count) if count == 1 || share.iter().any(|heap| heap.size() > 0) => {
+            Copies::Exactly(count) if count == 1 || !share.iter().all(is_duplicable) => {
                 (share.clone(), count)
             }
             // Any number of copies can share facts, but not cells.
-            _ => (share.iter().filter(|heap| heap.size() == 0).cloned().collect(), 1),
+            _ => (share.iter().filter(|heap| is_duplicable(heap)).cloned().collect(), 1),
         };
         let demand = Demand { span, obligation, goals: &goals, flexible: &[] };
         for _ in 0..times {

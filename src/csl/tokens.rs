@@ -15,13 +15,12 @@ use biabduce_prover::{Access, Atom, Formula, Heap, Term, Var};
 use itertools::Itertools;
 
 use super::code::{CallSite, Primitive, TokenStep};
+use super::execute::States;
 use super::primitives::effect;
 use super::{Demand, Executor, Obligation, Outcome, Rules, State, next_ghost};
 use crate::lang::{Arithmetic, Relation, ResourceId, Span, Token, TokenId, ghost};
 
 const ZERO: Term = Term::Int(0);
-
-type States<'a, R> = Vec<State<<R as Rules<'a>>::Tag>>;
 
 /// A promise for one holder.
 struct Promise {
@@ -62,7 +61,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         obligation: Obligation,
         span: Span,
     ) -> Outcome {
-        self.take(state.clone(), &Demand { span, obligation, goals: facts, flexible: &[] }).map(drop)
+        self.take_as_it_is(state.clone(), &Demand { span, obligation, goals: facts, flexible: &[] }).map(drop)
     }
 
     /// What the running thread, and some other holder, have been promised.

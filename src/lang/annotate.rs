@@ -5,7 +5,10 @@ use biabduce_prover::{Formula, Names, Notation, Predicate, Printer};
 use itertools::Itertools;
 
 use super::names::InLoop;
-use super::{Annotated, Annotations, Program, ResourceId, Source, Span, Unit, predicates_in};
+use super::{
+    Annotated, Annotations, FieldId, ObjectId, Part, Program, ResourceId, Source, Span, Tenure, Unit,
+    predicates_in,
+};
 
 const WIDTH: usize = 100;
 
@@ -30,7 +33,11 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
     let says_something = |formula: &Formula| *formula != Formula::emp();
     let mut edits: Vec<(Span, String)> = Vec::new();
     let inferred = predicates_in(proof.formulas()).into_iter().filter(|it| !program.predicates.contains(it));
-    let definitions = inferred.map(|predicate| definition(program, &predicate)).join("");
+    let objects = program.objects.ids().filter(|&id| !is_annotated(written, Annotated::Object(id)));
+    let definitions = inferred
+        .map(|predicate| definition(program, &predicate))
+        .chain(objects.map(|id| object(program, id, proof)))
+        .join("");
     if !definitions.is_empty() {
         let first = lex(text).unwrap_or_default().first().map_or(0, |token| token.span.start);
         edits.push((Span { start: first, end: first }, definitions + "\n"));
@@ -109,6 +116,37 @@ fn definition(program: &Program, predicate: &Predicate) -> String {
     }
 }
 
+fn object(program: &Program, id: ObjectId, proof: &Annotations) -> String {
+    let outline = &program.objects[id].outline;
+    let fields = |all: &[FieldId]| all.iter().map(|&it| &program.fields[it].name).join(", ");
+    let mut text = format!("object {}", program.signature(id));
+    text.extend((!outline.frozen.is_empty()).then(|| format!(" frozen({})", fields(&outline.frozen))));
+    text.extend(outline.splits.as_ref().map(|it| format!(" splits({})", fields(it))));
+    let roles = outline
+        .roles
+        .iter()
+        .map(|(role, value)| value.as_ref().map_or(role.clone(), |it| format!("{role}({it})")));
+    text.extend((!outline.roles.is_empty()).then(|| format!(" roles({})", roles.format(", "))));
+    match outline.tenure {
+        Tenure::ForGood => text += " for good",
+        Tenure::Owned => {}
+        Tenure::Counted(guard) => text += &format!(" counted by {}", program.guard_name(id, guard)),
+    }
+    for part in outline.parts() {
+        let formula = super::or_emp(proof.objects.get(&(id, part)));
+        let lead = match part {
+            Part::Lends if *formula == Formula::emp() => continue,
+            Part::Lends => "lends".to_owned(),
+            Part::Guard(guard) => format!("with {} invariant", program.guard_name(id, guard)),
+        };
+        text += &match layouts(program, &formula) {
+            [line, _] if lead.len() + line.len() + 4 <= WIDTH => format!("\n  {lead} {line}"),
+            [_, lines] => format!("\n  {lead}\n       {}", lines.replace('\n', "\n    ")),
+        };
+    }
+    text + ";\n"
+}
+
 /// `formula` on one line, and on as many as it needs.
 fn layouts(names: &dyn Names, formula: &Formula) -> [String; 2] {
     let printer = Printer { names, notation: Notation::Ascii };
@@ -121,6 +159,7 @@ fn is_annotated(annotations: &Annotations, site: Annotated) -> bool {
         Annotated::Thread(id) => annotations.preconditions.contains_key(&id),
         Annotated::Proc(id) => annotations.contracts.contains_key(&id),
         Annotated::Token(id) => annotations.loans.contains_key(&id) || annotations.promises.contains_key(&id),
+        Annotated::Object(id) => annotations.objects.contains_key(&(id, Part::Lends)),
         Annotated::Loop(id) => annotations.loops.contains_key(&id),
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use biabduce_prover::{Formula, Predicate, Sort, Var};
 use indexmap::IndexSet;
 
-use super::{Id, LoopId, ProcId, ResourceId, ThreadId, TokenId, VarId};
+use super::{Id, LoopId, ObjectId, Part, ProcId, ResourceId, ThreadId, TokenId, VarId};
 
 /// The maps are persistent, because the search tries many variants of one proof.
 #[derive(Clone, Debug, Default)]
@@ -18,6 +18,7 @@ pub struct Annotations {
     pub loans: im::OrdMap<TokenId, Arc<Formula>>,
     /// What they may rely on whenever they enter its resource.
     pub promises: im::OrdMap<TokenId, Arc<Formula>>,
+    pub objects: im::OrdMap<(ObjectId, Part), Arc<Formula>>,
 }
 
 pub type Contract = Vec<Case>;
@@ -76,6 +77,7 @@ impl Annotations {
             .chain(self.loops.values())
             .chain(self.loans.values())
             .chain(self.promises.values())
+            .chain(self.objects.values())
             .map(|formula| &**formula)
             .chain(cases)
     }
@@ -88,6 +90,7 @@ impl Annotations {
         self.loops.extend(other.loops);
         self.loans.extend(other.loans);
         self.promises.extend(other.promises);
+        self.objects.extend(other.objects);
     }
 }
 
@@ -101,7 +104,11 @@ pub fn predicates_in<'f>(formulas: impl IntoIterator<Item = &'f Formula>) -> Vec
     fn visit(formula: &Formula, seen: &mut IndexSet<Predicate>, ordered: &mut Vec<Predicate>) {
         for call in formula.iter().flat_map(|heap| heap.calls()) {
             let predicate = call.predicate().original();
-            if !predicate.is_counted_lseg() && !predicate.is_lseg() && seen.insert(predicate.clone()) {
+            if !predicate.is_abstract()
+                && !predicate.is_counted_lseg()
+                && !predicate.is_lseg()
+                && seen.insert(predicate.clone())
+            {
                 visit(&predicate.rules(), seen, ordered);
                 ordered.push(predicate);
             }

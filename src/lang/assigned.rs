@@ -72,11 +72,13 @@ impl Walk<'_> {
                 }
             });
         }
-        if let StatementKind::Assign(pairs) = &statement.kind {
-            pairs
-                .iter()
-                .filter(|(place, _)| place.field.is_some())
-                .for_each(|(place, _)| self.read(place.variable, place.span));
+        statement
+            .targets()
+            .iter()
+            .filter(|it| it.field.is_some())
+            .for_each(|it| self.read(it.variable, it.span));
+        if let Some(cell) = statement.region().and_then(|id| self.program.regions[id].cell) {
+            self.read(cell, statement.span);
         }
         for (actual, parameter, _, span) in self.references(statement) {
             if self.inputs.contains(&parameter) {
@@ -90,14 +92,7 @@ impl Walk<'_> {
             .into_iter()
             .filter(|&(_, _, writes, _)| writes)
             .for_each(|(actual, ..)| self.assign(actual));
-        match &statement.kind {
-            StatementKind::Assign(pairs) => pairs
-                .iter()
-                .filter(|(place, _)| place.field.is_none())
-                .for_each(|(place, _)| self.assign(place.variable)),
-            StatementKind::Call(Some(target), _) => self.assign(*target),
-            _ => {}
-        }
+        statement.targets().iter().filter(|it| it.field.is_none()).for_each(|it| self.assign(it.variable));
     }
 
     fn block(&mut self, block: &Block) {

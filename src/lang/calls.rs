@@ -14,7 +14,7 @@ pub fn order_procedures(program: &mut Program) {
     for unit in program.procs.ids().map(Unit::Proc).chain(program.units()).collect::<Vec<_>>() {
         let mut calls = Vec::new();
         program.body(unit).block.walk(&mut |statement| {
-            calls.extend(statement.calls().iter().map(|call| (call.callee, call.span)))
+            calls.extend(statement.started().iter().map(|call| (call.callee, call.span)))
         });
         for (callee, span) in calls {
             match unit {
@@ -81,4 +81,19 @@ pub fn tail_calls(body: &Body) -> Vec<Span> {
     let mut found = Vec::new();
     collect(&body.block, true, body.result.is_some(), &mut found);
     found
+}
+
+/// `init` runs alone, so no thread can start while it does.
+pub fn reject_forks_in_init(program: &Program) -> Result<(), SyntaxError> {
+    let mut first = None;
+    program.init.block.walk(&mut |statement| {
+        let forks = |call: &Call| !program.procs[call.callee].body.effects.forked.is_empty();
+        if matches!(statement.kind, StatementKind::Fork(..)) || statement.calls().iter().any(forks) {
+            first.get_or_insert(statement.span);
+        }
+    });
+    first.map_or(Ok(()), |span| {
+        Err(SyntaxError::new(span, "`init` runs alone, so it cannot fork a thread")
+            .hint("move this into a thread, as in `thread main { … }`"))
+    })
 }

@@ -5,8 +5,8 @@ use rustc_hash::FxHashMap;
 use super::calls::tail_calls;
 use super::ids::ids;
 use super::{
-    Argument, Block, Call, Expr, ExprKind, Place, Program, RegionId, Span, StatementKind, Table, Unit, Value,
-    VarId,
+    Argument, Block, Call, ConditionId, Expr, ExprKind, Place, Program, Region, RegionId, RegionKind, Span,
+    StatementKind, Table, Unit, Value, VarId,
 };
 use crate::limits::checkpoint;
 
@@ -40,13 +40,20 @@ pub enum Action<'p> {
     Branch(&'p Expr, NodeId, NodeId),
     Acquire(RegionId, Option<&'p Expr>, NodeId),
     Release(RegionId, NodeId),
+    /// Releases the mutex, and sleeps. The next node is an `Acquire`.
+    Sleep(ConditionId, RegionId, NodeId),
+    /// Wakes one sleeper, or with `true` all.
+    Signal(ConditionId, bool, NodeId),
+    /// Starts a thread. The place gets its handle.
+    Fork(Option<Place>, &'p Call, NodeId),
+    Join(&'p Expr, NodeId),
     Call(&'p Call, NodeId),
     /// A call after which its caller only returns. It takes the caller's place.
     TailCall(&'p Call),
     /// Stores the result of the call before it.
     Receive(VarId, NodeId),
     /// Starts the calls side by side. The next node runs when all have ended.
-    Fork(&'p [Call], NodeId),
+    Parallel(&'p [Call], NodeId),
     SetResult(&'p Expr, NodeId),
     Exit,
 }
@@ -71,7 +78,11 @@ impl Action<'_> {
             | Release(_, next)
             | Call(_, next)
             | Receive(_, next)
-            | Fork(_, next)
+            | Parallel(_, next)
+            | Sleep(_, _, next)
+            | Signal(_, _, next)
+            | Fork(_, _, next)
+            | Join(_, next)
             | SetResult(_, next) => [Some(next), None],
         }
         .into_iter()
@@ -154,20 +165,39 @@ impl<'p> Cfg<'p> {
                 }
             }
             Action::Dispose(expr, _)
+            | Action::Join(expr, _)
             | Action::Evaluate(expr, _)
             | Action::Assert(expr, _)
             | Action::Assume(expr, _)
             | Action::Branch(expr, ..) => reads(expr),
-            Action::Acquire(_, guard, _) => guard.into_iter().for_each(&mut reads),
+            Action::Acquire(region, guard, _) => {
+                let Region { cell, saved, kind, .. } = program.regions[region];
+                // A sleeper knows its mutex.
+                if kind != RegionKind::Wait {
+                    saved.into_iter().for_each(|saved| _ = live.remove(&saved));
+                    addresses.extend(cell);
+                }
+                guard.into_iter().for_each(&mut reads)
+            }
+            Action::Release(region, _) | Action::Sleep(_, region, _) => {
+                addresses.extend(program.regions[region].saved.or(program.regions[region].cell))
+            }
+            Action::Fork(handle, call, _) => {
+                match handle {
+                    Some(Place { variable, field: None, .. }) => _ = live.remove(&variable),
+                    _ => addresses.extend(handle.map(|it| it.variable)),
+                }
+                calls = std::slice::from_ref(call)
+            }
             Action::SetResult(expr, _) => {
                 program.body(node.unit).result.into_iter().for_each(|result| _ = live.remove(&result));
                 reads(expr);
             }
             Action::Receive(target, _) => _ = live.remove(&target),
             Action::Call(call, _) | Action::TailCall(call) => calls = std::slice::from_ref(call),
-            Action::Fork(all, _) => calls = all,
+            Action::Parallel(all, _) => calls = all,
             Action::Exit => live.extend(program.body(node.unit).result),
-            Action::Release(..) => {}
+            Action::Signal(..) => {}
         }
         for argument in calls.iter().flat_map(|call| &call.arguments) {
             match argument {
@@ -231,7 +261,16 @@ impl<'p> Builder<'p, '_> {
             StatementKind::Cas(cas) => Action::Evaluate(cas, next),
             StatementKind::Assert(test) => Action::Assert(test, next),
             StatementKind::Assume(test) => Action::Assume(test, next),
-            StatementKind::Parallel(calls) => Action::Fork(calls, next),
+            StatementKind::Parallel(calls) => Action::Parallel(calls, next),
+            &StatementKind::Lock(region) => Action::Acquire(region, None, next),
+            &StatementKind::Unlock(region) => Action::Release(region, next),
+            &StatementKind::Wait(condition, region) => {
+                Action::Sleep(condition, region, self.node(span, Action::Acquire(region, None, next)))
+            }
+            &StatementKind::Signal(condition) => Action::Signal(condition, false, next),
+            &StatementKind::Broadcast(condition) => Action::Signal(condition, true, next),
+            StatementKind::Fork(handle, call) => Action::Fork(*handle, call, next),
+            StatementKind::Join(handle) => Action::Join(handle, next),
             StatementKind::Call(target, call) if self.is_loop(call, *target) => Action::TailCall(call),
             StatementKind::Call(None, call) => Action::Call(call, next),
             StatementKind::Call(Some(target), call) => {

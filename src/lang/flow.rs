@@ -52,7 +52,7 @@ impl Flow {
                         }
                     });
                 }
-                for call in statement.calls() {
+                for call in statement.started() {
                     let callee = &program.procs[call.callee].body;
                     for (argument, &parameter) in call.arguments.iter().zip(&callee.parameters) {
                         match argument {

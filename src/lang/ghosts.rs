@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use biabduce_prover::{Lender, Var};
 
 use super::{
-    Argument, Block, Copies, Expr, ExprKind, FieldId, FieldInfo, Id, Program, RegionId, ResourceId, Span,
-    StatementKind, SyntaxError, Table, ThreadId, TokenId, Unit, VarId, Variable,
+    Argument, Block, Copies, Expr, ExprKind, FieldId, FieldInfo, Id, ProcId, Program, RegionId, ResourceId,
+    Span, StatementKind, SyntaxError, Table, ThreadId, TokenId, Unit, VarId, Variable,
 };
 
 /// What a variable is there for.
@@ -23,6 +23,12 @@ pub enum Role {
     Balance(TokenId, ResourceId),
     /// `global(x)`, the address of the cell that stands for `x`.
     Address(VarId),
+    /// `locked[r]`: whether the running thread is known to hold `r`.
+    Locked(ResourceId),
+    /// It stands in the formulas of an object, for the cell or for something that is known of it.
+    Parameter,
+    /// `#forked`
+    Unjoined,
 }
 
 /// Something that threads hold some number of, and that one resource counts.
@@ -105,6 +111,7 @@ impl Program {
         self.variables.values().any(|variable| variable.role != Role::Real)
             || self.threads.values().any(|thread| !thread.controls.is_empty())
             || self.has_ghost_code
+            || self.memo.is_some()
     }
 
     /// Whether `var` stands for nothing that a run has.
@@ -128,6 +135,14 @@ impl Program {
                 !self.tokens[id].values.as_flattened().contains(&variable)
             }
             _ => false,
+        })
+    }
+
+    /// The tokens that a thread which runs `proc` starts with, or looks at.
+    pub fn tokens_of(&self, proc: ProcId) -> impl Iterator<Item = TokenId> + '_ {
+        let body = &self.procs[proc].body;
+        self.tokens.ids().filter(|id| {
+            body.holds.contains_key(id) || body.effects.variables.contains_key(&self.tokens[*id].own)
         })
     }
 
@@ -184,12 +199,9 @@ impl Program {
                     }
                 }
             }
+            statement.targets().iter().filter(|it| it.field.is_none()).for_each(|it| add(it.variable));
             let mut inner = only;
             match &statement.kind {
-                StatementKind::Assign(pairs) => {
-                    pairs.iter().filter(|it| it.0.field.is_none()).for_each(|it| add(it.0.variable))
-                }
-                &StatementKind::Call(Some(target), _) => add(target),
                 StatementKind::Recount(recount) => add(recount.count),
                 StatementKind::Ghost(ghost) => inner = ghost.thread.or(only),
                 _ => {}
@@ -205,6 +217,9 @@ pub struct Runners {
     of_unit: BTreeMap<Unit, BTreeSet<ThreadId>>,
     /// The procedures that can run inside a parallel call.
     forked: BTreeSet<Unit>,
+    /// Those that a forked thread can run, and the variables that they assign.
+    detached: BTreeSet<Unit>,
+    contested: BTreeMap<VarId, Span>,
     writers: Table<VarId, BTreeMap<ThreadId, Span>>,
 }
 
@@ -230,17 +245,29 @@ impl Runners {
                 writers[variable].extend(runners.map(|&thread| (thread, span)));
             }
         }
-        Runners { of_unit, forked, writers }
+        let (mut detached, mut contested) = (BTreeSet::new(), BTreeMap::new());
+        let mut open =
+            Vec::from_iter(program.procs.iter().filter(|it| it.1.is_forked).map(|it| Unit::Proc(it.0)));
+        while let Some(unit) = open.pop() {
+            if detached.insert(unit) {
+                let body = program.body(unit);
+                body.block.walk(&mut |it| open.extend(it.calls().iter().map(|call| Unit::Proc(call.callee))));
+                contested.extend(program.assignments(&body.block, None).into_iter().map(|it| (it.0, it.1)));
+                contested.extend(body.holds.keys().map(|&id| (program.tokens[id].own, body.block.span)));
+            }
+        }
+        Runners { of_unit, forked, detached, contested, writers }
     }
 
     /// The thread with one copy that alone runs `unit`.
     pub fn sole_runner(&self, program: &Program, unit: Unit) -> Option<ThreadId> {
-        sole(program, self.of_unit.get(&unit)?.iter().copied())
+        sole(program, self.of_unit.get(&unit)?.iter().copied()).filter(|_| !self.detached.contains(&unit))
     }
 
     /// The thread with one copy that alone assigns `variable`.
     pub fn sole_writer(&self, program: &Program, variable: VarId) -> Option<ThreadId> {
         sole(program, self.writers[variable].keys().copied())
+            .filter(|_| !self.contested.contains_key(&variable))
     }
 
     pub fn is_forked(&self, unit: Unit) -> bool {
@@ -260,14 +287,17 @@ pub fn reject_false_control(program: &Program) -> Result<(), SyntaxError> {
         program.threads.iter().flat_map(|(id, thread)| thread.controls.iter().map(move |&it| (id, it)));
     let mut runners = None;
     for (thread, variable) in claims {
-        let writers = &runners.get_or_insert_with(|| Runners::new(program)).writers[variable];
-        if let Some((&other, &span)) = writers.iter().find(|(other, _)| **other != thread) {
-            let [own, other] = [thread, other].map(|id| &program.threads[id]);
-            let name = &program.variables[variable].name;
-            let error = SyntaxError::new(
-                span,
-                format!("`{}` assigns `{name}`, which `{}` controls", other.name, own.name),
-            );
+        let Runners { writers, contested, .. } = runners.get_or_insert_with(|| Runners::new(program));
+        let others = writers[variable]
+            .iter()
+            .filter(|it| *it.0 != thread)
+            .map(|it| (format!("`{}`", program.threads[*it.0].name), *it.1));
+        if let Some((other, span)) =
+            others.chain(contested.get(&variable).map(|&it| ("a forked thread".to_owned(), it))).next()
+        {
+            let (own, name) = (&program.threads[thread], &program.variables[variable].name);
+            let error =
+                SyntaxError::new(span, format!("{other} assigns `{name}`, which `{}` controls", own.name));
             return Err(error
                 .related(own.head, "this thread controls it")
                 .hint("a thread controls only what no other thread assigns; count with a token instead"));

@@ -38,7 +38,9 @@ ids! {
     ThreadId,
     LoopId,
     TokenId,
-    /// A `with`, an `atomic` or a `cas`.
+    ObjectId,
+    ConditionId,
+    /// A `with`, an `atomic` or a `cas`, or a `lock`, `unlock` or `wait`.
     RegionId,
 }
 

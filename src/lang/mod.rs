@@ -13,11 +13,15 @@ mod effects;
 mod flow;
 mod ghosts;
 pub mod graph;
+mod handles;
+mod holding;
 mod ids;
 mod names;
+mod objects;
 mod parse;
 mod program;
 mod resolve;
+mod solo;
 mod source;
 mod summarize;
 mod surface;
@@ -35,9 +39,13 @@ pub use coupling::{Coupling, Iota, Side, share_sorts};
 pub use effects::{Effects, Locks, Use};
 pub use flow::Flow;
 pub use ghosts::{CALLER, Ghost, Recount, Role, Runners, Storage, Token};
+pub use handles::{Handle, Memo};
+pub use holding::Holding;
 pub(crate) use ids::ids;
 pub use ids::*;
+pub use objects::{Hold, Object, Outline as ObjectOutline, Part, Tenure};
 pub use program::*;
+pub use solo::Solo;
 pub use source::{Dialect, Source};
 
 /// The program as it runs. Rejects those that the language rules out.
@@ -66,7 +74,12 @@ fn resolved(source: &Source, has_proof: bool) -> Result<Program, SyntaxError> {
 fn finished(mut program: Program) -> Result<Program, SyntaxError> {
     calls::order_procedures(&mut program);
     summarize::summarize(&mut program)?;
+    if program.wants_solo {
+        program.solo = Solo::find(&program);
+        summarize::summarize(&mut program)?;
+    }
     if program.dialect == Dialect::Ccr {
+        calls::reject_forks_in_init(&program)?;
         assigned::reject_unassigned_reads(&program)?;
         ghosts::reject_false_control(&program)?;
     }

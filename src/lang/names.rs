@@ -37,6 +37,11 @@ impl Names for Program {
     fn is_content(&self, field: Field) -> bool {
         self.storage.values().any(|storage| self.field(storage.content) == field)
     }
+
+    fn record(&self, field: Field) -> Option<(String, Vec<Field>)> {
+        let (proc, handle) = self.handles().find(|it| self.field(it.1.flag) == field)?;
+        Some((self.procs[proc].name.clone(), handle.arguments.iter().map(|&it| self.field(it)).collect()))
+    }
 }
 
 /// The names in a postcondition.
@@ -74,6 +79,10 @@ impl Names for Ensures<'_> {
         self.program.is_content(field)
     }
 
+    fn record(&self, field: Field) -> Option<(String, Vec<Field>)> {
+        self.program.record(field)
+    }
+
     fn is_taken(&self, name: &str) -> bool {
         self.pre.contains(name)
     }
@@ -105,6 +114,10 @@ impl Names for InLoop<'_> {
 
     fn is_content(&self, field: Field) -> bool {
         self.program.is_content(field)
+    }
+
+    fn record(&self, field: Field) -> Option<(String, Vec<Field>)> {
+        self.program.record(field)
     }
 }
 

@@ -7,8 +7,9 @@ use biabduce_prover::{Field, Formula, Predicate, Sort, Var};
 use rustc_hash::FxHashMap;
 
 use super::{
-    Annotations, Arithmetic, Case, Dialect, Effects, FieldId, Ghost, Id, LoopId, ProcId, Recount, RegionId,
-    Relation, ResourceId, Role, Slot, Span, Storage, Table, ThreadId, Token, TokenId, VarId,
+    Annotations, Arithmetic, Case, ConditionId, Dialect, Effects, FieldId, Ghost, Handle, Id, LoopId, Memo,
+    Object, ObjectId, ProcId, Recount, RegionId, Relation, ResourceId, Role, Slot, Solo, Span, Storage,
+    Table, ThreadId, Token, TokenId, VarId,
 };
 use crate::limits::checkpoint;
 
@@ -18,6 +19,7 @@ pub struct Program {
     pub variables: Table<VarId, Variable>,
     pub fields: Table<FieldId, FieldInfo>,
     pub resources: Table<ResourceId, Resource>,
+    pub conditions: Table<ConditionId, String>,
     pub procs: Table<ProcId, Proc>,
     pub threads: Table<ThreadId, Thread>,
     pub init: Body,
@@ -28,6 +30,12 @@ pub struct Program {
     pub loops: Table<LoopId, Site>,
     pub regions: Table<RegionId, Region>,
     pub tokens: Table<TokenId, Token>,
+    pub objects: Table<ObjectId, Object>,
+    pub memo: Option<Memo>,
+    /// With this, the proof relies on where the first thread is alone.
+    pub solo: Option<Solo>,
+    /// Whether it is to have one, if it can.
+    pub wants_solo: bool,
     /// The globals that are owned like fields.
     pub storage: BTreeMap<VarId, Storage>,
     pub has_ghost_code: bool,
@@ -54,6 +62,7 @@ pub enum Annotated {
     Proc(ProcId),
     Loop(LoopId),
     Token(TokenId),
+    Object(ObjectId),
 }
 
 /// A piece of code with locals of its own.
@@ -81,12 +90,20 @@ pub struct FieldInfo {
     pub slot: Slot,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Resource {
     pub name: String,
     pub listed: Vec<VarId>,
     /// It ends where an invariant would be written. `None` for an undeclared `atomic`.
     pub head: Option<Span>,
+    /// With this, it stands for the mutex in that field of every cell.
+    pub field: Option<FieldId>,
+    /// Whether its regions need not nest: it is in a cell, or some `lock`, `unlock` or `wait` names it.
+    pub is_loose: bool,
+    /// In the proof of a loose one, `locked[r]`.
+    pub flag: Option<VarId>,
+    /// The predicate that says a thread has taken what this guards of an object.
+    pub marker: Option<Predicate>,
 }
 
 #[derive(Debug, Default)]
@@ -113,6 +130,9 @@ pub struct Proc {
     pub deep_call: Option<Span>,
     /// Whether any other code calls it.
     pub is_called: bool,
+    pub is_forked: bool,
+    /// In a proof, what the handles of its threads hold.
+    pub handle: Option<Handle>,
     /// The names of the ghosts of its written contract, by number.
     pub ghosts: Vec<String>,
 }
@@ -147,7 +167,26 @@ pub struct Site {
 pub struct Region {
     pub resource: ResourceId,
     pub site: Site,
-    pub is_cas: bool,
+    pub kind: RegionKind,
+    /// The variable that points to the cell whose mutex it is.
+    pub cell: Option<VarId>,
+    /// A hidden local, in which a block keeps that pointer for its end.
+    pub saved: Option<VarId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RegionKind {
+    Block,
+    Cas,
+    Lock,
+    Unlock,
+    Wait,
+}
+
+impl Region {
+    pub fn is_cas(&self) -> bool {
+        self.kind == RegionKind::Cas
+    }
 }
 
 #[derive(Debug, Default)]
@@ -177,6 +216,14 @@ pub enum StatementKind {
     If(Expr, Block, Block),
     While(LoopId, Expr, Block),
     With(RegionId, Option<Expr>, Block),
+    Lock(RegionId),
+    Unlock(RegionId),
+    Wait(ConditionId, RegionId),
+    Signal(ConditionId),
+    Broadcast(ConditionId),
+    /// Every argument is a value. The place gets the handle.
+    Fork(Option<Place>, Call),
+    Join(Expr),
     Break,
     Continue,
     Return(Option<Expr>),
@@ -270,11 +317,33 @@ impl Statement {
         }
     }
 
+    /// Its calls, and the one that it forks.
+    pub fn started(&self) -> &[Call] {
+        if let StatementKind::Fork(_, call) = &self.kind { std::slice::from_ref(call) } else { self.calls() }
+    }
+
+    /// The places that it writes itself.
+    pub fn targets(&self) -> Vec<Place> {
+        match &self.kind {
+            StatementKind::Assign(pairs) => pairs.iter().map(|it| it.0).collect(),
+            &StatementKind::Call(Some(variable), _) => vec![Place { variable, field: None, span: self.span }],
+            &StatementKind::Fork(Some(place), _) => vec![place],
+            _ => Vec::new(),
+        }
+    }
+
+    /// The region that it takes or releases.
+    pub fn region(&self) -> Option<RegionId> {
+        use StatementKind::*;
+        if let With(id, ..) | Lock(id) | Unlock(id) | Wait(_, id) = self.kind { Some(id) } else { None }
+    }
+
     fn uses_heap(&self) -> bool {
         let mut found = match &self.kind {
             StatementKind::Assign(pairs) => {
                 pairs.iter().any(|(place, value)| place.field.is_some() || matches!(value, Value::New))
             }
+            StatementKind::Fork(Some(place), _) => place.field.is_some(),
             kind => matches!(kind, StatementKind::Dispose(_)),
         };
         for expr in self.expressions() {
@@ -291,14 +360,21 @@ impl Statement {
                 .iter()
                 .filter_map(|(_, value)| if let Value::Of(expr) = value { Some(expr) } else { None })
                 .collect(),
-            Dispose(expr) | Cas(expr) | Assert(expr) | Assume(expr) | If(expr, ..) | While(_, expr, _) => {
+            Dispose(expr)
+            | Cas(expr)
+            | Assert(expr)
+            | Assume(expr)
+            | If(expr, ..)
+            | While(_, expr, _)
+            | Join(expr) => {
                 vec![expr]
             }
             With(_, expr, _) | Return(expr) => expr.iter().collect(),
             Recount(recount) => vec![&recount.value],
-            Skip | Break | Continue | Ghost(_) => Vec::new(),
-            Call(..) | Parallel(_) => {
-                let arguments = self.calls().iter().flat_map(|call| &call.arguments);
+            Skip | Break | Continue | Ghost(_) | Lock(_) | Unlock(_) | Wait(..) | Signal(_)
+            | Broadcast(_) => Vec::new(),
+            Call(..) | Parallel(_) | Fork(..) => {
+                let arguments = self.started().iter().flat_map(|call| &call.arguments);
                 arguments
                     .filter_map(
                         |argument| if let Argument::Value(expr) = argument { Some(expr) } else { None },
@@ -377,7 +453,9 @@ impl Program {
     }
 
     pub fn heap_use(&self) -> Option<Span> {
-        self.find_statement(Statement::uses_heap)
+        self.find_statement(|it| {
+            it.uses_heap() || it.region().is_some_and(|id| self.regions[id].cell.is_some())
+        })
     }
 
     pub fn disposal(&self) -> Option<Span> {
@@ -409,6 +487,23 @@ impl Program {
             let body = self.variables[variable].unit.map(|unit| self.body(unit));
             body.is_some_and(|body| !body.parameters.contains(&variable) && body.result != Some(variable))
         })
+    }
+
+    pub fn forks(&self) -> bool {
+        self.procs.values().any(|proc| proc.is_forked)
+    }
+
+    /// The resource of `region`.
+    pub fn mutex(&self, region: RegionId) -> &Resource {
+        &self.resources[self.regions[region].resource]
+    }
+
+    /// That as the program names it there.
+    pub fn mutex_name(&self, region: RegionId) -> String {
+        let name = &self.mutex(region).name;
+        self.regions[region]
+            .cell
+            .map_or_else(|| name.clone(), |it| format!("{}.{name}", self.variables[it].name))
     }
 
     pub fn is_global(&self, variable: VarId) -> bool {

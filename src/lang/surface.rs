@@ -14,9 +14,11 @@ pub enum Item<'a> {
         head: Span,
     },
     Shared(Vec<Name<'a>>),
+    Conditions(Vec<Name<'a>>),
     /// Auxiliary variables.
     Ghost(Vec<Name<'a>>),
     Token(Box<TokenSyntax<'a>>),
+    Object(Box<ObjectSyntax<'a>>),
     Predicate(DefinitionSyntax<'a>),
     Init {
         keyword: Span,
@@ -44,6 +46,21 @@ pub struct TokenSyntax<'a> {
     pub head: Span,
     pub promises: Option<AssertionSyntax<'a>>,
     pub lends: Option<AssertionSyntax<'a>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct ObjectSyntax<'a> {
+    pub name: Name<'a>,
+    /// The cell, and then fields.
+    pub parameters: Vec<Name<'a>>,
+    pub frozen: Vec<Name<'a>>,
+    pub splits: Option<Vec<Name<'a>>>,
+    pub roles: Vec<(Name<'a>, Option<Name<'a>>)>,
+    pub is_for_good: bool,
+    pub keeper: Option<Place<'a>>,
+    pub lends: Option<AssertionSyntax<'a>>,
+    pub guards: Vec<(Place<'a>, AssertionSyntax<'a>)>,
+    pub span: Span,
 }
 
 #[derive(Clone, Debug)]
@@ -102,8 +119,9 @@ pub enum StatementKind<'a> {
     Assume(Expr<'a>),
     If(Expr<'a>, Block<'a>, Option<Block<'a>>),
     While(Expr<'a>, Option<AssertionSyntax<'a>>, Block<'a>),
-    /// Without a name it is `atomic`.
-    With(Option<Name<'a>>, Option<Expr<'a>>, Block<'a>),
+    Fork(Option<Place<'a>>, Call<'a>),
+    /// Without a mutex it is `atomic`.
+    With(Option<Place<'a>>, Option<Expr<'a>>, Block<'a>),
     Break,
     Continue,
     Return(Option<Expr<'a>>),
@@ -124,6 +142,12 @@ pub struct Place<'a> {
     pub variable: Name<'a>,
     pub part: Part<'a>,
     pub span: Span,
+}
+
+impl<'a> From<Name<'a>> for Place<'a> {
+    fn from(variable: Name<'a>) -> Self {
+        Place { variable, part: Part::Whole, span: variable.span }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -181,7 +181,7 @@ pub fn add_dues(skeleton: &Skeleton, resource: ResourceId, plan: &mut Plan) {
         let holders = skeleton
             .needs(|node, after| after + i64::from(passes(node)))
             .and_then(|it| skeleton.holders(&it));
-        let Some(holders) = holders.filter(|_| !skeleton.program.regions[region].is_cas) else { continue };
+        let Some(holders) = holders.filter(|_| !skeleton.program.regions[region].is_cas()) else { continue };
         let name = format!("{}_due", skeleton.program.unit_name(skeleton.program.regions[region].site.unit));
         let code = vec![(Occasion::at(Site::Start(region)), Amount::More(-1))];
         plan.add(name, Kind::Token(Token { home: Some(resource), holders, ..Token::default() }), code);

@@ -73,7 +73,7 @@ impl Skeleton<'_> {
 
     /// Where the passage ends. A `cas` that fails has no such place.
     pub fn last_site(&self, passage: &Passage) -> Option<Site> {
-        match self.program.regions[passage.region].is_cas {
+        match self.program.regions[passage.region].is_cas() {
             true => (!passage.updates.is_empty() || self.inside(passage).iter().any(|it| !it.is_read()))
                 .then_some(Site::Cas(passage.region)),
             false => Some(passage.jump.map_or(Site::End(passage.region), Site::Before)),
@@ -193,8 +193,9 @@ impl Skeleton<'_> {
         let tests = moves.first()?.passage.facts.iter().map(|fact| fact.0);
         let by_test = |test| {
             let truth = |it: &Move<L>| it.passage.facts.iter().find(|fact| fact.0 == test).copied();
-            let is_decided =
-                moves.iter().all(|it| truth(it).is_some() && !self.program.regions[it.passage.region].is_cas);
+            let is_decided = moves
+                .iter()
+                .all(|it| truth(it).is_some() && !self.program.regions[it.passage.region].is_cas());
             is_decided.then(|| grouped(&|it| Some(Occasion { test: truth(it), ..by_way_out(it)? })))?
         };
         grouped(&by_way_out)

@@ -257,7 +257,7 @@ fn by_use(fates: &Fates, resource: ResourceId, roots: &[Var]) -> Option<(Holders
         let (region, (reads, writes)) = (skeleton.nodes[first].passage()?.region, fates.inside(first, roots));
         // The loan must be there before the region reads it, and be over before it does anything else with it.
         let is_early = alike(region).all(|it| labels[&it] == transition.to)
-            && !program.regions[region].is_cas
+            && !program.regions[region].is_cas()
             && if transition.to { reads && !writes } else { !reads || writes };
         let site = if is_early { Site::Start(region) } else { transition.occasion.site };
         code.push((Occasion { site, ..transition.occasion.clone() }, Amount::Exactly(transition.to.into())));
@@ -270,7 +270,7 @@ fn by_use(fates: &Fates, resource: ResourceId, roots: &[Var]) -> Option<(Holders
                 && transitions.iter().all(|it| !it.passages.contains(&node))
                 && !skeleton.nodes[node].passage().is_some_and(changes_root)
         };
-        if alike(passage.region).all(is_apart) && !program.regions[passage.region].is_cas {
+        if alike(passage.region).all(is_apart) && !program.regions[passage.region].is_cas() {
             code.push((Occasion::at(Site::Start(passage.region)), Amount::Exactly(1)));
             code.push((Occasion::at(skeleton.last_site(passage)?), Amount::Exactly(0)));
         }

@@ -10,6 +10,7 @@ mod fates;
 mod handovers;
 mod labels;
 mod loans;
+mod objects;
 mod plan;
 mod plans;
 mod pruning;
@@ -28,7 +29,7 @@ pub use variant::{Original, Variant};
 
 use crate::csl::{Halt, World};
 use crate::lang::{Dialect, ThreadId};
-use crate::synth::{Glance, Guide, Options, Synthesis, synthesize};
+use crate::synth::{Evidence, Glance, Guide, Options, Synthesis, proposals, synthesize};
 use fates::Fates;
 use plan::Plan;
 use text::Layout;
@@ -57,45 +58,89 @@ struct Quest<'a> {
     options: Options,
 }
 
-/// Searches for a proof, and adds ghosts where there is none without.
+/// Searches for a proof, and adds objects or ghosts where there is none without.
 pub fn search(original: Original, world: &World, glance: &Glance, options: Options) -> Found {
     let (program, quest) = (original.program, Quest { original, world, glance, options });
-    let may_add = program.dialect == Dialect::Ccr && program.tokens.is_empty() && !program.has_ghost_code;
-    let (guide, sharing) = (Guide::of_written(world), |threads: &[ThreadId]| plans::sharing(world, threads));
-    let mut synthesis =
-        synthesize(world, &Guide { sharing: may_add.then_some(&sharing), ..guide.clone() }, glance, options);
-    let has_failed =
-        |it: &Synthesis| it.failure.as_ref().is_some_and(|it| !matches!(it, Halt::GaveUp(GaveUp::Timeout)));
-    if let Some(found) =
-        (may_add && has_failed(&synthesis)).then(|| quest.with_ghosts(&synthesis.unproved)).flatten()
-    {
-        // The search without ghosts may only have stopped too early.
-        let plain = (synthesis.has_yielded && quest.has_needless_ghosts(&found))
-            .then(|| synthesize(world, &guide, glance, options))
-            .filter(|it| it.failure.is_none() && it.leaky.len() <= found.synthesis.leaky.len());
-        return plain.map_or(found, |synthesis| Found { variant: None, synthesis, searched: None });
-    }
-    if synthesis.has_yielded && has_failed(&synthesis) && !glance.shows_fault() {
-        let thorough = synthesize(world, &guide, glance, options);
-        let is_nearer = has_failed(&thorough) && thorough.unproved.len() < synthesis.unproved.len();
-        if let Some(found) = is_nearer.then(|| quest.with_ghosts(&thorough.unproved)).flatten() {
-            return found;
+    let propose = || {
+        if program.dialect == Dialect::Ccr && program.objects.is_empty() {
+            proposals(world)
+        } else {
+            Vec::new()
         }
-        synthesis = thorough;
-    }
-    if may_add
-        && options.denies_leaks
-        && synthesis.failure.is_none()
-        && !synthesis.leaky.is_empty()
-        && !glance.shows_leak()
-    {
-        let tighter = quest.with_ghosts(&synthesis.leaky).filter(|found| found.synthesis.leaky.is_empty());
-        return tighter.unwrap_or(Found { variant: None, synthesis, searched: None });
-    }
-    Found { variant: None, synthesis, searched: None }
+    };
+    let is_proof = |it: &Found| it.synthesis.failure.is_none();
+    // A mutex in a cell is there to be shared, and so is what several threads are forked with.
+    let early = (program.has_objects() || program.forks()).then(propose);
+    let (evident, doubtful): (Vec<_>, Vec<_>) = early
+        .iter()
+        .flatten()
+        .cloned()
+        .partition(|it| it.evidence <= Evidence::Users || program.has_objects());
+    let first = quest.with_objects(&evident);
+    let first = match first {
+        Some(found) if is_proof(&found) => return found,
+        other => other,
+    };
+    let second = || {
+        let rest = if early.is_some() { doubtful.clone() } else { propose() };
+        (!rest.is_empty() && !glance.shows_fault())
+            .then(|| quest.with_objects(&rest))
+            .flatten()
+            .filter(is_proof)
+    };
+    let plain = quest.without_objects(second);
+    first.filter(|_| !is_proof(&plain) && program.has_objects()).unwrap_or(plain)
 }
 
 impl Quest<'_> {
+    /// Objects get their turn, if there is no proof, before the long search.
+    fn without_objects(&self, by_objects: impl Fn() -> Option<Found>) -> Found {
+        let (quest, &Quest { original: Original { program, .. }, world, glance, options }) = (self, self);
+        let may_add = program.dialect == Dialect::Ccr && program.tokens.is_empty() && !program.has_ghost_code;
+        let (guide, sharing) =
+            (Guide::of_written(world), |threads: &[ThreadId]| plans::sharing(world, threads));
+        let mut synthesis = synthesize(
+            world,
+            &Guide { sharing: may_add.then_some(&sharing), ..guide.clone() },
+            glance,
+            options,
+        );
+        let has_failed = |it: &Synthesis| {
+            it.failure.as_ref().is_some_and(|it| !matches!(it, Halt::GaveUp(GaveUp::Timeout)))
+        };
+        if let Some(found) =
+            (may_add && has_failed(&synthesis)).then(|| quest.with_ghosts(&synthesis.unproved)).flatten()
+        {
+            // The search without ghosts may only have stopped too early.
+            let plain = (synthesis.has_yielded && quest.has_needless_ghosts(&found))
+                .then(|| synthesize(world, &guide, glance, options))
+                .filter(|it| it.failure.is_none() && it.leaky.len() <= found.synthesis.leaky.len());
+            return plain.map_or(found, |synthesis| Found { variant: None, synthesis, searched: None });
+        }
+        if let Some(found) = has_failed(&synthesis).then(by_objects).flatten() {
+            return found;
+        }
+        if synthesis.has_yielded && has_failed(&synthesis) && !glance.shows_fault() {
+            let thorough = synthesize(world, &guide, glance, options);
+            let is_nearer = has_failed(&thorough) && thorough.unproved.len() < synthesis.unproved.len();
+            if let Some(found) = is_nearer.then(|| quest.with_ghosts(&thorough.unproved)).flatten() {
+                return found;
+            }
+            synthesis = thorough;
+        }
+        if may_add
+            && options.denies_leaks
+            && synthesis.failure.is_none()
+            && !synthesis.leaky.is_empty()
+            && !glance.shows_leak()
+        {
+            let tighter =
+                quest.with_ghosts(&synthesis.leaky).filter(|found| found.synthesis.leaky.is_empty());
+            return tighter.unwrap_or(Found { variant: None, synthesis, searched: None });
+        }
+        Found { variant: None, synthesis, searched: None }
+    }
+
     /// A proof with ghosts for each group of threads that is `unproved` without.
     fn with_ghosts(&self, unproved: &[Vec<ThreadId>]) -> Option<Found> {
         let (mut plan, mut found) = (Plan::default(), None);

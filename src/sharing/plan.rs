@@ -135,6 +135,7 @@ impl Seed {
 
 #[derive(Clone, Debug, Default)]
 pub struct Plan {
+    pub objects: Vec<(crate::lang::ObjectOutline, crate::synth::Blueprint)>,
     pub threads: Vec<ThreadId>,
     pub ghosts: Table<GhostId, Ghost>,
     /// The variables of the program that a thread controls.

@@ -19,8 +19,12 @@ impl<'p> Translation<'p> {
     pub fn new(from: &'p Program, to: &'p Program, renamed: &[[&str; 2]]) -> Self {
         let new_name = |name: &str| renamed.iter().find(|it| it[0] == name).map(|it| it[1]);
         let by_name = |program: &'p Program| {
-            let real =
-                program.variables.iter().filter(|it| matches!(it.1.role, Role::Real | Role::Address(_)));
+            let real = program.variables.iter().filter(|it| {
+                matches!(
+                    it.1.role,
+                    Role::Real | Role::Address(_) | Role::Locked(_) | Role::Parameter | Role::Unjoined
+                )
+            });
             real.map(|(id, it)| ((it.unit, &it.name), id)).into_group_map()
         };
         let (mut variables, mut tokens, known) = (FxHashMap::default(), FxHashMap::default(), by_name(to));
@@ -96,6 +100,7 @@ impl<'p> Translation<'p> {
             preconditions: each(self, &all.preconditions, Some),
             contracts: all.contracts.iter().map(|(&id, cases)| (id, self.contract(cases))).collect(),
             loops: each(self, &all.loops, Some),
+            objects: each(self, &all.objects, Some),
             loans: each(self, &all.loans, |id| self.tokens.get(&id).copied()),
             promises: each(self, &all.promises, |id| self.tokens.get(&id).copied()),
         }

@@ -40,6 +40,7 @@ impl Variant {
         let source = inserted(original.source, &insertions);
         let adjust = |program: &mut Program| {
             (original.prepare)(program);
+            plan.objects.iter().for_each(|it| _ = program.add_object(it.0.clone()));
             let same = |program: &Program, var: Var| match GhostId::behind(var) {
                 Some(alias) => global_named(program, &names[alias][0]),
                 None => global_named(program, &Names::var(original.program, var)),
@@ -131,6 +132,7 @@ impl Variant {
             claims: claims.collect(),
             parts: parts.collect(),
             promises: valued.map(|(id, _)| (id, guesses(world, id))).collect(),
+            objects: plan.objects.iter().map(|it| it.1.clone()).collect(),
             threads: plan.threads.clone(),
             ..Guide::default()
         }

@@ -118,7 +118,8 @@ fn with_ghosts<'a>(
     glance: &Glance,
 ) -> (Outcome<Proof>, Option<Structures<'a>>) {
     let (program, start) = (search.world.program, search.mark());
-    let counts = search.component.tokens.iter().any(|&token| program.tokens[token].home.is_some());
+    let counts = search.objects.counts()
+        || search.component.tokens.iter().any(|&token| program.tokens[token].home.is_some());
     let recurses =
         search.component.obligations.procs.iter().any(|&proc| program.procs[proc].deep_call.is_some());
     let has_structures = recurses

@@ -237,7 +237,9 @@ fn attempt(search: Search, known: &Annotations, level: Level, plan: Plan) -> Out
 fn check_reached(search: Search, mut annotations: Annotations) -> Outcome<Proof> {
     let procs = &search.world.program.procs;
     let is_unreached = |it: &ProcId| {
-        procs[*it].is_recursive && procs[*it].is_called && !annotations.contracts.contains_key(it)
+        (procs[*it].is_recursive || procs[*it].is_forked)
+            && procs[*it].is_called
+            && !annotations.contracts.contains_key(it)
     };
     let unreached = search.component.obligations.procs.iter().copied().filter(is_unreached).collect_vec();
     match search.check(annotations.clone()) {
@@ -261,13 +263,11 @@ fn annotating<'a>(search: Search<'a>, known: &Annotations, level: Level, plan: P
     let mut run = search.forward(known.clone(), level);
     (run.rules.loops.annotation, run.rules.loops.names_old_values) =
         (Some(plan.extent), plan.names_old_values);
-    run.rules.in_place.extend(search.component.obligations.procs.iter().filter(
-        |&&proc| match plan.in_place {
-            InPlace::None => false,
-            InPlace::Straight => is_straight(search.world, proc),
-            InPlace::All => !search.world.program.procs[proc].is_recursive,
-        },
-    ));
+    run.rules.in_place.extend(search.inlinable().filter(|&proc| match plan.in_place {
+        InPlace::None => false,
+        InPlace::Straight => is_straight(search.world, proc),
+        InPlace::All => true,
+    }));
     run
 }
 

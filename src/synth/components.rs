@@ -21,6 +21,7 @@ pub struct Component<'a> {
     pub regions: Vec<Region<'a>>,
     pub loops: Vec<LoopId>,
     pub tokens: Vec<TokenId>,
+    /// Or anything else that abduction knows nothing of, such as a `lock` or a `fork`.
     pub has_ghosts: bool,
     pub sharing: OnceLock<Sharing>,
     /// The globals that its code uses after `init`.
@@ -91,7 +92,9 @@ fn neighbours(world: &World, member: Member) -> Vec<Member> {
     }
     for step in steps(world, member) {
         match &step.command {
-            Command::Region(id, _) => found.push(Member::Resource(program.regions[*id].resource)),
+            Command::Region(id, _) | Command::Lock(id, _) | Command::Unlock(id, _) => {
+                found.push(Member::Resource(program.regions[*id].resource))
+            }
             &Command::Token(id, _) => {
                 let token = &program.tokens[id];
                 vars.extend(
@@ -104,10 +107,9 @@ fn neighbours(world: &World, member: Member) -> Vec<Member> {
                         .map(|it| program.var(it)),
                 );
             }
-            Command::Calls(sites) => {
-                found.extend(sites.iter().map(|site| Member::Unit(Unit::Proc(site.callee))))
-            }
-            _ => {}
+            // It may be any thread that is joined.
+            Command::Join(_) => found.extend(program.handles().map(|it| Member::Unit(Unit::Proc(it.0)))),
+            _ => found.extend(step.sites().iter().map(|site| Member::Unit(Unit::Proc(site.callee)))),
         }
     }
     found.extend(vars.into_iter().filter(|&var| program.global_of(var).is_some()).map(Member::Global));
@@ -132,6 +134,9 @@ pub fn split<'a>(world: &'a World) -> Vec<Component<'a>> {
     for (at, &member) in members.iter().enumerate() {
         neighbours(world, member).iter().for_each(|other| _ = joined.union(at, index[other]));
     }
+    // An object may be anywhere, and a first thread that is alone establishes every invariant.
+    let is_one = !program.objects.is_empty() || program.solo.is_some();
+    (1..members.len()).filter(|_| is_one).for_each(|at| _ = joined.union(0, at));
     let mut components: Vec<Component> = Vec::new();
     let mut place = FxHashMap::default();
     for (at, &member) in members.iter().enumerate() {
@@ -140,6 +145,8 @@ pub fn split<'a>(world: &'a World) -> Vec<Component<'a>> {
         components[place].add(world, member);
     }
     components.iter_mut().for_each(|component| component.regions.sort_by_key(|region| region.step.span));
+    components.iter_mut().for_each(|it| it.written.objects = program.annotations.objects.clone());
+    components.iter_mut().for_each(|it| it.has_ghosts |= is_one);
     components.retain(|component| component.size > 0 || !component.obligations.procs.is_empty());
     components
 }
@@ -186,6 +193,9 @@ impl<'a> Component<'a> {
                 (&Command::Region(id, ref body), Member::Unit(unit)) => {
                     self.regions.push(Region { id, resource: program.regions[id].resource, unit, step, body })
                 }
+                (Command::Lock(..) | Command::Unlock(..) | Command::Fork(..) | Command::Join(_), _) => {
+                    self.has_ghosts = true
+                }
                 (&Command::Loop(id, _), _) => {
                     self.loops.push(id);
                     self.written.loops.extend(all.loops.get(&id).map(|formula| (id, formula.clone())));
@@ -206,13 +216,14 @@ impl<'a> Component<'a> {
 pub fn users(world: &World, units: &[Unit]) -> FxHashMap<ResourceId, Vec<Unit>> {
     let mut users: FxHashMap<ResourceId, Vec<Unit>> = FxHashMap::default();
     for &unit in units {
-        world
-            .program
-            .body(unit)
-            .effects
-            .entered
-            .keys()
-            .for_each(|&resource| users.entry(resource).or_default().push(unit));
+        let (program, entered) =
+            (world.program, world.program.strands(unit).flat_map(|it| it.effects.entered.keys()));
+        let all = program.resources.ids().filter(|_| program.solo.is_some());
+        entered
+            .copied()
+            .chain(all)
+            .unique()
+            .for_each(|resource| users.entry(resource).or_default().push(unit));
     }
     users
 }

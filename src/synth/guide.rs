@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use biabduce_prover::{Field, Formula, Var};
 
-use super::Sharing;
 use super::claims::{Claim, Hop};
+use super::{Blueprint, Sharing};
 use crate::csl::{Heir, World};
 use crate::lang::{Sort, ThreadId, TokenId};
 
@@ -20,6 +20,8 @@ pub struct Guide<'a> {
     pub parts: Vec<(Heir, Var, Vec<Field>)>,
     /// What each token may promise. The search drops those that some region breaks.
     pub promises: BTreeMap<TokenId, Vec<Formula>>,
+    /// For each object that has been added to the program.
+    pub objects: Vec<Blueprint>,
     /// The threads that have been given ghosts or permissions.
     pub threads: Vec<ThreadId>,
     /// Whether to search for those threads alone.

@@ -17,6 +17,8 @@ mod forward;
 mod glance;
 mod guide;
 mod invariant_synthesis;
+mod objects;
+mod outlook;
 mod precision;
 mod proof_search;
 mod reachability;
@@ -41,6 +43,7 @@ pub use claims::{Claim, Hop, Setting};
 pub use events::{Event, Question};
 pub use glance::{Glance, Sharing};
 pub use guide::Guide;
+pub use objects::{Blueprint, Evidence, Proposal, proposals};
 
 use crate::csl::{Halt, World};
 use crate::lang::{Annotations, Contract, RegionId, ThreadId, predicates_in};
@@ -48,6 +51,7 @@ use crate::limits::Signal;
 use crate::threads::Pool;
 use complete::Proof;
 use components::Component;
+use objects::Objects;
 use precision::Precision;
 use structures::{Kinds, Structures};
 
@@ -91,6 +95,7 @@ struct Search<'a> {
     precision: &'a Precision,
     component: &'a Component<'a>,
     guide: &'a Guide<'a>,
+    objects: &'a Objects,
     /// Whether the search has stopped early, so that one with ghosts can be made.
     has_yielded: &'a Cell<bool>,
     /// The predicates of this attempt, if it looks for any.
@@ -156,14 +161,16 @@ const PARALLEL_FROM: usize = 32;
 static POOL: Pool = Pool::new();
 
 pub fn synthesize(world: &World, guide: &Guide, glance: &Glance, options: Options) -> Synthesis {
-    let precision = Precision::new(world);
+    let objects = Objects::new(world, &guide.objects);
+    let precision = Precision::new(world, objects.counts());
     let mut components = components::split(world);
     let count = components.len();
     components.retain(|it| {
         !guide.is_trial || it.obligations.threads.iter().any(|thread| guide.threads.contains(thread))
     });
     let kinds = LazyLock::new(|| Arc::new(Kinds::new(world, precision.has_counters)));
-    let solve = |component| solve((world, guide), &precision, &|| &*kinds, glance, component, options);
+    let solve =
+        |component| solve((world, guide, &objects), &precision, &|| &*kinds, glance, component, options);
     let parts: Vec<Synthesis> = match components.len() < PARALLEL_FROM {
         true => components.iter().map(solve).collect(),
         false => {
@@ -203,7 +210,7 @@ pub fn synthesize(world: &World, guide: &Guide, glance: &Glance, options: Option
 }
 
 fn solve<'a>(
-    (world, guide): (&'a World, &Guide),
+    (world, guide, objects): (&'a World, &Guide, &Objects),
     precision: &Precision,
     kinds: &dyn Fn() -> &'a Arc<Kinds>,
     glance: &Glance,
@@ -218,6 +225,7 @@ fn solve<'a>(
         precision,
         component,
         guide,
+        objects,
         has_yielded: &has_yielded,
         structures: None,
         events: options.records_events.then_some(&events),

@@ -16,7 +16,15 @@ fn any_step(world: &World, unit: Unit, mut test: impl FnMut(&Step) -> bool) -> b
 /// Whether it has no loop, call or region, so that it touches a few cells at most.
 pub fn is_straight(world: &World, proc: ProcId) -> bool {
     !any_step(world, Unit::Proc(proc), |step| {
-        matches!(step.command, Command::Loop(..) | Command::Calls(_) | Command::Region(..))
+        !step.sites().is_empty()
+            || matches!(
+                step.command,
+                Command::Loop(..)
+                    | Command::Region(..)
+                    | Command::Lock(..)
+                    | Command::Unlock(..)
+                    | Command::Join(_)
+            )
     })
 }
 
@@ -84,11 +92,12 @@ pub fn only_stores(world: &World, proc: ProcId, formal: Var, is_harmless: impl F
             address == own || value.var().is_some_and(|var| copies.contains(&var)) && !is_harmless(field)
         }
         Command::Primitive(primitive) => primitive.operands().any(|var| copies.contains(&var)),
-        Command::Calls(sites) => sites.iter().any(|site| {
+        Command::Lock(_, cell) | Command::Unlock(_, cell) => cell.is_some_and(|it| copies.contains(&it)),
+        Command::Join(handle) => handle.var().is_some_and(|it| copies.contains(&it)),
+        _ => step.sites().iter().any(|site| {
             let mut passed = site.actuals.iter().positions(|actual| copies.contains(actual));
             passed.any(|at| site.callee != proc || formals[at] != formal)
         }),
-        _ => false,
     });
     !is_used
 }
@@ -98,7 +107,7 @@ pub fn spent_formals(world: &World, proc: ProcId) -> Vec<Var> {
     let is_kept = |at: usize| {
         world.program.units().any(|unit| {
             any_step(world, unit, |step| {
-                let Command::Calls(sites) = &step.command else { return false };
+                let sites = step.sites();
                 let mut actuals =
                     sites.iter().filter(|site| site.callee == proc).map(|site| site.actuals[at]);
                 actuals.any(|actual| {

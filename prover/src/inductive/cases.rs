@@ -121,6 +121,8 @@ impl<'a> Search<'a> {
         };
         for (_, split) in splits {
             match split {
+                Split::Front(index) | Split::Back(index)
+                    if hypothesis.calls[index].call.predicate.is_abstract() => {}
                 Split::On(atom) if hypothesis.may_have(atom, self.effort)? => {
                     let each = |fact| Some(with(hypothesis.and(fact)?, Some(fact)));
                     return Ok(Some([atom.negated(), atom].into_iter().filter_map(each).collect()));
@@ -175,11 +177,11 @@ pub(super) fn each_unfolding<T>(
         if case.cells.len() > cells || !case.may_hold(effort)? {
             continue;
         }
-        match case.calls.first() {
+        match case.calls.iter().find_position(|held| !held.call.predicate.is_abstract()) {
             // Rules without cells could go on for ever.
-            Some(held) if held.depth > 2 * cells + 8 => {}
-            Some(held) => open
-                .extend(held.call.predicate.raw_rules().iter().rev().filter_map(|it| case.unfolded(0, it))),
+            Some((_, held)) if held.depth > 2 * cells + 8 => {}
+            Some((at, held)) => open
+                .extend(held.call.predicate.raw_rules().iter().rev().filter_map(|it| case.unfolded(at, it))),
             None if case.cells.len() < cells => {}
             None => {
                 if let Some(found) = visit(case)? {

@@ -10,11 +10,11 @@ use rustc_hash::FxBuildHasher;
 
 use super::bases::summarize;
 use super::roots::add_roots;
-use crate::predicate::{Group, Member, Origin, Rule, existentials_from};
+use crate::predicate::{Base, Group, Member, Origin, Positions, Roots, Rule, Summary, existentials_from};
 use crate::syntax::Relation;
 use crate::{
-    Access, Atom, Call, Cell, Conjuncts, Constraint, Field, Formula, Heap, Lender, Parts, Permission,
-    Predicate, Sort, Sum, Term, Var,
+    Access, Atom, Call, Cell, Conjuncts, Constraint, Field, Formula, Heap, Lender, Parts, Predicate, Sort,
+    Sum, Term, Var,
 };
 
 /// What [`Predicate::define`] makes a predicate of.
@@ -23,14 +23,57 @@ pub struct Definition {
     name: String,
     parameters: Vec<(String, Sort)>,
     rules: Formula,
+    abstraction: Option<Abstraction>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Abstraction {
+    pub pointers: usize,
+    pub is_duplicable: bool,
 }
 
 impl Definition {
     /// In `rules`, the free variable with index `i` is the parameter at that position. There may be
     /// no other free variable, no `true`, and at most [`Predicate::MOST_PARAMETERS`] parameters.
     pub fn new(name: impl Into<String>, parameters: Vec<(String, Sort)>, rules: Formula) -> Definition {
-        Definition { name: name.into(), parameters, rules }
+        Definition { name: name.into(), parameters, rules, abstraction: None }
     }
+
+    /// A predicate without rules, for some right over the address that is its first argument. What that means is up
+    /// to the logic around the prover. It takes no cell, so any number of calls may have one address, and each
+    /// entails only itself. That address leads to the other arguments among the first `pointers`.
+    pub fn abstracted(
+        name: impl Into<String>,
+        parameters: Vec<(String, Sort)>,
+        pointers: usize,
+        is_duplicable: bool,
+    ) -> Definition {
+        let abstraction = Some(Abstraction { pointers, is_duplicable });
+        Definition { abstraction, ..Definition::new(name, parameters, Formula::default()) }
+    }
+}
+
+/// Its one rule is itself, so that unfolding it by mistake proves nothing.
+fn abstract_group(mut member: Member, Abstraction { pointers, is_duplicable }: Abstraction) -> Arc<Group> {
+    let formals = member.parameters.iter().zip(0..).map(|(&(_, sort), index)| Var::free(index, sort).into());
+    let base = Base { facts: vec![Atom::Ne(Var::free(0, Sort::Word).into(), Term::NIL)], ..Base::default() };
+    member.rules = vec![Rule { calls: vec![Predicate::being_defined(0).of(formals)], ..Rule::default() }];
+    let roots = vec![Roots { from: Positions(1), leads: vec![Positions::select(pointers, |_| true)] }];
+    Arc::new(Group {
+        fingerprint: FxBuildHasher.hash_one(&member),
+        fields: Vec::new(),
+        is_recursive: false,
+        has_sums: member.parameters.iter().any(|it| it.1 == Sort::Int),
+        origin: Origin::Abstract { is_duplicable },
+        loan: None,
+        summaries: vec![Summary {
+            bases: vec![base.clone()],
+            gists: vec![Some(base)],
+            entries: Positions(1),
+            roots,
+        }],
+        members: vec![member],
+    })
 }
 
 impl Conjuncts {
@@ -154,7 +197,8 @@ impl Predicate {
 
     /// One predicate for each definition. They call each other through [`Predicate::being_defined`].
     pub fn define(definitions: Vec<Definition>) -> Vec<Predicate> {
-        let member = |Definition { name, parameters, rules }| {
+        let abstractions = definitions.iter().map(|it| it.abstraction).collect_vec();
+        let member = |Definition { name, parameters, rules, .. }| {
             Some(Member {
                 name,
                 parameters,
@@ -173,7 +217,10 @@ impl Predicate {
             for call in calls.filter(|call| call.predicate.group.is_none()) {
                 call.predicate = defined[call.predicate.index].clone();
             }
-            let group = group(members, Origin::Defined);
+            let group = match abstractions[indices[0]] {
+                Some(abstraction) => abstract_group(members.remove(0), abstraction),
+                None => group(members, Origin::Defined),
+            };
             indices.iter().for_each(|&index| defined[index].group = Some(group.clone()));
         }
         defined
@@ -181,10 +228,13 @@ impl Predicate {
 
     /// The same predicate of cells that may only be read. To the prover it is just another definition.
     pub fn lent_by(&self, lender: Lender) -> Predicate {
-        let Some(original) = self.original().group else { return self.clone() };
-        let (mut members, read) = (original.members.clone(), Permission::uniform(Access::Read(lender)));
+        let Some(original) = self.original().group.filter(|_| !self.is_abstract()) else {
+            return self.clone();
+        };
+        let mut members = original.members.clone();
+        let lent = |cell: Cell| cell.clone().under(cell.permission().map(|_| Access::Read(lender)));
         for rule in members.iter_mut().flat_map(|member| &mut member.rules) {
-            rule.cells = rule.cells.drain(..).filter_map(|cell| cell.under(read.clone())).collect();
+            rule.cells = rule.cells.drain(..).filter_map(lent).collect();
             rule.calls.iter_mut().for_each(|call| call.predicate = call.predicate.lent_by(lender));
         }
         let group = Group {
@@ -214,7 +264,7 @@ impl Predicate {
 
     /// A predicate of its group that can come back to itself without taking a cell.
     pub(crate) fn idle_member(&self) -> Option<Predicate> {
-        let members = &self.group.as_ref()?.members;
+        let members = &self.group.as_ref().filter(|_| !self.is_abstract())?.members;
         let takes_cell = |rule: &Rule| {
             let is_nonempty = |call: &Call| {
                 call.predicate.summary().is_some_and(|it| it.bases.iter().all(|base| base.allocated.0 != 0))

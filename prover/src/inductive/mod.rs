@@ -19,4 +19,5 @@ mod roots;
 mod sequent;
 mod side_conditions;
 
+pub(crate) use define::Abstraction;
 pub use define::Definition;

@@ -124,13 +124,47 @@ impl Prover {
         Ok(Err(missing.into_iter().map(|(_, body)| body).chain(facts).filter_map(named).unique().collect()))
     }
 
+    /// Where [`Prover::frames`] fails, what the goals lacked, nearest first: an address of `left`, and the abstract
+    /// predicate that was wanted there, or else a cell.
+    pub fn wanted(
+        &self,
+        left: &Heap,
+        right: &[Heap],
+        flexible: &[Var],
+    ) -> Result<Vec<(Term, Option<Predicate>)>, GaveUp> {
+        self.spend(16 + 4 * right.iter().map(|goal| goal.size()).sum::<usize>())?;
+        let Sequent { hypothesis, goals, naming, .. } = Sequent::new(left, right, flexible, true);
+        let (Some(whole), effort) = (hypothesis, effort(self, left)) else { return Ok(Vec::new()) };
+        let search = Search { is_greedy: true, notes_missing: true, ..Search::new(&effort, self, &goals) };
+        let Some(Case { mut missing, .. }) = or_if_undecided(search.refute(whole, |_, _, _| ()), None)?
+        else {
+            return Ok(Vec::new());
+        };
+        missing.sort_by_key(|it| Reverse(it.0));
+        let lacked = missing.into_iter().filter_map(|(_, Rule { cells, calls, .. })| {
+            let right = calls.into_iter().find(|call| call.predicate.is_abstract());
+            let address = right.as_ref().map(|it| it.arguments[0]).or(cells.first().map(|it| it.address))?;
+            let is_given =
+                |var: Var| !var.is_existential() && (var.index() as usize) < naming.originals.len();
+            address
+                .var()
+                .is_some_and(is_given)
+                .then(|| (left.resolve(naming.outer(address)), right.map(|it| it.predicate)))
+        });
+        Ok(lacked.unique().collect())
+    }
+
     /// Cases that together follow from `heap`, in which a call that may have a cell at `address` is
     /// unfolded towards it. `None` if there is no such call, or no way to get there.
     ///
     /// Unfolding at the far end may forget that the cells differ from an argument.
     pub fn unfold_at(&self, heap: &Heap, address: Term) -> Result<Option<Vec<Heap>>, GaveUp> {
         let address = heap.resolve(address);
-        let Some(index) = heap.calls().iter().position(|call| call.entries().contains(&address)) else {
+        let Some(index) = heap
+            .calls()
+            .iter()
+            .position(|call| !call.predicate.is_abstract() && call.entries().contains(&address))
+        else {
             return Ok(None);
         };
         let Call { predicate, arguments } = &heap.calls()[index];

@@ -21,6 +21,7 @@ pub(crate) fn normalize(mut parts: Conjuncts) -> Option<Conjuncts> {
         substitute_equalities(&mut parts)?;
         tidy_atoms(&mut parts)?;
         parts.calls.sort_unstable();
+        parts.calls.dedup_by(|a, b| a == b && a.predicate.is_duplicable());
         if round == ROUNDS
             || !(derive_equalities(&mut parts)
                 || drop_empty_calls(&mut parts)?

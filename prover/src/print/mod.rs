@@ -30,6 +30,11 @@ pub trait Names {
         false
     }
 
+    /// If a cell with `field` set is written `t |-> name(…)`, that name and the fields of the arguments.
+    fn record(&self, _field: Field) -> Option<(String, Vec<Field>)> {
+        None
+    }
+
     /// Whether an existential must not be called `name`.
     fn is_taken(&self, _name: &str) -> bool {
         false
@@ -49,6 +54,10 @@ impl Names for Formals<'_> {
 
     fn field(&self, field: Field) -> String {
         self.outer.field(field)
+    }
+
+    fn record(&self, field: Field) -> Option<(String, Vec<Field>)> {
+        self.outer.record(field)
     }
 }
 
@@ -307,6 +316,16 @@ impl<'a> Scope<'a> {
             };
             return exceptions.map(one).join(notation.pick(" ∗ ", " * "));
         }
+        let mut flags = cell.fields().iter().filter(|it| it.1 == Term::Bool(true));
+        if let Some((name, fields)) = flags.find_map(|it| names.record(it.0)) {
+            let content =
+                |&field: &Field| cell.get(field).map_or("_".to_owned(), |it| self.term(it, field.sort()));
+            return format!(
+                "{address} {} {name}({})",
+                notation.pick("↦", "|->"),
+                fields.iter().map(content).join(", ")
+            );
+        }
         let fields = cell.fields().iter().map(|&(field, value)| (field, self.term(value, field.sort())));
         let whole = self.printer.points_to(address, fields.collect());
         match exceptions.map(|it| names.field(it.0)).join(", ") {
@@ -333,7 +352,10 @@ impl<'a> Scope<'a> {
         let arguments = call.arguments.iter().zip(call.predicate.parameters());
         let text = arguments.map(|(&term, &(_, sort))| self.term(term, sort)).join(", ");
         let terms = [call.start().unwrap_or(Term::NIL)].into_iter().chain(call.arguments.iter().copied());
-        (terms.collect(), format!("{}({text})", call.predicate.name()))
+        match call.predicate.name().split_once("[_.") {
+            Some((head, field)) => (terms.collect(), format!("{head}[{text}.{field}")),
+            None => (terms.collect(), format!("{}({text})", call.predicate.name())),
+        }
     }
 
     /// What is owned, and then what each lender has lent.

@@ -12,6 +12,7 @@ use super::{
     AssertionSyntax, CallSyntax, Draft, Name, Parsed, Scope, Slot, Sorts, Span, Symbol, SyntaxError, Tokens,
     assertion, expect, keyword, name, symbol,
 };
+use crate::inductive::Abstraction;
 use crate::{Definition, Predicate};
 
 /// A chain of predicates takes room on the stack.
@@ -67,6 +68,7 @@ struct Declared {
     span: Span,
     parameters: Vec<(String, Slot)>,
     body: Draft,
+    abstraction: Option<Abstraction>,
 }
 
 /// The predicates that formulas may call.
@@ -139,7 +141,33 @@ impl Definitions {
             }
             parameters.push((text.to_owned(), sorts.slot()));
         }
-        self.declared.push(Declared { name, span, parameters, body: Draft::default() });
+        self.declared.push(Declared { name, span, parameters, body: Draft::default(), abstraction: None });
+        Ok(())
+    }
+
+    /// Declares a predicate as [`Definition::abstracted`] makes one.
+    pub fn declare_abstract(
+        &mut self,
+        Name { text, span }: Name,
+        parameters: Vec<(String, Slot)>,
+        pointers: usize,
+        is_duplicable: bool,
+    ) -> Result<(), SyntaxError> {
+        if self.positions.insert(text.to_owned(), self.declared.len()).is_some()
+            || matches!(text, "ls" | "lseg" | "list" | "old")
+        {
+            return Err(
+                SyntaxError::new(span, format!("`{text}` is the name of a predicate")).hint("choose another")
+            );
+        }
+        let abstraction = Some(Abstraction { pointers, is_duplicable });
+        self.declared.push(Declared {
+            name: text.to_owned(),
+            span,
+            parameters,
+            body: Draft::default(),
+            abstraction,
+        });
         Ok(())
     }
 
@@ -159,8 +187,9 @@ impl Definitions {
 
     /// The position of the predicate of `call`, and the slots of its parameters.
     fn callee(&self, call: &CallSyntax) -> Result<(usize, Vec<Slot>), SyntaxError> {
-        let found = self.positions.get(&full_name(call.name, &call.fields));
-        let index = *found.ok_or_else(|| self.unknown(call.name))?;
+        let text = &call.compound.clone().unwrap_or_else(|| full_name(call.name, &call.fields));
+        let shown = if call.compound.is_some() { Name { text, ..call.name } } else { call.name };
+        let index = *self.positions.get(text).ok_or_else(|| self.unknown(shown))?;
         let Declared { name, span, parameters, .. } = &self.declared[index];
         if parameters.len() != call.arguments.len() {
             let (wanted, given) = (parameters.len(), call.arguments.len());
@@ -191,9 +220,12 @@ impl Definitions {
     /// The predicates, in the order of their definitions, with the sorts that all uses together imply.
     pub fn finish(self, sorts: &Sorts) -> Result<Vec<Predicate>, SyntaxError> {
         let spans = self.declared.iter().map(|declared| declared.span).collect_vec();
-        let definition = |Declared { name, parameters, body, .. }| {
+        let definition = |Declared { name, parameters, body, abstraction, .. }| {
             let parameters = parameters.into_iter().map(|(name, slot)| (name, sorts.sort(slot))).collect();
-            Definition::new(name, parameters, body.finish_with(sorts, &[]))
+            match abstraction {
+                Some(it) => Definition::abstracted(name, parameters, it.pointers, it.is_duplicable),
+                None => Definition::new(name, parameters, body.finish_with(sorts, &[])),
+            }
         };
         let predicates = Predicate::define(self.declared.into_iter().map(definition).collect());
         let error = |culprit: &Predicate, why: &str| {
@@ -237,5 +269,13 @@ impl<'a> Scope<'a> for Formals<'_, 'a> {
 
     fn field(&mut self, name: Option<Name<'a>>) -> Result<(u32, Slot), SyntaxError> {
         self.outer.field(name)
+    }
+
+    fn record(&mut self, name: Name<'a>, count: usize) -> Result<Vec<(u32, Slot)>, SyntaxError> {
+        self.outer.record(name, count)
+    }
+
+    fn has_remainders(&self) -> bool {
+        self.outer.has_permissions()
     }
 }

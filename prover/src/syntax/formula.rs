@@ -109,6 +109,8 @@ pub struct CallSyntax<'a> {
     pub arguments: Vec<TermSyntax<'a>>,
     /// Where it is.
     pub span: Span,
+    /// The predicate's name, if it has brackets.
+    pub(super) compound: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -122,6 +124,8 @@ pub(super) enum Conjunct<'a> {
     Value(SumSyntax<'a>),
     /// `x.f |-> v`
     Field(TermSyntax<'a>, Name<'a>, TermSyntax<'a>),
+    /// `t |-> f(a, b)`
+    Record(TermSyntax<'a>, CallSyntax<'a>),
     /// A cell without these fields.
     Without(AtomSyntax<'a>, Vec<Name<'a>>),
     /// `read[lender](…)`
@@ -166,7 +170,13 @@ impl<'a> AssertionSyntax<'a> {
     /// The formula of one call.
     pub fn call(name: Name<'a>, fields: Vec<Name<'a>>, arguments: Vec<TermSyntax<'a>>, span: Span) -> Self {
         AssertionSyntax {
-            disjuncts: vec![vec![Conjunct::Call(CallSyntax { name, fields, arguments, span })]],
+            disjuncts: vec![vec![Conjunct::Call(CallSyntax {
+                name,
+                fields,
+                arguments,
+                span,
+                compound: None,
+            })]],
             span,
         }
     }
@@ -184,6 +194,7 @@ impl<'a> AssertionSyntax<'a> {
         let of = |conjunct: &Conjunct<'a>| match conjunct.bare() {
             &Conjunct::Field(address, _, content) => vec![content, address],
             Conjunct::Call(call) => call.arguments.clone(),
+            Conjunct::Record(address, call) => call.arguments.iter().chain([address]).copied().collect(),
             Conjunct::Counted(arguments, _) => arguments.to_vec(),
             Conjunct::Linear(_, a, b) => [a.terms(), b.terms()].concat(),
             Conjunct::Value(sum) => sum.terms(),
@@ -303,6 +314,15 @@ fn atom(input: Tokens<'_>) -> Parsed<'_, AssertionSyntax<'_>> {
         return Ok((rest, lent));
     } else if let (rest, Some(field)) = opt(|inner| field(inner, &mut values)).parse(input)? {
         (rest, Some(field))
+    } else if let (rest, Some(held)) = opt(locked_cell).parse(input)? {
+        (rest, Some(held))
+    } else if let (rest, Some((address, _, (), Conjunct::Call(call)))) =
+        opt((term, symbol(Symbol::PointsTo), not(alt((keyword("old"), keyword("global")))), |inner| {
+            call(inner, &mut values)
+        }))
+        .parse(input)?
+    {
+        (rest, Some(Conjunct::Record(address, call)))
     } else if let (rest, Some(call)) = opt(|inner| call(inner, &mut values)).parse(input)? {
         (rest, Some(call))
     } else {
@@ -346,6 +366,22 @@ fn field<'a>(input: Tokens<'a>, values: &mut Values<'a>) -> Parsed<'a, Conjunct<
     Ok((rest, Conjunct::Field(address, field, content)))
 }
 
+/// `locked[x.f]` is a call of the predicate `locked[_.f]`.
+fn locked_cell(input: Tokens<'_>) -> Parsed<'_, Conjunct<'_>> {
+    let (rest, (_, _, cell, _, field, _)) = (
+        keyword("locked"),
+        symbol(Symbol::OpenBracket),
+        term,
+        symbol(Symbol::Dot),
+        name,
+        symbol(Symbol::CloseBracket),
+    )
+        .parse(input)?;
+    let (span, compound) = (input.span_to(&rest), Some(format!("locked[_.{}]", field.text)));
+    let name = Name { text: input.text_to(&rest), span };
+    Ok((rest, Conjunct::Call(CallSyntax { name, fields: Vec::new(), arguments: vec![cell], span, compound })))
+}
+
 fn comparison(input: Tokens<'_>) -> Parsed<'_, Conjunct<'_>> {
     let (rest, left) = sum(input, Position::First)?;
     let is_sum = left.products.len() > 1 && !input.at(Symbol::OpenParen);
@@ -374,7 +410,10 @@ fn negated(input: Tokens<'_>) -> Parsed<'_, AtomSyntax<'_>> {
 fn call<'a>(input: Tokens<'a>, values: &mut Values<'a>) -> Parsed<'a, Conjunct<'a>> {
     let defined = verify(name, |head: &Name| !matches!(head.text, "emp" | "old"));
     not((term, symbol(Symbol::PointsTo))).parse(input)?;
-    let (mut rest, head) = terminated(defined, symbol(Symbol::OpenParen)).parse(input)?;
+    let variety = opt(delimited(symbol(Symbol::OpenBracket), name, symbol(Symbol::CloseBracket)));
+    let (mut rest, (head, variety)) =
+        terminated((defined, variety), symbol(Symbol::OpenParen)).parse(input)?;
+    let compound = variety.map(|it| format!("{}[{}]", head.text, it.text));
     let mut arguments = Vec::new();
     while if arguments.is_empty() { !rest.at(Symbol::CloseParen) } else { rest.at(Symbol::Comma) } {
         let (after, next) = values.enclosed(if arguments.is_empty() { rest } else { rest.advance() })?;
@@ -391,7 +430,10 @@ fn call<'a>(input: Tokens<'a>, values: &mut Values<'a>) -> Parsed<'a, Conjunct<'
     let (rest, _) = expect("`)`", symbol(Symbol::CloseParen))(rest)?;
     let span = input.span_to(&rest);
     if !matches!(head.text, "ls" | "lseg" | "list") {
-        return Ok((rest, Conjunct::Call(CallSyntax { name: head, fields: Vec::new(), arguments, span })));
+        return Ok((
+            rest,
+            Conjunct::Call(CallSyntax { name: head, fields: Vec::new(), arguments, span, compound }),
+        ));
     }
     if head.text == "list" {
         arguments.insert(1, TermSyntax { kind: TermKind::Nil, span: head.span });

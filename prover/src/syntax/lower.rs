@@ -34,8 +34,19 @@ pub trait Scope<'a> {
         None
     }
 
+    /// The fields that `t |-> name(…)` speaks of: a flag that is set, and one for each of the `count` arguments.
+    fn record(&mut self, name: Name<'a>, _count: usize) -> Result<Vec<(u32, Slot)>, SyntaxError> {
+        Err(SyntaxError::new(name.span, "a call cannot be the content of a cell")
+            .hint("join the two with `*`"))
+    }
+
     /// Whether a formula may have parts of cells here.
     fn has_permissions(&self) -> bool {
+        false
+    }
+
+    /// Whether it may at least have a cell without some fields.
+    fn has_remainders(&self) -> bool {
         false
     }
 
@@ -47,7 +58,7 @@ pub trait Scope<'a> {
 
 fn misplaced_permission(span: Span) -> SyntaxError {
     SyntaxError::new(span, "a permission cannot stand here")
-        .hint("only the annotations of a program have permissions; a predicate describes whole cells")
+        .hint("only the annotations of a program have permissions; a cell of a predicate can only be `without` some fields")
 }
 
 /// A formula whose names are resolved, waiting for the last use that may decide their sorts.
@@ -87,6 +98,11 @@ impl Draft {
             lowering.draft.disjuncts.push(parts);
         }
         Ok(lowering.draft)
+    }
+
+    /// That of `emp`.
+    pub fn emp() -> Draft {
+        Draft { disjuncts: vec![Conjuncts::default()], ..Draft::default() }
     }
 
     pub(super) fn has_junk(&self) -> bool {
@@ -190,6 +206,17 @@ impl<'a> Lowering<'_, 'a> {
                 let cell = AtomSyntax::PointsTo(address, vec![(Some(name), content)]);
                 self.part(&cell, [Access::Denied, Access::Own], &[name], parts)
             }
+            Conjunct::Record(address, call) => {
+                let mut cell = Cell::new(self.address(*address)?.0);
+                let flag = TermSyntax { kind: TermKind::Bool(true), span: call.name.span };
+                let fields = self.scope.record(call.name, call.arguments.len())?;
+                for (field, &content) in fields.into_iter().zip([&flag].into_iter().chain(&call.arguments)) {
+                    let (value, slot) = self.term(content)?;
+                    cell.set(self.holding(field, slot, content.span)?, value);
+                }
+                parts.cells.push(cell);
+                Ok(())
+            }
             Conjunct::Without(cell, names) => self.part(cell, [Access::Own, Access::Denied], names, parts),
             Conjunct::Lent(name, inner) => {
                 let (lender, mut lent) = (self.scope.lender(*name)?, Conjuncts::default());
@@ -214,7 +241,7 @@ impl<'a> Lowering<'_, 'a> {
     ) -> Result<(), SyntaxError> {
         let mut permission = Permission::uniform(rest);
         for &name in named {
-            if !self.scope.has_permissions() {
+            if !self.scope.has_permissions() && (rest == Access::Denied || !self.scope.has_remainders()) {
                 return Err(misplaced_permission(name.span));
             }
             let slot = self.scope.sorts().slot();

@@ -34,7 +34,7 @@ pub struct TermSyntax<'a> {
     pub span: Span,
 }
 
-/// Reads a term. Each of `old(x)`, `global(x)`, `#t` and `#t[r]` is one name, and its meaning is up to the
+/// Reads a term. Each of `old(x)`, `global(x)`, `locked[r]`, `#t` and `#t[r]` is one name, and its meaning is up to the
 /// [`Scope`](super::Scope).
 pub fn term<'a>(input: Tokens<'a>) -> Parsed<'a, TermSyntax<'a>> {
     let word = |input: Tokens<'a>| {
@@ -62,9 +62,13 @@ pub fn term<'a>(input: Tokens<'a>) -> Parsed<'a, TermSyntax<'a>> {
     };
     let compound = |input: Tokens<'a>| {
         let global = (keyword("global"), symbol(Symbol::OpenParen), name, symbol(Symbol::CloseParen));
-        let holder = (symbol(Symbol::OpenBracket), name, symbol(Symbol::CloseBracket));
-        let (rest, ()) =
-            alt((global.map(drop), (symbol(Symbol::Hash), name, opt(holder)).map(drop))).parse(input)?;
+        let holder = || (symbol(Symbol::OpenBracket), name, symbol(Symbol::CloseBracket));
+        let (rest, ()) = alt((
+            global.map(drop),
+            (keyword("locked"), holder()).map(drop),
+            (symbol(Symbol::Hash), name, opt(holder())).map(drop),
+        ))
+        .parse(input)?;
         Ok((rest, TermKind::Name(input.text_to(&rest))))
     };
     let negative = preceded(symbol(Symbol::Minus), integer).map(|n| TermKind::Int(-n));

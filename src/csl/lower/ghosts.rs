@@ -102,6 +102,28 @@ impl Lowering<'_> {
         }
     }
 
+    /// Sets what the running code holds of a token, and with that what it may read.
+    pub(super) fn set_count(&self, id: TokenId, count: Term, span: Span, out: &mut Block) {
+        let token = &self.program.tokens[id];
+        emit(out, Primitive::Copy(self.program.var(token.own), count), span);
+        out.extend(token.roots.is_some().then(|| on_token(id, TokenStep::Forget, span)));
+        self.borrow_if_held(id, span, out);
+    }
+
+    /// Keeps back the tokens that a forked thread does not start with.
+    pub(super) fn deal_to_thread(&mut self, call: &Call, span: Span, before: &mut Block, after: &mut Block) {
+        let program = self.program;
+        for id in program.tokens_of(call.callee) {
+            let dealt = program.procs[call.callee].body.holds.get(&id).copied().unwrap_or(0);
+            let (own, kept) = (program.var(program.tokens[id].own), self.temporary(Sort::Int));
+            emit(before, Primitive::Compute(own, Arithmetic::Subtract, own.into(), Term::Int(dealt)), span);
+            before.extend((dealt > 0).then(|| on_token(id, TokenStep::Covered(own), span)));
+            emit(before, Primitive::Copy(kept, own.into()), span);
+            self.set_count(id, Term::Int(dealt), span, before);
+            self.set_count(id, kept.into(), span, after);
+        }
+    }
+
     /// No token is out before `init`, and a thread starts with those that it `holds`.
     pub(super) fn prologue(&mut self) -> Block {
         let (program, body, mut out) = (self.program, self.program.body(self.unit), Block::new());

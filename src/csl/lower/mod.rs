@@ -1,6 +1,7 @@
 //! From statements to [`Code`].
 
 mod ghosts;
+mod primitives;
 mod storage;
 
 use biabduce_prover::{Field, Sort, Term, Var};
@@ -17,8 +18,14 @@ pub fn lower(program: &Program, annotations: &Annotations) -> Code {
     let mut code = Code::default();
     for unit in program.units() {
         let source = program.body(unit);
-        let steps =
-            Lowering { program, unit, temporaries: &mut code.temporaries, on_success: Vec::new() }.body();
+        let steps = Lowering {
+            program,
+            unit,
+            temporaries: &mut code.temporaries,
+            on_success: Vec::new(),
+            open: Vec::new(),
+        }
+        .body();
         let formals =
             source.parameters.iter().chain(&source.result).map(|&variable| program.var(variable)).collect();
         let mut body = Body { steps, formals, reads: Vars::new(), keeps: Vars::new() };
@@ -51,6 +58,8 @@ struct Lowering<'a> {
     temporaries: &'a mut Vec<Unit>,
     /// The ghost code that waits for a `cas`.
     on_success: Vec<(RegionId, Step)>,
+    /// The loops around this point as `None`, and the blocks of loose resources, each with its cell.
+    open: Vec<Option<(RegionId, Option<Var>)>>,
 }
 
 impl Lowering<'_> {
@@ -62,7 +71,8 @@ impl Lowering<'_> {
     fn body(&mut self) -> Block {
         let mut steps = self.prologue();
         steps.extend(self.cells_of_globals());
-        steps.extend(self.block(&self.program.body(self.unit).block));
+        let statements = self.block(&self.program.body(self.unit).block);
+        steps.extend(self.in_phases(statements));
         steps.extend(self.epilogue());
         steps
     }
@@ -100,8 +110,21 @@ impl Lowering<'_> {
             }
             StatementKind::While(id, test, body) => {
                 let exit = Command::If(self.condition(test), Block::new(), vec![step(Command::Break, span)]);
-                Command::Loop(*id, [step(exit, span)].into_iter().chain(self.block(body)).collect())
+                self.open.push(None);
+                let body = self.block(body);
+                self.open.pop();
+                Command::Loop(*id, [step(exit, span)].into_iter().chain(body).collect())
             }
+            StatementKind::With(id, guard, body) if self.program.mutex(*id).is_loose => {
+                return self.loose_region(*id, guard.as_ref(), body, out);
+            }
+            &StatementKind::Lock(id) => Command::Lock(id, self.cell_of_mutex(id, out)),
+            &StatementKind::Unlock(id) => Command::Unlock(id, self.cell_of_mutex(id, out)),
+            &StatementKind::Wait(_, id) => return self.wait(id, out),
+            // A sleeper may wake at any time, so a signal adds no run.
+            StatementKind::Signal(_) | StatementKind::Broadcast(_) => return,
+            StatementKind::Fork(handle, call) => return self.fork(*handle, call, span, out),
+            StatementKind::Join(handle) => return self.join(handle, span, out),
             StatementKind::With(id, guard, body) => {
                 let guard = guard.as_ref().map(|guard| step(Command::Assume(self.condition(guard)), span));
                 Command::Region(*id, guard.into_iter().chain(self.block(body)).collect())
@@ -122,12 +145,15 @@ impl Lowering<'_> {
                 out.push(step(Command::Calls(vec![site]), span));
                 return out.extend(after);
             }
-            StatementKind::Break => Command::Break,
-            StatementKind::Continue => Command::Continue,
+            StatementKind::Break | StatementKind::Continue => {
+                self.leave_regions(false, span, out);
+                if matches!(kind, StatementKind::Break) { Command::Break } else { Command::Continue }
+            }
             StatementKind::Return(value) => {
                 if let Some((result, value)) = self.program.body(self.unit).result.zip(value.as_ref()) {
                     self.compute(self.program.var(result), value, out);
                 }
+                self.leave_regions(true, span, out);
                 out.extend(self.epilogue());
                 Command::Return
             }

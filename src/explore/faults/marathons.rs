@@ -96,9 +96,11 @@ fn trimmed(program: &Program, copies: u32, mut moves: Vec<Move>, last: Move) -> 
     let place = |process: u32| {
         before.iter().position(|it| it.contains(&process)).map(|at| (at, process - before[at].start))
     };
-    let needed = moves.iter().filter_map(|it| place(it.who.process)).map(|it| it.1 + 1).max()?;
+    // The number of copies also bounds the forks.
+    let used = moves.iter().filter_map(|it| place(it.who.process)).map(|it| it.1 + 1).max()?;
+    let needed = if program.forks() { copies } else { used };
     let after = crews(program, needed);
-    for who in moves.iter_mut().map(|it| &mut it.who) {
+    for who in moves.iter_mut().map(|it| &mut it.who).filter(|_| needed < copies) {
         who.process = place(who.process).map(|(thread, copy)| after[thread].start + copy)?;
     }
     let finale = Finale::Fault(moves.pop()?);
@@ -177,6 +179,9 @@ impl Marathon<'_> {
                     Ok(has_moved) => stalls = if has_moved { 0 } else { stalls + 1 },
                     Err(fault) => return Some(fault).filter(|_| self.moves.len() < bounds.steps),
                 }
+                if let Err(fault) = self.forked_turn() {
+                    return Some(fault);
+                }
                 turns[thread] += 1;
                 let is_left = crew.len() > 1 && stint.is_some_and(|it| turns[thread] >= it);
                 if is_left || crew.start < crew.end && self.has_ended(crew.start) {
@@ -186,6 +191,22 @@ impl Marathon<'_> {
             idle_phases = if self.moves.len() > before { 0 } else { idle_phases + 1 };
         }
         None
+    }
+
+    /// A turn of one of the forked threads that are under way.
+    fn forked_turn(&mut self) -> Turn {
+        let processes = self.state.processes.iter().zip(0..).filter(|_| !self.is_stuck);
+        let running = processes
+            .take_while(|_| self.layout.forks > 0)
+            .filter(|it| it.0.handle.is_some() && !it.0.has_ended(self.layout));
+        let running = running.map(|it| it.1).collect_vec();
+        self.work += (self.layout.forks.min(1) * self.state.processes.len()) as u64;
+        if running.is_empty() {
+            Ok(false)
+        } else {
+            let at = self.random.usize(..running.len());
+            self.turn(running[at])
+        }
     }
 
     fn has_ended(&self, process: u32) -> bool {
@@ -232,7 +253,7 @@ impl Marathon<'_> {
         self.work += 2 * STEP_WORK + self.state.cells.len() as u64 / 16;
         match step(self.layout, &mut self.scratch, who, self.copies, &mut choices, &mut self.log) {
             Ok(()) => {
-                self.work += u64::from(self.log.chose)
+                self.work += u64::from(self.log.is_wide)
                     * (4 * self.state.processes.len() + self.state.fields.len()) as u64;
                 _ = step(self.layout, &mut self.state, who, self.copies, &mut choices, &mut self.log);
                 self.moves.push(Move { who, choices });
@@ -240,9 +261,9 @@ impl Marathon<'_> {
             }
             Err(Stop::Fault(..)) => Err(Move { who, choices }),
             Err(_) => {
-                let everyone = if self.log.chose { self.state.processes.len() } else { 0 };
+                let everyone = if self.log.is_wide { self.state.processes.len() } else { 0 };
                 self.work += (self.state.fields.len() / 4 + 4 * everyone) as u64;
-                self.scratch.restore(&self.state, (!self.log.chose).then_some(who.process));
+                self.scratch.restore(&self.state, (!self.log.is_wide).then_some(who.process));
                 Ok(false)
             }
         }

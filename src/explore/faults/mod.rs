@@ -12,7 +12,7 @@ use super::interpreter::machine::Cut;
 use super::telling::replay::replay;
 use super::widening::growing;
 use super::{Bounds, Exploration, ONE_SECOND, Quarry};
-use crate::lang::{Copies, Program};
+use crate::lang::{Copies, Program, Thread};
 use search::{Ending, Round};
 use shortening::shortest;
 
@@ -22,7 +22,12 @@ fn copy_counts(program: &Program, most: Option<u32>) -> Vec<u32> {
         .threads
         .values()
         .map(|thread| if let Copies::Exactly(count) = thread.copies { count } else { most.unwrap_or(6) });
-    let most = wanted.max().unwrap_or(1).min(most.unwrap_or(u32::MAX)).min(MOST_COPIES);
+    let most = wanted
+        .chain(program.forks().then(|| most.unwrap_or(6)))
+        .max()
+        .unwrap_or(1)
+        .min(most.unwrap_or(u32::MAX))
+        .min(MOST_COPIES);
     growing(1, most).collect()
 }
 
@@ -44,6 +49,7 @@ pub fn explore(program: &Program, quarry: Quarry, bounds: Bounds) -> Exploration
         for (index, &copies) in turn.iter().enumerate() {
             let work = allowance.min(left / (turn.len() - index).min(2) as u64);
             let mut round = Round::new(&layout, copies, Bounds { work, ..bounds });
+            found.cuts.remove(&Cut::Forks);
             let ending = round.run(&mut found);
             (left, spent) = (left.saturating_sub(round.work()), spent + round.work());
             found.copies.1 = found.copies.1.max(copies);
@@ -52,13 +58,17 @@ pub fn explore(program: &Program, quarry: Quarry, bounds: Bounds) -> Exploration
                     return Exploration { bug: shortest(&layout, copies, schedule, bounds), ..found };
                 }
                 Ending::Complete => {
-                    open.retain(|&other| other > copies);
+                    // Unless a thread has more copies, the next round differs only if this one held back a fork.
+                    let has_more =
+                        |it: &Thread| !matches!(it.copies, Copies::Exactly(count) if count <= copies);
+                    let grows = found.cuts.contains(&Cut::Forks) || program.threads.values().any(has_more);
+                    open.retain(|&other| other > copies && grows);
                     found.copies.0 = copies;
                 }
                 Ending::Stopped(Cut::Timeout) => left = 0,
                 Ending::Stopped(cut) => _ = limits.insert(cut),
             }
-            if left == 0 {
+            if left == 0 || open.is_empty() {
                 break;
             }
         }

@@ -2,13 +2,16 @@
 
 use std::ops::ControlFlow;
 
+use itertools::Itertools;
+
 use crate::explore::interpreter::canonical::{Encoder, decode};
 use crate::explore::interpreter::layout::Layout;
-use crate::explore::interpreter::machine::Cut;
+use crate::explore::interpreter::machine::{Choices, Cut};
 use crate::explore::interpreter::state::{State, TaskId};
 use crate::explore::interpreter::successors::{Finale, Move, Schedule, Stepper};
 use crate::explore::interpreter::visited::Visited;
 use crate::explore::{Bounds, Exploration, ONE_SECOND, Quarry, STEP_WORK};
+use crate::lang::cfg::Action;
 
 pub enum Ending {
     Fault(Schedule),
@@ -121,11 +124,15 @@ impl<'l> Round<'l> {
         let mut moves = Vec::new();
         let mut way: Vec<usize> = self.visited.ancestry(index).collect();
         // The state is kept in the stored order; this says which process each one really is.
-        let mut identities: Vec<u32> = Vec::new();
+        let (mut identities, mut count, mut started) = (Vec::<u32>::new(), 0, None);
         loop {
             self.encoder.encode(layout, &state);
-            if identities.len() != state.processes.len() {
-                identities = (0..state.processes.len() as u32).collect();
+            if started.replace(state.started) != Some(state.started) {
+                (identities, count) = (Vec::new(), 0);
+            }
+            while identities.len() < state.processes.len() {
+                identities.push(count);
+                count += 1;
             }
             let order: Vec<usize> = self.encoder.process_order().collect();
             identities = order.iter().map(|&at| identities[at]).collect();
@@ -150,10 +157,33 @@ impl<'l> Round<'l> {
                 self.encoder.encode(layout, next);
                 self.encoder.bytes == self.visited.get(target)
             })?;
-            moves.push(real(&next));
+            let mut step = real(&next);
+            if let Some(rank) = rank_of_woken(layout, [&state, &after], next.who, &identities) {
+                step.choices = Choices::of([rank]);
+            }
+            moves.push(step);
             state = after;
         }
     }
+}
+
+/// If the step of `who` is a signal, the place of the sleeper that it wakes among all, in the real order of processes.
+fn rank_of_woken(
+    layout: &Layout,
+    [before, after]: [&State; 2],
+    who: TaskId,
+    identities: &[u32],
+) -> Option<u32> {
+    let Action::Signal(condition, ..) = layout.cfg.nodes[before.task(who).top()?.node].action else {
+        return None;
+    };
+    let sleeps = |state: &State, id| state.task(id).sleep.is_some_and(|it| it.on == Some(condition));
+    let sleepers = before.task_ids().filter(|&id| sleeps(before, id));
+    let sleepers = sleepers.sorted_by_key(|id| (identities[id.process as usize], id.task));
+    sleepers
+        .zip(0..)
+        .find(|&(id, _)| !after.task_ids().any(|it| it == id && sleeps(after, id)))
+        .map(|it| it.1)
 }
 
 /// Looks at the cells that the step `by` has made unreachable. `encoder` has just encoded `after`.

@@ -4,9 +4,9 @@
 use std::hash::{Hash, Hasher};
 
 use super::layout::Layout;
-use super::state::{Address, Frame, Process, State, Task, Value, Variable};
+use super::state::{Address, Frame, Mutex, Process, Sleep, State, Task, Value, Variable};
 use crate::lang::cfg::NodeId;
-use crate::lang::{FieldId, Id, Unit};
+use crate::lang::{ConditionId, FieldId, Id, ResourceId, Unit};
 
 const UNSET: u8 = 0;
 const FALSE: u8 = 1;
@@ -16,8 +16,9 @@ const ADDRESS: u8 = 4;
 const ARBITRARY: u8 = 5;
 const GLOBAL: u8 = 6;
 const SLOT: u8 = 7;
+const THREAD: u8 = 8;
 /// Most values fit in their tag: the rest of the range is shared by small addresses and integers.
-const SMALL_ADDRESS: u8 = 8;
+const SMALL_ADDRESS: u8 = 9;
 const SMALL_INT: u8 = 128;
 
 const UNNUMBERED: u32 = u32::MAX;
@@ -31,6 +32,8 @@ pub struct Encoder {
     written: usize,
     unknowns: Vec<u32>,
     unknowns_seen: u32,
+    /// The handles in the order in which they were met.
+    handles: Vec<u32>,
     order: Vec<(Unit, u64, u32)>,
     keeps_order: bool,
 }
@@ -73,11 +76,12 @@ impl Encoder {
             Value::Bool(b) => FALSE + u8::from(b),
             Value::Int(n @ 0..128) => SMALL_INT + n as u8,
             Value::Address(address) => match self.number_of(address) {
-                small @ 0..120 => SMALL_ADDRESS + small as u8,
+                small @ 0..119 => SMALL_ADDRESS + small as u8,
                 large => return self.tagged(ADDRESS, large.into()),
             },
             Value::Int(n) => return self.tagged(INT, n as u64),
             Value::Arbitrary(number) => return self.arbitrary(number),
+            Value::Thread(handle) => return self.handle(handle),
             Value::Reference(Variable::Global(index)) => return self.tagged(GLOBAL, index.into()),
             Value::Reference(Variable::Slot { task, slot }) => {
                 return self.tagged(SLOT, u64::from(slot) << 8 | u64::from(task));
@@ -104,6 +108,12 @@ impl Encoder {
         }
         let renamed = *renamed;
         self.tagged(ARBITRARY, renamed.into());
+    }
+
+    fn handle(&mut self, handle: u32) {
+        let at = self.handles.iter().position(|&it| it == handle).unwrap_or(self.handles.len());
+        self.handles.extend((at == self.handles.len()).then_some(handle));
+        self.tagged(THREAD, at as u64);
     }
 
     /// Writes the cells that have been reached since the last call.
@@ -135,7 +145,7 @@ impl Encoder {
                 frame.node.hash(&mut hasher);
                 for_kept(layout, task, frame, |value| match value {
                     Value::Address(address) => self.numbers[address.0 as usize].hash(&mut hasher),
-                    Value::Arbitrary(_) => {}
+                    Value::Arbitrary(_) | Value::Thread(_) => {}
                     other => other.hash(&mut hasher),
                 });
             }
@@ -151,7 +161,15 @@ impl Encoder {
         (self.written, self.unknowns_seen) = (0, 0);
         self.numbers.clear();
         self.numbers.resize(state.cells.len(), UNNUMBERED);
-        self.number((state.processes.len() as u64) << 1 | u64::from(state.started));
+        self.handles.clear();
+        // Of a forked thread that has ended, all that matters is whether it can still be joined.
+        let is_over = |index: usize| {
+            layout.forks > 0
+                && state.processes[index].has_ended(layout)
+                && matches!(state.unit_of(layout, index), Unit::Proc(_))
+        };
+        let running = (0..state.processes.len()).filter(|&index| !is_over(index));
+        self.number((running.clone().count() as u64) << 1 | u64::from(state.started));
         state.held.chunks(8).for_each(|bits| {
             self.bytes.push(bits.iter().rev().fold(0, |byte, &bit| byte << 1 | u8::from(bit)))
         });
@@ -159,7 +177,10 @@ impl Encoder {
         self.cells(layout, state);
         let mut order = std::mem::take(&mut self.order);
         order.clear();
-        order.extend((0..state.processes.len()).map(|index| (state.unit_of(layout, index), 0, index as u32)));
+        order.extend(running.map(|index| (state.unit_of(layout, index), 0, index as u32)));
+        if layout.forks > 0 {
+            order.sort_unstable();
+        }
         for copies in
             order.chunk_by_mut(|a, b| a.0 == b.0).filter(|copies| copies.len() > 1 && !self.keeps_order)
         {
@@ -175,15 +196,45 @@ impl Encoder {
             self.cells(layout, state);
         }
         self.order = order;
+        if layout.forks > 0 {
+            self.forked(layout, state);
+        }
+    }
+
+    /// For each handle that some value is, the thread that it can join: none, one that has ended, or one by its position.
+    fn forked(&mut self, layout: &Layout, state: &State) {
+        for at in 0..self.handles.len() {
+            let index = state.processes.iter().position(|it| it.handle == Some(self.handles[at]));
+            let place = index.map(|index| self.order.iter().position(|it| it.2 as usize == index));
+            self.number(place.map_or(0, |place| place.map_or(1, |place| place as u64 + 2)));
+            if let (Some(index), Some(None)) = (index, place) {
+                let node = state.processes[index].tasks[0].frames[0].node;
+                self.number(node.index() as u64);
+                self.order.push((layout.cfg.nodes[node].unit, 0, index as u32));
+            }
+        }
+    }
+
+    fn mutex(&mut self, Mutex(resource, cell): Mutex) {
+        self.number(resource.index() as u64);
+        self.value(cell.map_or(Value::Unset, Value::Address));
     }
 
     fn task(&mut self, layout: &Layout, task: &Task) {
-        let is_plain = task.atomic == 0 && task.parent.is_none() && task.returned.is_none();
+        let is_plain = task.atomic == 0
+            && task.parent.is_none()
+            && task.returned.is_none()
+            && task.mutexes.is_empty()
+            && task.sleep.is_none();
         self.number((task.frames.len() as u64) << 1 | u64::from(!is_plain));
         if !is_plain {
             self.number(task.atomic.into());
             self.number(task.parent.map_or(0, |parent| u64::from(parent) + 1));
             self.value(task.returned.unwrap_or(Value::Unset));
+            self.number(task.mutexes.len() as u64);
+            task.mutexes.iter().for_each(|&it| self.mutex(it));
+            self.number(task.sleep.map_or(0, |it| it.on.map_or(1, |on| on.index() as u64 + 2)));
+            task.sleep.into_iter().for_each(|it| self.mutex(it.mutex));
         }
         for &frame in &task.frames {
             self.number(frame.node.index() as u64);
@@ -207,6 +258,7 @@ struct Decoder<'b> {
     bytes: std::slice::Iter<'b, u8>,
     addresses: u32,
     unknowns: u32,
+    handles: u32,
 }
 
 impl Decoder<'_> {
@@ -246,6 +298,11 @@ impl Decoder<'_> {
                 self.unknowns = self.unknowns.max(number + 1);
                 return Value::Arbitrary(number);
             }
+            THREAD => {
+                let number = self.number() as u32;
+                self.handles = self.handles.max(number + 1);
+                return Value::Thread(number);
+            }
             ADDRESS => self.number() as u32,
             tag => (tag - SMALL_ADDRESS).into(),
         };
@@ -263,6 +320,39 @@ impl Decoder<'_> {
         }
     }
 
+    fn mutex(&mut self) -> Mutex {
+        Mutex(
+            ResourceId::new(self.number() as usize),
+            if let Value::Address(it) = self.value() { Some(it) } else { None },
+        )
+    }
+
+    /// A thread whose handle no value is gets a new one.
+    fn forked(&mut self, layout: &Layout, state: &mut State) {
+        state.processes.iter_mut().for_each(|process| process.handle = None);
+        for handle in 0..self.handles {
+            match self.number() {
+                0 => {}
+                1 => {
+                    let node = NodeId::new(self.number() as usize);
+                    let mut ended = Process::start(layout, layout.cfg.nodes[node].unit, &[]);
+                    (ended.tasks[0].frames[0].node, ended.handle) = (node, Some(handle));
+                    state.processes.push(ended);
+                }
+                place => state.processes[place as usize - 2].handle = Some(handle),
+            }
+        }
+        state.handles = self.handles;
+        for index in 0..state.processes.len() {
+            if state.processes[index].handle.is_none()
+                && matches!(state.unit_of(layout, index), Unit::Proc(_))
+            {
+                state.processes[index].handle = Some(state.handles);
+                state.handles += 1;
+            }
+        }
+    }
+
     fn task(&mut self, layout: &Layout, task: &mut Task) {
         let header = self.number();
         (task.atomic, task.parent, task.returned) = match header & 1 {
@@ -273,6 +363,16 @@ impl Decoder<'_> {
                 Some(self.value()).filter(|&value| value != Value::Unset),
             ),
         };
+        task.mutexes.clear();
+        task.sleep = None;
+        if header & 1 == 1 {
+            (0..self.number()).for_each(|_| task.mutexes.push(self.mutex()));
+            let on = self
+                .number()
+                .checked_sub(1)
+                .map(|on| on.checked_sub(1).map(|on| ConditionId::new(on as usize)));
+            task.sleep = on.map(|on| Sleep { on, mutex: self.mutex() });
+        }
         task.frames.clear();
         task.slots.clear();
         for _ in 0..header >> 1 {
@@ -289,7 +389,7 @@ impl Decoder<'_> {
 
 /// Overwrites `state` with the one that `bytes` encode.
 pub fn decode(layout: &Layout, bytes: &[u8], state: &mut State) {
-    let mut decoder = Decoder { bytes: bytes.iter(), addresses: 0, unknowns: 0 };
+    let mut decoder = Decoder { bytes: bytes.iter(), addresses: 0, unknowns: 0, handles: 0 };
     let header = decoder.number();
     state.started = header & 1 == 1;
     for bits in state.held.chunks_mut(8) {
@@ -307,4 +407,7 @@ pub fn decode(layout: &Layout, bytes: &[u8], state: &mut State) {
         decoder.cells(layout, state);
     }
     state.unknowns = decoder.unknowns;
+    if layout.forks > 0 {
+        decoder.forked(layout, state);
+    }
 }

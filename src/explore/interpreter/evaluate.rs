@@ -25,7 +25,7 @@ impl Machine<'_> {
         }
     }
 
-    fn storage(&mut self, variable: Variable) -> &mut Value {
+    pub fn storage(&mut self, variable: Variable) -> &mut Value {
         match variable {
             Variable::Global(index) => &mut self.state.globals[index as usize],
             Variable::Slot { task, slot } => {
@@ -100,7 +100,7 @@ impl Machine<'_> {
         Ok(State::field_index(self.layout, self.live_cell(pointer, Some(field), writes, place.span)?, field))
     }
 
-    fn read(&mut self, place: Place) -> Result<Value, Stop> {
+    pub fn read(&mut self, place: Place) -> Result<Value, Stop> {
         let Some(field) = place.field else {
             let variable = self.touch(place.variable, false, place.span);
             return Ok(self.copy_of(variable));
@@ -149,7 +149,7 @@ impl Machine<'_> {
             option => option,
         };
         self.state.values_mut().filter(|held| **held == value).for_each(|held| *held = chosen);
-        self.log.chose = true;
+        self.log.is_wide = true;
         self.log.notes.push(Note::Chose(number, chosen));
         chosen
     }

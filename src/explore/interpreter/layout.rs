@@ -6,7 +6,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::explore::Quarry;
 use crate::lang::cfg::{Action, Cfg, NodeId};
 use crate::lang::{
-    Expr, ExprKind, Id, Operator, Place, Program, Slot, Sort, StatementKind, Table, Unit, Value, VarId,
+    Expr, ExprKind, Id, Operator, Place, Program, ResourceId, Slot, Sort, StatementKind, Table, Unit, Value,
+    VarId,
 };
 use crate::limits::checkpoint;
 
@@ -47,6 +48,9 @@ pub struct Layout<'p> {
     pub kept_fields: Vec<bool>,
     /// The nodes whose step may well concern no other thread, and lies on no cycle of such steps.
     pub quiet: Table<NodeId, bool>,
+    pub cell_mutexes: Vec<ResourceId>,
+    /// For each copy that a thread may have, this many forked ones may run at once.
+    pub forks: usize,
     scrutiny: FxHashMap<Slot, Scrutiny>,
 }
 
@@ -74,6 +78,12 @@ impl<'p> Layout<'p> {
             globals,
             kept: Table::default(),
             quiet: Table::default(),
+            cell_mutexes: program
+                .resources
+                .ids()
+                .filter(|&id| program.resources[id].field.is_some())
+                .collect(),
+            forks: cfg.nodes.values().filter(|node| matches!(node.action, Action::Fork(..))).count(),
             scrutiny: FxHashMap::default(),
             cfg,
         };
@@ -120,7 +130,7 @@ impl<'p> Layout<'p> {
     /// Fills in `scrutiny` and `kept_fields`, and says whether the program disposes anything.
     fn survey(&mut self) -> bool {
         let (program, mut disposes) = (self.program, false);
-        let mut read = FxHashSet::default();
+        let mut read: FxHashSet<_> = program.resources.values().filter_map(|it| it.field).collect();
         let mut note = |expr: &Expr| {
             if let ExprKind::Read(place) | ExprKind::Cas(_, place, _) = expr.kind {
                 read.extend(place.field);
@@ -172,6 +182,7 @@ impl<'p> Layout<'p> {
                 stays_local(expr)
             }
             Action::Call(..) | Action::TailCall(_) | Action::Receive(..) | Action::Release(..) => true,
+            Action::Sleep(..) | Action::Signal(..) | Action::Parallel(..) | Action::Join(..) => false,
             Action::Assume(..)
             | Action::Dispose(..)
             | Action::Evaluate(..)

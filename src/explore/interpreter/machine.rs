@@ -14,6 +14,8 @@ pub enum FaultKind {
     DoubleFree,
     Assertion,
     DivisionByZero,
+    BadUnlock,
+    BadJoin,
     Race,
     Leak,
 }
@@ -27,6 +29,8 @@ pub enum Cut {
     Steps,
     Work,
     Copies,
+    /// More threads were forked than there may be at once.
+    Forks,
     /// Only some values were tried for an arbitrary integer.
     Values,
     CallDepth,
@@ -77,6 +81,10 @@ pub enum Note {
     Allocated(Address),
     Disposed(Address),
     Tested(bool),
+    /// A sleeper has woken, and this says whether it was signalled.
+    Woke(bool),
+    /// A signal has woken this many.
+    Roused(usize),
     /// An arbitrary value was chosen.
     Chose(u32, Value),
 }
@@ -134,8 +142,8 @@ pub struct Log {
     pub notes: Vec<Note>,
     /// It touched a local that a parallel call may see.
     pub shares_locals: bool,
-    /// It chose an arbitrary value, which may have changed any process.
-    pub chose: bool,
+    /// It may have changed any process, as by choosing an arbitrary value.
+    pub is_wide: bool,
     pub has_cas: bool,
     /// It tried only some of the values that it could have chosen.
     pub sampled: bool,
@@ -151,6 +159,7 @@ pub struct Machine<'m> {
     pub choices: &'m mut Choices,
     pub log: &'m mut Log,
     pub is_atomic: bool,
+    pub copies: u32,
 }
 
 /// Takes the next step of `who`. After a [`Stop`] the state is of no use.
@@ -164,11 +173,12 @@ pub fn step(
 ) -> Result<(), Stop> {
     log.accesses.clear();
     log.notes.clear();
-    (log.shares_locals, log.chose, log.has_cas, log.sampled, choices.asked) = (false, false, false, false, 0);
+    (log.shares_locals, log.is_wide, log.has_cas, log.sampled, choices.asked) =
+        (false, false, false, false, 0);
     let process = &state.processes[who.process as usize];
     let frame = state.task(who).top().filter(|_| !process.is_waiting(who.task)).ok_or(Stop::Blocked)?;
     let is_atomic = process.lineage(who.task).any(|task| process.tasks[task as usize].atomic > 0);
-    let mut machine = Machine { layout, state, who, choices, log, is_atomic };
+    let mut machine = Machine { layout, state, who, choices, log, is_atomic, copies };
     machine.act(frame.node)?;
     machine.finish_calls(who.task);
     state.start_threads_after_init(layout, copies);
@@ -208,10 +218,24 @@ impl Machine<'_> {
             Action::Dispose(address, next) => {
                 let value = self.evaluate(address)?;
                 let address = self.live_cell(value, None, true, span)?;
+                self.require_unlocked(address, span)?;
                 self.state.cells[address.0 as usize] = None;
                 self.log.notes.push(Note::Disposed(address));
                 next
             }
+            Action::Acquire(region, guard, next) if layout.program.mutex(region).is_loose => {
+                self.lock(region, guard, span).map(|()| next)?
+            }
+            Action::Release(region, next) if layout.program.mutex(region).is_loose => {
+                self.unlock(region, span).map(|_| next)?
+            }
+            Action::Sleep(condition, region, next) => self.sleep(condition, region, span).map(|()| next)?,
+            Action::Signal(condition, wakes_all, next) => {
+                self.signal(condition, wakes_all);
+                next
+            }
+            Action::Fork(handle, call, next) => self.fork(handle, call).map(|()| next)?,
+            Action::Join(handle, next) => self.join(handle, span).map(|()| next)?,
             Action::Acquire(region, guard, next) => {
                 let resource = layout.program.regions[region].resource;
                 self.is_atomic |= resource == ResourceId::ATOMIC;
@@ -242,7 +266,7 @@ impl Machine<'_> {
             }
             Action::Call(call, _) => return self.call(call),
             Action::TailCall(call) => return self.tail_call(call),
-            Action::Fork(calls, _) => return self.fork(calls),
+            Action::Parallel(calls, _) => return self.parallel(calls),
         };
         self.go(next);
         Ok(())
@@ -296,7 +320,7 @@ impl Machine<'_> {
         Address(self.state.cells.len() as u32 - 1)
     }
 
-    fn arguments(&mut self, call: &Call) -> Result<SmallVec<[Value; 4]>, Stop> {
+    pub fn arguments(&mut self, call: &Call) -> Result<SmallVec<[Value; 4]>, Stop> {
         let values: SmallVec<[Value; 4]> = (call.arguments.iter())
             .map(|argument| match argument {
                 Argument::Reference(variable) => Ok(Value::Reference(self.locate(*variable))),
@@ -332,7 +356,7 @@ impl Machine<'_> {
         Ok(())
     }
 
-    fn fork(&mut self, calls: &[Call]) -> Result<(), Stop> {
+    fn parallel(&mut self, calls: &[Call]) -> Result<(), Stop> {
         let arguments = calls.iter().map(|call| self.arguments(call)).collect::<Result<Vec<_>, _>>()?;
         let mut children = Vec::new();
         for (call, arguments) in calls.iter().zip(arguments) {
@@ -361,6 +385,8 @@ impl Machine<'_> {
         let process = &mut self.state.processes[self.who.process as usize];
         while let Some(task) = process.tasks.get_mut(index as usize)
             && let Some(frame) = task.top()
+            // A forked thread stays at its end, as any other does.
+            && (index > 0 || task.frames.len() > 1)
             && let (Action::Exit, unit @ Unit::Proc(_)) =
                 (layout.cfg.nodes[frame.node].action, layout.cfg.nodes[frame.node].unit)
         {
@@ -374,6 +400,7 @@ impl Machine<'_> {
             task.slots.truncate(frame.first_slot as usize);
             if task.frames.is_empty() {
                 index = task.parent.take().unwrap_or(0);
+                task.mutexes.clear();
                 while process.tasks.last().is_some_and(|task| task.frames.is_empty()) {
                     process.tasks.pop();
                 }

@@ -4,6 +4,7 @@ pub mod canonical;
 mod evaluate;
 pub mod layout;
 pub mod machine;
+mod primitives;
 pub mod state;
 pub mod successors;
 pub mod visited;

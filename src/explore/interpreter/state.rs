@@ -1,8 +1,8 @@
 //! The state of a running program.
 
 use super::layout::Layout;
-use crate::lang::cfg::NodeId;
-use crate::lang::{Copies, Id, Unit};
+use crate::lang::cfg::{Action, NodeId};
+use crate::lang::{ConditionId, Copies, Id, ResourceId, Unit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address(pub u32);
@@ -16,6 +16,8 @@ pub enum Value {
     Address(Address),
     /// Arbitrary. It is chosen when something first looks at it, for all its copies at once.
     Arbitrary(u32),
+    /// The handle of a forked thread.
+    Thread(u32),
     /// What a parameter holds when it stands for the caller's variable.
     Reference(Variable),
 }
@@ -34,6 +36,18 @@ pub struct Frame {
     pub first_slot: u32,
 }
 
+/// A loose resource, and the cell that it is in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mutex(pub ResourceId, pub Option<Address>);
+
+/// A task between the two steps of a `wait`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sleep {
+    pub mutex: Mutex,
+    /// `None` once it has been signalled.
+    pub on: Option<ConditionId>,
+}
+
 /// A thread of control: a process's own, or one of its parallel calls. It has no frames once it has ended.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Task {
@@ -45,12 +59,17 @@ pub struct Task {
     pub atomic: u32,
     /// The task that waits for it.
     pub parent: Option<u32>,
+    /// The loose ones that it holds, oldest first.
+    pub mutexes: Vec<Mutex>,
+    pub sleep: Option<Sleep>,
 }
 
-/// One copy of a thread, or `init`.
+/// One copy of a thread, a forked thread, or `init`.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Process {
     pub tasks: Vec<Task>,
+    /// The handle of a forked one, until it is joined.
+    pub handle: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,6 +93,8 @@ pub struct State {
     pub started: bool,
     /// No arbitrary value has this number, or a higher one.
     pub unknowns: u32,
+    /// Likewise for handles.
+    pub handles: u32,
 }
 
 impl Task {
@@ -90,17 +111,24 @@ impl Task {
 }
 
 impl Process {
-    fn start(layout: &Layout, unit: Unit) -> Process {
+    pub fn start(layout: &Layout, unit: Unit, arguments: &[Value]) -> Process {
         let mut task = Task::default();
-        task.push_frame(layout, unit, &[]);
-        Process { tasks: vec![task] }
+        task.push_frame(layout, unit, arguments);
+        Process { tasks: vec![task], handle: None }
+    }
+
+    pub fn has_ended(&self, layout: &Layout) -> bool {
+        matches!(self.tasks[0].frames[..], [only] if matches!(layout.cfg.nodes[only.node].action, Action::Exit))
     }
 
     fn restore(&mut self, saved: &Process) {
+        self.handle = saved.handle;
         self.tasks.resize_with(saved.tasks.len(), Task::default);
         for (task, saved) in self.tasks.iter_mut().zip(&saved.tasks) {
             task.frames.clone_from(&saved.frames);
             task.slots.clone_from(&saved.slots);
+            task.mutexes.clone_from(&saved.mutexes);
+            task.sleep = saved.sleep;
             (task.returned, task.atomic, task.parent) = (saved.returned, saved.atomic, saved.parent);
         }
     }
@@ -118,7 +146,7 @@ impl Process {
 
 impl State {
     pub fn initial(layout: &Layout, copies: u32) -> State {
-        let processes = vec![Process::start(layout, Unit::Init)];
+        let processes = vec![Process::start(layout, Unit::Init, &[])];
         let mut state = State {
             globals: vec![Value::Unset; layout.globals.len()],
             held: vec![false; layout.program.resources.len()],
@@ -137,7 +165,7 @@ impl State {
         self.processes.clear();
         for (id, thread) in layout.program.threads.iter() {
             let count = if let Copies::Exactly(count) = thread.copies { count.min(copies) } else { copies };
-            self.processes.extend((0..count).map(|_| Process::start(layout, Unit::Thread(id))));
+            self.processes.extend((0..count).map(|_| Process::start(layout, Unit::Thread(id), &[])));
         }
     }
 
@@ -180,8 +208,10 @@ impl State {
         self.held.clone_from(&saved.held);
         self.cells.clone_from(&saved.cells);
         self.fields.clone_from(&saved.fields);
-        self.unknowns = saved.unknowns;
-        match process.filter(|_| self.started == saved.started) {
+        (self.unknowns, self.handles) = (saved.unknowns, saved.handles);
+        match process
+            .filter(|_| self.started == saved.started && self.processes.len() == saved.processes.len())
+        {
             Some(only) => self.processes[only as usize].restore(&saved.processes[only as usize]),
             None => {
                 self.started = saved.started;

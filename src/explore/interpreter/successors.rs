@@ -169,11 +169,11 @@ impl<'l> Stepper<'l> {
                 self.accesses.push((*access, next.clone()));
             }
             if !matches!(outcome, Err(Stop::Blocked))
-                || self.log.chose
+                || self.log.is_wide
                 || self.scratch.unknowns != state.unknowns
                 || !self.log.notes.is_empty()
             {
-                self.scratch.restore(state, (!self.log.chose).then_some(who.process));
+                self.scratch.restore(state, (!self.log.is_wide).then_some(who.process));
             }
             if !next.choices.advance() {
                 return ControlFlow::Continue(is_private);

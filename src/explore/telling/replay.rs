@@ -10,7 +10,7 @@ use crate::explore::interpreter::machine::{Access, FaultKind, Location, Log, Not
 use crate::explore::interpreter::state::{Address, State, Value};
 use crate::explore::interpreter::successors::{Finale, Move, Schedule, may_run};
 use crate::lang::cfg::Action;
-use crate::lang::{FieldId, Place, ResourceId, Sort, Span, VarId};
+use crate::lang::{FieldId, Place, RegionId, Sort, Span, VarId};
 
 /// A run that the interpreter has repeated, and seen to fail.
 #[derive(Clone, Debug)]
@@ -40,6 +40,10 @@ const LONGEST_FILM: usize = 500;
 pub enum Detail {
     Assertion,
     ZeroDivisor,
+    /// The mutex of this region is not the thread's.
+    NotHeld(RegionId),
+    /// What was joined.
+    NoThread(Shown),
     /// What stood in place of an address.
     NoAddress(Shown),
     /// A cell, and the steps that allocated it and, if any did, disposed it.
@@ -81,8 +85,16 @@ pub struct Step {
 pub enum Deed {
     Statement,
     Test(bool),
-    Enter(ResourceId),
-    Leave(ResourceId),
+    Enter(RegionId),
+    Leave(RegionId),
+    /// The end of a `wait`, and whether it was signalled.
+    Wake(RegionId, bool),
+    /// A signal, and how many it wakes.
+    Signal(usize),
+    /// The start of the process with this number.
+    Fork(usize),
+    /// The join of that.
+    Join(usize),
     /// The result of a call arrives.
     Receive,
     Dispose(Shown),
@@ -131,6 +143,7 @@ impl<'l> Narrator<'l> {
             Value::Int(0) if sort == Sort::Word => Shown::Nil,
             Value::Int(n) => Shown::Int(n),
             Value::Address(address) => Shown::Cell(address.0 + 1),
+            Value::Thread(handle) => Shown::Thread(handle + 1),
             Value::Arbitrary(number) => {
                 self.chosen.get(&number).map_or(Shown::Arbitrary, |&chosen| self.shown(chosen, sort))
             }
@@ -152,8 +165,14 @@ impl<'l> Narrator<'l> {
         let outcome =
             step(self.layout, &mut after, next.who, self.copies, &mut next.choices.clone(), &mut self.log);
         let mut deed = match node.action {
-            Action::Acquire(region, ..) => Deed::Enter(self.layout.program.regions[region].resource),
-            Action::Release(region, _) => Deed::Leave(self.layout.program.regions[region].resource),
+            Action::Acquire(region, ..) => Deed::Enter(region),
+            Action::Release(region, _) | Action::Sleep(_, region, _) => Deed::Leave(region),
+            Action::Fork(..) => Deed::Fork(self.state.processes.len()),
+            Action::Join(..) => {
+                let joined =
+                    self.state.processes.iter().zip(&after.processes).position(|(a, b)| a.handle != b.handle);
+                joined.map_or(Deed::Statement, Deed::Join)
+            }
             Action::Receive(..) => Deed::Receive,
             _ => Deed::Statement,
         };
@@ -163,6 +182,12 @@ impl<'l> Narrator<'l> {
                 Note::Chose(number, value) => _ = self.chosen.insert(number, value),
                 _ if !commit => {}
                 Note::Wrote(place, value) => writes.push((place, value)),
+                Note::Woke(was_signalled) => {
+                    if let Deed::Enter(region) = deed {
+                        deed = Deed::Wake(region, was_signalled)
+                    }
+                }
+                Note::Roused(count) => deed = Deed::Signal(count),
                 Note::Tested(outcome) => deed = Deed::Test(outcome),
                 Note::Allocated(address) => {
                     self.allocated.insert(address, index);
@@ -227,6 +252,14 @@ impl<'l> Narrator<'l> {
     pub fn fault_of(&self, outcome: Result<(), Stop>) -> Option<(FaultKind, Span, Detail)> {
         let Err(Stop::Fault(kind, span, value)) = outcome else { return None };
         Some(match value {
+            Some(value) if kind == FaultKind::BadJoin => {
+                (kind, span, Detail::NoThread(self.shown(value, Sort::Word)))
+            }
+            Some(Value::Address(address)) if kind == FaultKind::BadUnlock => (kind, span, self.cell(address)),
+            None if kind == FaultKind::BadUnlock => {
+                let Deed::Leave(region) = self.steps.last()?.deed else { return None };
+                (kind, span, Detail::NotHeld(region))
+            }
             None if kind == FaultKind::DivisionByZero => (kind, span, Detail::ZeroDivisor),
             None => (kind, span, Detail::Assertion),
             Some(Value::Address(address)) if self.disposed.contains_key(&address) => {

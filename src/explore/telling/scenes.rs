@@ -14,6 +14,8 @@ pub enum Shown {
     Int(i64),
     Nil,
     Cell(u32),
+    /// The handle of the thread that was forked as this one, from 1.
+    Thread(u32),
     /// Nothing in the run depends on it, beyond its being no address.
     Arbitrary,
 }
@@ -50,6 +52,11 @@ pub fn actor_name(layout: &Layout, state: &State, who: TaskId) -> String {
             (0..=who.process as usize).filter(|&other| state.unit_of(layout, other) == unit).count()
         );
     }
+    // Which fork it was stays known after a join, since forked threads come last and in order.
+    if let Unit::Proc(_) = unit {
+        let is_forked = |&other: &usize| matches!(state.unit_of(layout, other), Unit::Proc(_));
+        name += &format!("[{}]", (0..=who.process as usize).filter(is_forked).count());
+    }
     let process = &state.processes[who.process as usize];
     let callee = |task: u32| {
         process.tasks[task as usize].frames.first().map(|frame| layout.cfg.nodes[frame.node].unit)
@@ -58,7 +65,7 @@ pub fn actor_name(layout: &Layout, state: &State, who: TaskId) -> String {
         name += &format!("/{}", callee(task).map_or("", |unit| program.unit_name(unit)));
         let site =
             process.tasks[task as usize].parent.and_then(|parent| process.tasks[parent as usize].top());
-        let twins = site.is_some_and(|frame| matches!(layout.cfg.nodes[frame.node].action, Action::Fork(calls, _) if !calls.iter().map(|call| call.callee).all_unique()));
+        let twins = site.is_some_and(|frame| matches!(layout.cfg.nodes[frame.node].action, Action::Parallel(calls, _) if !calls.iter().map(|call| call.callee).all_unique()));
         name += &if twins { format!("[{task}]") } else { String::new() };
     }
     name
@@ -87,8 +94,10 @@ pub fn scene(layout: &Layout, state: &State, show: &dyn Fn(Value, Sort) -> Shown
             for &local in &program.body(layout.cfg.nodes[frame.node].unit).locals {
                 let Home::Local(slot) = layout.homes[local] else { continue };
                 let value = task.slots[(frame.first_slot + slot) as usize];
+                let is_hidden = program.regions.values().any(|it| it.saved == Some(local));
                 locals.extend(
-                    (!matches!(value, Value::Unset | Value::Reference(_))).then(|| shown(local, value)),
+                    (!is_hidden && !matches!(value, Value::Unset | Value::Reference(_)))
+                        .then(|| shown(local, value)),
                 );
             }
         }

@@ -184,10 +184,18 @@ impl<'p> Builder<'_, 'p> {
             (&self.cfg.nodes[task.node], self.frame(task.frame).clone(), self.scope.program);
         let (span, is_statement) = (node.span, node.action.is_statement());
         let lock = |region: RegionId| self.scope.locks.get(&program.regions[region].resource).copied();
-        let flag = if let Action::Acquire(region, ..) | Action::Release(region, _) = node.action {
-            lock(region)
-        } else {
-            None
+        let refuse = |what: &str| {
+            Err(SyntaxError::new(span, format!("this command cannot analyse {what}"))
+                .hint("`synth`, `check` and `explore` can; `explore --allow-races` overlooks races"))
+        };
+        let flag = match node.action {
+            Action::Acquire(region, ..) | Action::Release(region, _) | Action::Sleep(_, region, _) => {
+                if program.regions[region].cell.is_some() {
+                    return refuse("a mutex inside a cell");
+                }
+                lock(region)
+            }
+            _ => None,
         };
         let mut lower =
             Lowering { scope: self.scope, lane: frame.lane, references: &frame.references, temporaries: 0 };
@@ -222,6 +230,15 @@ impl<'p> Builder<'_, 'p> {
                 let way = |(path, truth)| (path, if truth { yes } else { no }, Some(truth));
                 lower.test(vec![], test)?.into_iter().map(way).collect()
             }
+            Action::Fork(..) => return refuse("`fork`"),
+            Action::Join(..) => return refuse("`join`"),
+            // A sleeper may wake at any time, so a signal adds no run.
+            Action::Signal(_, _, next) => plain(vec![vec![]], next),
+            Action::Acquire(region, ..)
+                if flag.is_some() && held.contains(&program.regions[region].resource) =>
+            {
+                Vec::new()
+            }
             Action::Acquire(region, guard, next) => {
                 held.push(program.regions[region].resource);
                 let free: Path =
@@ -233,8 +250,11 @@ impl<'p> Builder<'_, 'p> {
                     .for_each(|path| path.extend(flag.map(|flag| Command::set(flag, Term::Bool(true)))));
                 plain(paths, next)
             }
-            Action::Release(_, next) => {
-                held.pop();
+            Action::Release(region, next) | Action::Sleep(_, region, next) => {
+                let Some(at) = held.iter().rposition(|&it| it == program.regions[region].resource) else {
+                    return refuse("the release of a mutex that is not held on every way here");
+                };
+                held.remove(at);
                 plain(vec![flag.iter().map(|&flag| Command::set(flag, Term::Bool(false))).collect()], next)
             }
             Action::SetResult(value, next) => {
@@ -251,7 +271,7 @@ impl<'p> Builder<'_, 'p> {
             Action::Call(call, _) | Action::TailCall(call) => {
                 return self.calls(task, std::slice::from_ref(call));
             }
-            Action::Fork(calls, _) => return self.calls(task, calls),
+            Action::Parallel(calls, _) => return self.calls(task, calls),
         };
         let step = |(commands, node, outcome)| {
             let next = Task { node, returned: None, held: held.clone(), ..task.clone() };
@@ -265,7 +285,7 @@ impl<'p> Builder<'_, 'p> {
         let (node, frame, program) =
             (&self.cfg.nodes[task.node], self.frame(task.frame).clone(), self.scope.program);
         let (is_tail, is_fork) =
-            (matches!(node.action, Action::TailCall(_)), matches!(node.action, Action::Fork(..)));
+            (matches!(node.action, Action::TailCall(_)), matches!(node.action, Action::Parallel(..)));
         let (mut exprs, mut by_value, mut copied, mut callees) = (vec![], vec![], vec![], vec![]);
         for (index, call) in calls.iter().enumerate() {
             let unit = Unit::Proc(call.callee);

@@ -33,8 +33,9 @@ pub fn program(input: Tokens<'_>) -> Parsed<'_, Vec<Item<'_>>> {
     if rest.peek().kind == TokenKind::End {
         return Ok((rest, items));
     }
-    let hint = match nearest(rest.peek_text(), ITEMS) {
+    let hint = match nearest(rest.peek_text(), ITEMS.into_iter().chain(["condition"])) {
         Some(word) => format!("did you mean `{word}`?"),
+        None if rest.peek_text() == "mutex" => "a mutex is a resource: `resource m(…);`".to_owned(),
         None if rest.at(Symbol::CloseBrace) => "this `}` closes nothing".to_owned(),
         None => "statements belong inside a block, as in `thread main { … }`".to_owned(),
     };
@@ -56,9 +57,12 @@ fn parenthesized_names(input: Tokens<'_>) -> Parsed<'_, Vec<Name<'_>>> {
 fn item(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
     let shared =
         (expect("the name of a variable", peek(identifier(CCR))), names, punctuation(Symbol::Semicolon));
+    let conditions =
+        (expect("the name of a condition", peek(identifier(CCR))), names, punctuation(Symbol::Semicolon));
     alt((
         resource,
         preceded(keyword("shared"), shared).map(|(_, names, ())| Item::Shared(names)),
+        preceded(keyword("condition"), conditions).map(|(_, names, ())| Item::Conditions(names)),
         (keyword("init"), block).map(|(keyword, body)| Item::Init {
             keyword,
             locals: Vec::new(),
@@ -68,6 +72,7 @@ fn item(input: Tokens<'_>) -> Parsed<'_, Item<'_>> {
         definition.map(Item::Predicate),
         auxiliaries,
         token,
+        super::objects::object,
         procedure,
         operation,
         thread,
@@ -257,7 +262,8 @@ fn repetition(input: Tokens<'_>) -> Parsed<'_, Statement<'_>> {
 }
 
 fn region(input: Tokens<'_>) -> Parsed<'_, Statement<'_>> {
-    let named = preceded(keyword("with"), expect("the name of a resource", identifier(CCR))).map(Some);
+    let mutex = preceded(peek(identifier(CCR)), |input| place(input, CCR));
+    let named = preceded(keyword("with"), expect("the name of a resource", mutex)).map(Some);
     let guard = opt(preceded(keyword("when"), required(CCR)));
     let (rest, (resource, guard)) = (alt((named, keyword("atomic").map(|_| None))), guard).parse(input)?;
     let span = input.span_to(&rest);
@@ -276,6 +282,7 @@ fn simple(input: Tokens<'_>) -> Parsed<'_, Statement<'_>> {
         keyword("skip").map(|_| StatementKind::Skip),
         keyword("break").map(|_| StatementKind::Break),
         keyword("continue").map(|_| StatementKind::Continue),
+        fork,
         calls,
         assignment,
     ))
@@ -292,6 +299,14 @@ fn call(input: Tokens<'_>) -> Parsed<'_, Call<'_>> {
         (identifier(CCR), delimited(symbol(Symbol::OpenParen), arguments, punctuation(Symbol::CloseParen)))
             .parse(input)?;
     Ok((rest, Call { name, arguments, references: None, span: input.span_to(&rest) }))
+}
+
+/// `fork` is a name like any other, unless a name follows it.
+fn fork(input: Tokens<'_>) -> Parsed<'_, StatementKind<'_>> {
+    let handle = opt(terminated(|input| place(input, CCR), symbol(Symbol::Assign)));
+    let (rest, (handle, ..)) = (handle, keyword("fork"), peek(identifier(CCR))).parse(input)?;
+    let (rest, call) = expect("a call, as in `fork work(x)`", call)(rest)?;
+    Ok((rest, StatementKind::Fork(handle, call)))
 }
 
 fn calls(input: Tokens<'_>) -> Parsed<'_, StatementKind<'_>> {

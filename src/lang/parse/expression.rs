@@ -146,9 +146,7 @@ fn base(input: Tokens<'_>, dialect: Dialect) -> Parsed<'_, Place<'_>> {
             terminated(inner(), symbol(Symbol::CloseParen)).parse(input.advance())
         }
         TokenKind::Symbol(Symbol::Plus) if dialect != Dialect::Ccr => inner()(input.advance()),
-        _ => identifier(dialect)
-            .map(|variable| Place { variable, part: Part::Whole, span: variable.span })
-            .parse(input),
+        _ => identifier(dialect).map(Place::from).parse(input),
     }
 }
 

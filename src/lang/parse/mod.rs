@@ -5,6 +5,7 @@ mod ccr;
 mod entry_points;
 mod expression;
 mod ghosts;
+mod objects;
 mod smallfoot;
 
 use biabduce_prover::syntax::{

@@ -140,7 +140,10 @@ fn compound(input: Tokens<'_>) -> Parsed<'_, Statement<'_>> {
     let (end, body) = body(rest)?;
     Ok((
         end,
-        Statement { kind: StatementKind::With(Some(resource), guard, body), span: input.span_to(&rest) },
+        Statement {
+            kind: StatementKind::With(Some(resource.into()), guard, body),
+            span: input.span_to(&rest),
+        },
     ))
 }
 

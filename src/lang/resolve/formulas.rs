@@ -10,7 +10,7 @@ use super::{Outcome, Resolver};
 use crate::lang::names::hidden_result;
 use crate::lang::parse::{nearest, smallfoot_definition};
 use crate::lang::{
-    CALLER, Dialect, FieldId, Id, Role, Slot, SyntaxError, TokenId, Unit, ghost, old, surface,
+    CALLER, Dialect, FieldId, Id, ObjectId, Part, Role, Slot, SyntaxError, TokenId, Unit, ghost, old, surface,
 };
 
 /// Where a formula stands.
@@ -21,6 +21,7 @@ pub enum Setting {
     Requires,
     Ensures,
     Loop,
+    Object(ObjectId, Part),
 }
 
 /// A name and the number of its primes.
@@ -159,7 +160,7 @@ impl Annotation<'_, '_> {
 
     fn unknown(&self, name: Name) -> SyntaxError {
         let allowed = match self.setting {
-            Setting::Invariant => "a resource invariant mentions globals only",
+            Setting::Invariant | Setting::Object(..) => "a resource invariant mentions globals only",
             Setting::Precondition => "the precondition of a thread or `op` mentions globals only",
             Setting::Requires => "`requires` mentions parameters and globals",
             Setting::Ensures => "`ensures` mentions parameters, globals, and `result` if a value is returned",
@@ -184,12 +185,16 @@ impl<'a> Scope<'a> for Annotation<'_, 'a> {
             return self.old(name, inner);
         }
         let resolver = &mut *self.resolver;
-        if name.text.starts_with('#') || name.text.ends_with(')') {
-            let id = if name.text.starts_with('#') {
-                resolver.balance(name)?
-            } else {
-                resolver.address_of(name)?
-            };
+        let compound = match self.setting {
+            _ if name.text.ends_with(')') => Some(resolver.address_of(name)),
+            Setting::Object(id, part) => Some(resolver.parameter_of(id, part, name)),
+            _ if name.text == "#forked" && resolver.globals.get("forked").is_none() => {
+                resolver.program.memo.as_ref().map(|it| Ok(it.unjoined))
+            }
+            _ if name.text.starts_with('#') => Some(resolver.balance(name)),
+            _ => name.text.ends_with(']').then(|| resolver.flag(name)),
+        };
+        if let Some(id) = compound.transpose()? {
             return Ok((id.index() as u32, resolver.slot(id)));
         }
         let find = |name: &str| resolver.locals.get(name).or_else(|| resolver.globals.get(name));
@@ -220,6 +225,30 @@ impl<'a> Scope<'a> for Annotation<'_, 'a> {
             return None;
         };
         Some((program.storage[&global].content.index() as u32, self.resolver.slot(global)))
+    }
+
+    fn record(&mut self, name: Name<'a>, count: usize) -> Outcome<Vec<(u32, Slot)>> {
+        let program = &self.resolver.program;
+        let proc = self
+            .resolver
+            .procs
+            .find(name, || "`t |-> f(…)` is the handle of a thread that runs `f`".to_owned())?;
+        let refuse = |message, hint| Err(SyntaxError::new(name.span, message).hint(hint));
+        match &program.procs[proc].handle {
+            None => refuse(
+                format!("nothing forks `{}`", name.text),
+                "`t |-> f(…)` is the handle that `t := fork f(…)` gives",
+            ),
+            Some(handle) if handle.arguments.len() != count => refuse(
+                format!("`{}` does not take {count} arguments", name.text),
+                "give one for each parameter; write `_` for any value",
+            ),
+            Some(handle) => Ok([&handle.flag]
+                .into_iter()
+                .chain(&handle.arguments)
+                .map(|&it| (it.index() as u32, program.fields[it].slot))
+                .collect()),
+        }
     }
 
     fn has_permissions(&self) -> bool {

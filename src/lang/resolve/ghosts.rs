@@ -197,9 +197,10 @@ impl<'a> Resolver<'a> {
         self.program.has_ghost_code = true;
         // The next region to be made is that of the `cas`.
         let cas = syntax.awaits_cas.then(|| RegionId::new(self.program.regions.len()));
-        self.held.extend(cas.map(|_| ResourceId::ATOMIC));
+        let is_atomic = self.awaits_cas;
+        self.awaits_cas |= cas.is_some();
         let block = self.block(&syntax.block, &mut Vec::new());
-        self.held.truncate(self.held.len() - usize::from(cas.is_some()));
+        self.awaits_cas = is_atomic;
         self.is_ghost = outer;
         Ok(StatementKind::Ghost(Ghost { thread, cas, block: block? }))
     }
@@ -246,8 +247,9 @@ impl<'a> Resolver<'a> {
             };
             let (Role::PerThread(id) | Role::Balance(id, _)) = role else { continue };
             let token = &self.program.tokens[id];
-            let home = token.home.map(|(home, _)| home).filter(|home| self.held.contains(home));
-            let holder = home.or(self.held.last().copied());
+            let held = self.held_at(span);
+            let home = token.home.map(|(home, _)| home).filter(|home| held.contains(home));
+            let holder = home.or(held.last().copied());
             let source = match role {
                 Role::PerThread(_) if variable != token.own && home.is_some() => continue,
                 Role::PerThread(_) if variable == token.own && holder.is_some() => {

@@ -2,6 +2,8 @@
 
 mod formulas;
 mod ghosts;
+mod objects;
+mod primitives;
 mod statements;
 
 use std::sync::Arc;
@@ -63,6 +65,7 @@ struct Drafts {
     loops: Vec<(LoopId, Draft)>,
     loans: Vec<(TokenId, Draft)>,
     promises: Vec<(TokenId, Draft)>,
+    objects: Vec<((ObjectId, Part), Draft)>,
     init: Option<[Draft; 2]>,
 }
 
@@ -70,6 +73,7 @@ struct Resolver<'a> {
     program: Program,
     globals: Namespace<'a, VarId>,
     resources: Namespace<'a, ResourceId>,
+    conditions: Namespace<'a, ConditionId>,
     procs: Namespace<'a, ProcId>,
     threads: Namespace<'a, ThreadId>,
     fields: FxHashMap<&'a str, FieldId>,
@@ -90,8 +94,14 @@ struct Resolver<'a> {
     has_proof: bool,
     /// Whether ghost code is being resolved.
     is_ghost: bool,
-    /// The resources of the regions around this point.
-    held: Vec<ResourceId>,
+    /// Whether that runs with a `cas`.
+    awaits_cas: bool,
+    /// The regions around this point, as far as the text of its unit shows.
+    held: Vec<RegionId>,
+    /// The first use of each field as data.
+    data: FxHashMap<FieldId, Span>,
+    /// The resources that the unit unlocks or waits with, each with that place.
+    releases: Vec<(Span, ResourceId)>,
     /// The tokens that have a value or a promise.
     promising: Vec<TokenId>,
 }
@@ -101,6 +111,7 @@ pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect, has_proof: bool) -> 
         program: Program { dialect, ..Program::default() },
         globals: Namespace::new("global"),
         resources: Namespace::new("resource"),
+        conditions: Namespace::new("condition"),
         procs: Namespace::new("procedure"),
         threads: Namespace::new("thread or op"),
         fields: FxHashMap::default(),
@@ -116,11 +127,14 @@ pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect, has_proof: bool) -> 
         open_loops: 0,
         has_proof,
         is_ghost: false,
+        awaits_cas: false,
         held: Vec::new(),
+        data: FxHashMap::default(),
+        releases: Vec::new(),
         promising: Vec::new(),
     };
     resolver.field(if dialect == Dialect::Ccr { "next" } else { "tl" });
-    resolver.program.resources.push(Resource { name: "atomic".to_owned(), listed: Vec::new(), head: None });
+    resolver.program.resources.push(Resource { name: "atomic".to_owned(), ..Resource::default() });
     resolver.declare_globals(items)?;
     for item in items.iter().filter(|_| has_proof) {
         if let Item::Token(token) = item {
@@ -128,10 +142,19 @@ pub fn resolve<'a>(items: &'a [Item<'a>], dialect: Dialect, has_proof: bool) -> 
         }
     }
     items.iter().try_for_each(|item| resolver.declare_routine(item))?;
+    resolver.declare_primitives(items)?;
+    for item in items.iter().filter(|_| has_proof) {
+        if let Item::Object(object) = item {
+            resolver.declare_object(object)?;
+        }
+    }
     let predicates =
         items.iter().filter_map(|item| if let Item::Predicate(it) = item { Some(it) } else { None });
+    // What has no proof lacks the names that its predicates may use.
+    let predicates = predicates.filter(|_| has_proof);
     resolver.define_predicates(&Vec::from_iter(predicates))?;
     items.iter().try_for_each(|item| resolver.define(item))?;
+    resolver.reject_mutexes_as_data()?;
     let program = resolver.finish()?;
     if program.threads.is_empty()
         && program.procs.is_empty()
@@ -219,8 +242,13 @@ impl<'a> Resolver<'a> {
                     let real = names.iter().filter(|name| auxiliaries.iter().all(|it| it.text != name.text));
                     real.into_iter().try_for_each(|&name| self.global(name).map(drop))?
                 }
+                Item::Conditions(names) => {
+                    for &name in names {
+                        self.conditions.declare(name, self.program.conditions.push(name.text.to_owned()))?;
+                    }
+                }
                 Item::Resource { name, variables, head, .. } => {
-                    let fresh = Resource { name: name.text.to_owned(), listed: Vec::new(), head: None };
+                    let fresh = Resource { name: name.text.to_owned(), ..Resource::default() };
                     let built_in = name.text == "atomic" && self.program.dialect == Dialect::Ccr;
                     let id = self.resources.declare(
                         *name,
@@ -263,6 +291,8 @@ impl<'a> Resolver<'a> {
                     is_recursive: false,
                     deep_call: None,
                     is_called: false,
+                    is_forked: false,
+                    handle: None,
                     ghosts: Vec::new(),
                 };
                 self.references
@@ -321,10 +351,12 @@ impl<'a> Resolver<'a> {
     fn define(&mut self, item: &'a Item<'a>) -> Outcome {
         match item {
             Item::Shared(_)
+            | Item::Conditions(_)
             | Item::Ghost(_)
             | Item::Predicate(_)
             | Item::Resource { invariant: None, .. } => {}
-            Item::Resource { .. } | Item::Token(_) if !self.has_proof => {}
+            Item::Resource { .. } | Item::Token(_) | Item::Object(_) if !self.has_proof => {}
+            Item::Object(object) => self.define_object(object)?,
             Item::Token(token) => self.define_token(token)?,
             Item::Resource { name, invariant: Some(invariant), head, .. } => {
                 self.enter(Unit::Init, &[])?;
@@ -422,6 +454,7 @@ impl<'a> Resolver<'a> {
 
     fn define_body(&mut self, body: &'a surface::Block<'a>, prologue: Vec<Statement>) -> Outcome {
         let mut invariants = Vec::new();
+        self.releases = self.releases_in(body);
         let mut block = self.block(body, &mut invariants)?;
         block.statements.splice(0..0, prologue);
         self.program.body_mut(self.unit).block = block;
@@ -454,14 +487,17 @@ impl<'a> Resolver<'a> {
                 .collect(),
             loops: drafts.loops.into_iter().map(|(id, draft)| (id, finish(draft))).collect(),
             loans: drafts.loans.into_iter().map(|(id, draft)| (id, finish(draft))).collect(),
+            objects: drafts.objects.into_iter().map(|(id, draft)| (id, finish(draft))).collect(),
             promises: drafts.promises.into_iter().map(|(id, draft)| (id, finish(draft))).collect(),
         };
+        program.predicates.retain(|it| !it.is_abstract());
+        program.finish_objects();
         for (&id, loan) in &program.annotations.loans {
             let roots = loan.free_vars().filter_map(|var| program.variable_of(var)).unique().collect();
             program.tokens[id].roots = Some(roots);
         }
         for (slot, value) in literals {
-            program.constants.entry(sorts.class(slot)).or_default().push(value);
+            program.constants.entry(program.sorts.class(slot)).or_default().push(value);
         }
         for values in program.constants.values_mut() {
             values.sort_unstable();

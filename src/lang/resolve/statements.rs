@@ -37,13 +37,14 @@ impl<'a> Resolver<'a> {
         block: &'a surface::Block<'a>,
         invariants: &mut Invariants<'a>,
     ) -> Outcome<Block> {
-        let mut statements = Vec::new();
+        let (mut statements, held) = (Vec::new(), self.held.clone());
         for statement in &block.statements {
             if self.has_proof || !matches!(statement.kind, S::Ghost(_)) {
                 statements
                     .push(Statement { kind: self.statement(statement, invariants)?, span: statement.span });
             }
         }
+        self.held = held;
         super::ghosts::require_awaited(&statements)?;
         Ok(Block { statements, span: block.span })
     }
@@ -66,6 +67,8 @@ impl<'a> Resolver<'a> {
         Ok(match &statement.kind {
             S::Ghost(ghost) => self.ghost(ghost)?,
             S::Assign(pairs) => self.assignment(pairs, span)?,
+            S::Call(target, call) if self.is_primitive(call) => self.primitive(*target, call)?,
+            S::Fork(handle, call) => self.fork(handle.as_ref(), call)?,
             S::Call(target, call) => {
                 let call = self.call(call)?;
                 let target = target.map(|name| self.used_variable(name)).transpose()?;
@@ -102,11 +105,13 @@ impl<'a> Resolver<'a> {
                 self.open_loops -= 1;
                 StatementKind::While(id, test, body)
             }
-            S::With(name, guard, body) => {
-                let resource = name.map_or(Ok(ResourceId::ATOMIC), |name| self.resource(name))?;
-                let id = self.region(resource, span, false);
+            S::With(mutex, guard, body) => {
+                let id = match mutex {
+                    Some(mutex) => self.mutex(mutex, span, RegionKind::Block)?,
+                    None => self.region(ResourceId::ATOMIC, span, RegionKind::Block),
+                };
                 let guard = guard.as_ref().map(|guard| self.guard(guard)).transpose()?;
-                self.held.push(resource);
+                self.held.push(id);
                 let body = self.block(body, invariants)?;
                 self.held.pop();
                 StatementKind::With(id, guard, body)
@@ -126,8 +131,9 @@ impl<'a> Resolver<'a> {
         })
     }
 
-    fn region(&mut self, resource: ResourceId, span: Span, is_cas: bool) -> RegionId {
-        self.program.regions.push(Region { resource, site: Site { unit: self.unit, span }, is_cas })
+    pub(super) fn region(&mut self, resource: ResourceId, span: Span, kind: RegionKind) -> RegionId {
+        let site = Site { unit: self.unit, span };
+        self.program.regions.push(Region { resource, site, kind, cell: None, saved: None })
     }
 
     fn guard(&mut self, guard: &surface::Expr<'a>) -> Outcome<Expr> {
@@ -174,13 +180,18 @@ impl<'a> Resolver<'a> {
         Ok(StatementKind::Assign(resolved))
     }
 
-    fn call(&mut self, call: &surface::Call<'a>) -> Outcome<Call> {
+    pub(super) fn call(&mut self, call: &surface::Call<'a>) -> Outcome<Call> {
         let text = call.name.text;
         let callee = self.procs.find(call.name, || match text {
             _ if self.threads.get(text).is_some() => {
                 "a thread or `op` cannot be called; move the code into a `proc`".to_owned()
             }
             "free" | "delete" => "a cell is freed with `dispose(x)`".to_owned(),
+            "fork" | "spawn" => "a thread is started with `t := fork work(x);`".to_owned(),
+            "notify" | "notify_one" | "notify_all" => "write `signal(c)` or `broadcast(c)`".to_owned(),
+            "acquire" | "release" => {
+                "a mutex is taken with `lock(m)`, and released with `unlock(m)`".to_owned()
+            }
             "malloc" | "alloc" => "a cell is allocated with `x := new()`".to_owned(),
             _ => "define it, or correct the name".to_owned(),
         })?;
@@ -215,7 +226,7 @@ impl<'a> Resolver<'a> {
         Ok(Call { callee, arguments, span: call.span })
     }
 
-    fn place(&mut self, place: &surface::Place<'a>) -> Outcome<(Place, Slot)> {
+    pub(super) fn place(&mut self, place: &surface::Place<'a>) -> Outcome<(Place, Slot)> {
         let variable = self.used_variable(place.variable)?;
         let field = match place.part {
             Part::Whole => {
@@ -224,11 +235,12 @@ impl<'a> Resolver<'a> {
             Part::Link => FieldId::NEXT,
             Part::Field(name) => self.field(name.text),
         };
+        self.data.entry(field).or_insert(place.span);
         self.program.sorts.demand(self.slot(variable), Usage::Address, place.variable.span)?;
         Ok((Place { variable, field: Some(field), span: place.span }, self.program.fields[field].slot))
     }
 
-    fn used_as(&mut self, expr: &surface::Expr<'a>, usage: Usage) -> Outcome<Expr> {
+    pub(super) fn used_as(&mut self, expr: &surface::Expr<'a>, usage: Usage) -> Outcome<Expr> {
         let expr = self.expression(expr)?;
         self.program.sorts.demand(expr.slot, usage, expr.span)?;
         Ok(expr)
@@ -276,7 +288,14 @@ impl<'a> Resolver<'a> {
                     self.flowing_into(&operands[0], slot, span)?,
                     self.flowing_into(&operands[1], slot, span)?,
                 ];
-                (ExprKind::Cas(self.region(ResourceId::ATOMIC, span, true), place, Box::new(operands)), None)
+                (
+                    ExprKind::Cas(
+                        self.region(ResourceId::ATOMIC, span, RegionKind::Cas),
+                        place,
+                        Box::new(operands),
+                    ),
+                    None,
+                )
             }
             E::Binary(operator @ (Operator::And | Operator::Or), operands) => {
                 let operands =

@@ -171,6 +171,26 @@ impl Subject<'_> {
                 "one of these parallel calls writes `{}`, and another uses it",
                 Names::var(program, var)
             ),
+            Obligation::Locked(id) => format!("`{unit}` is not known to hold `{}` here", resource(id)),
+            Obligation::Lockable(id) => {
+                format!("`{unit}` may let go of a cell while it holds its `{}`", resource(id))
+            }
+            Obligation::Object(id) => format!(
+                "`{unit}` does not leave this `{}` as its declaration says",
+                program.objects[id].outline.name
+            ),
+            Obligation::Handle => {
+                "this is not known to be the handle of a thread that is still to be joined".to_owned()
+            }
+            Obligation::Detached(id) => {
+                format!("the contract of `{}` asks for what another thread cannot have", proc(id))
+            }
+            Obligation::Alone => {
+                format!("`{unit}` goes on without locks, but is not known to have joined every thread")
+            }
+            Obligation::Apart => {
+                format!("`{unit}` has a field of a cell whose other fields may lie inside a predicate")
+            }
             Obligation::Modular(id) => format!("the contract of `{}` does not cover this call", proc(id)),
         }
     }
@@ -190,6 +210,9 @@ impl Subject<'_> {
             Obligation::PreconditionScope(..) => "a precondition may mention globals that only this thread uses, or only `init` writes",
             Obligation::Disjoint(_) => "give each call a variable of its own, or let each use it only in a region that the call itself enters",
             Obligation::Modular(_) => "a recursive procedure cannot enter a resource in `init` or inside `atomic`, or get a global that it also reaches otherwise",
+            Obligation::Detached(_) => "it may mention parameters and globals that only `init` writes, but no `locked[…]` and nothing borrowed",
+            Obligation::Handle if !is_inferred => "a formula keeps a handle as `t |-> work(x)`; no variable or field can hold both handles and cells",
+            Obligation::Locked(_) if !is_inferred => "a contract or loop invariant says so by `locked[m]`, or `locked[x.lock]`",
             Obligation::Start(_) => "one cell cannot go to two threads; put it in a resource",
             Obligation::TokenScope(..) => "a loan or a promise may mention the variables of the token's resource, and globals that only `init` writes",
             Obligation::Lasting => "`read[…]` stands only in contracts and loop invariants, and a promise has no cells",

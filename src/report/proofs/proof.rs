@@ -115,7 +115,7 @@ impl Subject<'_> {
             program
                 .regions
                 .iter()
-                .filter(|(_, region)| !region.is_cas)
+                .filter(|(_, region)| !region.is_cas())
                 .map(|(id, region)| (id, Arc::new(around(region.site.span).into_iter().collect())))
                 .collect()
         };
@@ -226,7 +226,7 @@ impl Subject<'_> {
         });
         let inner = regions
             .iter()
-            .filter(|&&(id, _)| !program.regions[id].is_cas && program.proc_of_region(id).is_none());
+            .filter(|&&(id, _)| !program.regions[id].is_cas() && program.proc_of_region(id).is_none());
         let of_regions = inner.map(|(id, contract)| Spec {
             name: self.region_name(*id),
             line: self.line(program.regions[*id].site.span),

@@ -4,7 +4,8 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use crate::explore::{Bug, Deed, Detail, FaultKind, Shown, Step, Story, Witness};
-use crate::lang::{Place, ResourceId, VarId};
+use crate::lang::{Place, RegionKind, ResourceId, VarId};
+use crate::report::style::counted;
 use crate::report::{Diagnostic, Level, Report, Subject, Verdict};
 
 #[derive(Clone, Debug, Serialize)]
@@ -34,6 +35,7 @@ pub fn value(shown: Shown) -> String {
         Shown::Int(n) => n.to_string(),
         Shown::Nil => "nil".to_owned(),
         Shown::Cell(number) => format!("#{number}"),
+        Shown::Thread(number) => format!("thread {number}"),
         Shown::Arbitrary => "?".to_owned(),
     }
 }
@@ -46,6 +48,8 @@ impl Subject<'_> {
             FaultKind::DoubleFree => ("double-free", "double free"),
             FaultKind::Assertion => ("assertion", "failed assertion"),
             FaultKind::DivisionByZero => ("division-by-zero", "division by zero"),
+            FaultKind::BadUnlock => ("bad-unlock", "bad unlock"),
+            FaultKind::BadJoin => ("bad-join", "bad join"),
             FaultKind::Race => ("race", "race"),
             FaultKind::Leak => ("leak", "leak"),
         };
@@ -129,13 +133,23 @@ impl Subject<'_> {
             .filter(is_news)
             .map(|&(place, shown)| format!("{} = {}", self.place(place), value(shown)));
         let (text, outcome) = match step.deed {
-            Deed::Leave(resource) => (format!("leaves {}", self.program.resources[resource].name), None),
+            Deed::Leave(region) => match self.program.regions[region].kind {
+                RegionKind::Wait => (source.clone(), Some("sleeps".to_owned())),
+                RegionKind::Unlock => (source.clone(), None),
+                _ => (format!("leaves {}", self.program.mutex_name(region)), None),
+            },
+            Deed::Wake(region, was_signalled) => (
+                format!("wakes, and takes {}", self.program.mutex_name(region)),
+                (!was_signalled).then(|| "with no signal, as a sleeper may".to_owned()),
+            ),
+            Deed::Signal(0) => (source.clone(), Some("nobody sleeps".to_owned())),
+            Deed::Signal(count) => (source.clone(), Some(format!("wakes {}", counted(count, "sleeper")))),
             Deed::Receive => (format!("{source} returns"), None),
             Deed::Test(outcome) => (source.clone(), Some(outcome.to_string())),
             Deed::Dispose(cell) => (source.clone(), Some(format!("frees {}", value(cell)))),
             Deed::Reuse => (source.clone(), Some("a reused address".to_owned())),
             Deed::Statement if step.has_chosen => (source.clone(), Some("an arbitrary value".to_owned())),
-            Deed::Statement | Deed::Enter(_) => (source.clone(), None),
+            Deed::Statement | Deed::Enter(_) | Deed::Fork(_) | Deed::Join(_) => (source.clone(), None),
         };
         Row {
             thread: actors[step.actor].clone(),
@@ -161,6 +175,41 @@ impl Subject<'_> {
             }
             Detail::ZeroDivisor => {
                 titled(format!("{} divides by zero", actor(last))).label(bug.span, "the divisor is 0")
+            }
+            Detail::NotHeld(region) => {
+                let (name, resource) =
+                    (self.program.mutex_name(region), self.program.regions[region].resource);
+                let verb = if self.program.regions[region].kind == RegionKind::Wait {
+                    "waits with"
+                } else {
+                    "releases"
+                };
+                let finding = titled(format!("{} {verb} `{name}`, which it does not hold", actor(last)));
+                let released = bug.story.steps[..last].iter().rposition(|step| {
+                    step.actor == bug.story.steps[last].actor
+                        && matches!(step.deed, Deed::Leave(it) if self.program.regions[it].resource == resource)
+                });
+                with_step(finding.label(bug.span, "not held here"), released, "last released")
+            }
+            Detail::NoThread(shown @ Shown::Thread(_)) => {
+                titled(format!("{} joins {}, which has been joined already", actor(last), value(shown)))
+                    .label(bug.span, "joined again here")
+            }
+            Detail::NoThread(shown) => titled(format!("{} joins what is no handle", actor(last)))
+                .label(
+                    bug.span,
+                    if shown == Shown::Arbitrary {
+                        "this need not be a handle".to_owned()
+                    } else {
+                        format!("this is {}", value(shown))
+                    },
+                )
+                .help("a handle is what `fork` gives, as in `t := fork work(x);`"),
+            Detail::Cell { cell, allocated, .. } if bug.kind == FaultKind::BadUnlock => {
+                let finding =
+                    titled(format!("{} disposes cell {} while its mutex is held", actor(last), value(cell)));
+                with_step(finding.label(bug.span, "disposed here"), allocated, "allocated")
+                    .help("unlock it first, and then dispose it")
             }
             Detail::NoAddress(Shown::Arbitrary) => {
                 let finding = titled(format!("{} uses an arbitrary value as an address", actor(last)))

@@ -226,9 +226,10 @@ impl Ledger<'_> {
             |scene: &Scene| scene.processes.get(step.process).is_some_and(|process| process.is_atomic);
         let is_outermost = |resource| resource != ResourceId::ATOMIC || is_atomic(before) != is_atomic(after);
         let lone_cas = (step.has_cas && !is_atomic(before)).then_some(ResourceId::ATOMIC);
+        let resource = |region| self.subject.program.regions[region].resource;
         let [entered, left] = match step.deed {
-            Deed::Enter(resource) if is_outermost(resource) => [Some(resource), None],
-            Deed::Leave(resource) if is_outermost(resource) => [None, Some(resource)],
+            Deed::Enter(id) | Deed::Wake(id, _) if is_outermost(resource(id)) => [Some(resource(id)), None],
+            Deed::Leave(id) if is_outermost(resource(id)) => [None, Some(resource(id))],
             _ => [lone_cas; 2],
         };
         self.ghosts.before(step, before);
@@ -281,6 +282,7 @@ impl Ledger<'_> {
             Shown::Bool(b) => Value::Bool(b),
             Shown::Int(n) => Value::Int(n.into()),
             Shown::Cell(cell) => Value::Address(Address(cell)),
+            Shown::Thread(number) => Value::Address(Address(u32::MAX - number)),
             Shown::Arbitrary if sort == Sort::Bool => Value::Bool(false),
             Shown::Nil | Shown::Arbitrary => Value::Int(0),
         };

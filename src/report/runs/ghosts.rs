@@ -30,7 +30,7 @@ fn number(shown: Shown) -> i64 {
         Shown::Int(n) => n,
         Shown::Bool(b) => b.into(),
         Shown::Cell(cell) => -1 - i64::from(cell),
-        Shown::Nil | Shown::Arbitrary => 0,
+        Shown::Nil | Shown::Arbitrary | Shown::Thread(_) => 0,
     }
 }
 

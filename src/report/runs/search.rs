@@ -74,6 +74,7 @@ impl Subject<'_> {
             Cut::States | Cut::Work => "further states (--max-states)",
             Cut::Steps => "longer schedules (--max-steps)",
             Cut::Copies => "more copies (--max-copies)",
+            Cut::Forks => "more forked threads at once (--max-copies)",
             Cut::Values => "arbitrary integers other than the program's constants and their neighbours",
             Cut::CallDepth => "deeper recursion",
             Cut::Start => "every run, since `init` has a precondition",

@@ -265,6 +265,11 @@ impl<'a> Walk<'a> {
                 ending(0, paths.into_iter().flat_map(|it| self.primitive(primitive, it)).collect())
             }
             Command::Sequence(steps) => self.block(steps, paths)?,
+            Command::Lock(..)
+            | Command::Unlock(..)
+            | Command::Fork(..)
+            | Command::Join(_)
+            | Command::Alone(..) => return None,
             Command::Assume(test) | Command::Assert(test) => ending(0, self.test(test, paths)?.0),
             Command::If(test, yes, no) => {
                 let (holds, fails) = self.test(test, paths)?;

@@ -19,7 +19,10 @@ use layers::by_layers;
 use super::Search;
 use super::precision::{Level, Precision, Usage};
 use super::structures::Structures;
-use crate::lang::{Program, Slot};
+use crate::lang::{Program, Role, Slot};
+
+/// Up to here, numbers of references and of threads are told apart like flags.
+const MOST_HOLDERS: i64 = 4;
 
 /// The abstraction at one level.
 #[derive(Clone, Copy)]
@@ -70,7 +73,10 @@ impl Abstraction<'_> {
 
     /// Whether the abstraction remembers that `var` holds the constant `value`.
     pub fn keeps_value(&self, var: Var, value: Term) -> bool {
-        self.program.var_slot(var).is_none_or(|slot| self.keeps(slot, value))
+        let role = self.program.variable_of(var).map(|it| self.program.variables[it].role);
+        let is_count = matches!(role, Some(Role::Parameter | Role::Unjoined)) && !self.counts(var);
+        is_count && matches!(value, Term::Int(0..=MOST_HOLDERS))
+            || self.program.var_slot(var).is_none_or(|slot| self.keeps(slot, value))
     }
 
     /// Whether it remembers that `field` holds the constant `value`.
@@ -80,6 +86,8 @@ impl Abstraction<'_> {
 
     /// A heap that `heap` entails, up to lost cells, from a finite set.
     pub fn apply(&self, heap: &Heap) -> Option<Heap> {
+        let tidier = if self.program.objects.is_empty() { None } else { Some(self.holds(heap)?) };
+        let heap = tidier.as_ref().unwrap_or(heap);
         if let Some(structures) = self.structures {
             let bare = self.data(heap)?.without_garbage()?.0;
             let folded = by_layers(bare.clone(), |layer| structures.fold(self.prover, layer))?;
@@ -87,6 +95,40 @@ impl Abstraction<'_> {
         }
         let folded = by_layers(self.data(heap)?, |layer| layer.alpha(Folding::Sound { keep: 1 }))?;
         if folded.has_unnamed_start() { Some(folded.without_garbage()?.0) } else { Some(folded) }
+    }
+
+    /// Forgets the holds that can be borrowed again, and large counts unless the level relates them.
+    fn holds(&self, heap: &Heap) -> Option<Heap> {
+        let plain = heap
+            .calls()
+            .iter()
+            .filter(|it| !it.predicate().is_abstract())
+            .flat_map(|it| it.arguments().iter().copied());
+        let pointers = heap
+            .cells
+            .iter()
+            .flat_map(|it| it.terms())
+            .chain(plain)
+            .chain(heap.segments.iter().map(|it| it.to))
+            .collect_vec();
+        heap.revise(|parts| {
+            let mut unknown =
+                (parts.existential_bound()..).map(|index| Term::from(Var::existential(index, Sort::Int)));
+            parts.calls.retain(|call| {
+                !call.predicate().is_duplicable()
+                    || call.start().is_none_or(|it| it.existential().is_none() || pointers.contains(&it))
+            });
+            for call in parts
+                .calls
+                .iter_mut()
+                .filter(|it| it.predicate().is_abstract() && self.level == Level::Coarse)
+            {
+                let rounded = |&it: &Term| {
+                    if matches!(it, Term::Int(n) if n > MOST_HOLDERS) { unknown.next() } else { Some(it) }
+                };
+                *call = call.predicate().of(call.arguments().iter().filter_map(rounded).collect_vec());
+            }
+        })
     }
 
     /// Forgets the facts that no test depends on, and rounds the bounds of what is no counter outwards to thresholds.

@@ -18,6 +18,12 @@ pub(super) enum Input {
     Measure(Var, Measure),
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Callee {
+    Call,
+    Thread,
+}
+
 /// The ghosts below this one are for pointers.
 const FIRST_INPUT: u32 = 32;
 /// No variable of a program or a proof has an index from here to twice as much.
@@ -65,7 +71,13 @@ impl Run<'_> {
 
     /// The part of `heap` that the callee can reach, in its own variables. A cell that the caller
     /// also points to gets a ghost, so that the caller finds it again afterwards.
-    pub(super) fn entry_state(&self, site: &CallSite, all: &[CallSite], heap: &Heap) -> Option<Heap> {
+    pub(super) fn entry_state(
+        &self,
+        site: &CallSite,
+        all: &[CallSite],
+        heap: &Heap,
+        start: Callee,
+    ) -> Option<Heap> {
         let (program, callee) = (self.world.program, &self.world.program.procs[site.callee].body);
         let mut bindings = self.bindings(site);
         bindings.truncate(callee.parameters.len());
@@ -73,12 +85,25 @@ impl Run<'_> {
         let is_forgotten = |var: Var| {
             self.rules.shares_calls
                 && self.enters_for(callee, var)
+                && self.world.loose_owner(var).is_none_or(|it| !self.holds(it.0, heap))
                 && !self.is_stable([Unit::Proc(site.callee); 2], var)
         };
+        let is_flag = |var: Var| {
+            let mut loose =
+                callee.effects.variables.keys().filter_map(|&it| self.world.loose_owner(program.var(it)));
+            loose.any(|it| it.1 == var)
+        };
+        let is_dealt =
+            |var: Var| program.tokens_of(site.callee).any(|it| program.var(program.tokens[it].own) == var);
         let is_visible = |var: Var| {
             program.global_of(var).is_some_and(|global| {
-                callee.effects.variables.contains_key(&global) && !is_forgotten(var)
-                    || self.owner(var) == Owner::ReadOnly && !callee.effects.entered.is_empty()
+                let is_used = callee.effects.variables.contains_key(&global);
+                (is_used && !is_forgotten(var) || is_flag(var)) && start == Callee::Call
+                    || is_dealt(var) && start == Callee::Thread
+                    || self.owner(var) == Owner::ReadOnly
+                        && (is_used
+                            || !callee.effects.entered.is_empty()
+                            || !callee.effects.forked.is_empty())
                     || self.world.protection.is_settled(program, var) && self.enters_for(callee, var)
             })
         };
@@ -92,7 +117,12 @@ impl Run<'_> {
         let mut inside = heap.conjuncts().clone();
         inside.spell_out_addresses();
         let structures = self.rules.abstraction.structures;
-        let outside = self.split_for_callee(site, heap, &mut inside, &roots);
+        // Without siblings to look at, `heap` is a gift, and the callee gets it all.
+        let outside = if all.is_empty() {
+            Conjuncts::default()
+        } else {
+            self.split_for_callee(site, heap, &mut inside, &roots)
+        };
         if self.rules.shares_calls && all.len() > 1 {
             self.share_with_siblings(site, all, heap, &mut inside);
         }

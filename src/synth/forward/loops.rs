@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use super::Run;
 use crate::csl::code::{Step, Vars};
-use crate::csl::{Flow, Outcome, Owner, State, pure_part};
+use crate::csl::{Flow, Moment, Outcome, Owner, State, pure_part};
 use crate::lang::{Dialect, LoopId, Relation, Span, Unit, formal_of_old, ghost_number, old};
 use crate::synth::precision::Level;
 use crate::synth::trail::Mark;
@@ -67,7 +67,7 @@ impl<'a> Run<'a> {
         let (mut head, mut exits) = (Vec::new(), Vec::<(Vec<usize>, Flow<Mark>)>::new());
         while !arriving.is_empty() {
             let mut fresh = BTreeMap::new();
-            for State { heap, tag } in self.settle(arriving, &step.live_before, step.span)? {
+            for State { heap, tag } in self.at_head(step, arriving)? {
                 if let Some(heap) = self.rules.abstraction.apply(&heap)
                     && let Some(at) = self.admit(&mut head, &heap)?
                 {
@@ -88,6 +88,12 @@ impl<'a> Run<'a> {
         let mut all = Flow::of(Vec::new());
         exits.into_iter().for_each(|(_, flow)| all.absorb(flow));
         Ok(all)
+    }
+
+    fn at_head(&mut self, step: &'a Step, states: Vec<State<Mark>>) -> Outcome<Vec<State<Mark>>> {
+        self.rules.position = Some((step, Moment::Before));
+        let settled = self.settle(states, &step.live_before, step.span)?;
+        self.with_objects_shared(settled, step.span)
     }
 
     /// The parameters at which a variable that the loop moves starts. One invariant serves all calls,
@@ -114,7 +120,7 @@ impl<'a> Run<'a> {
         extent: Extent,
     ) -> Outcome<Flow<Mark>> {
         let states = self.settle(states, &step.live_before, step.span)?;
-        let touched = self.world.code.touched(self.world.program, step);
+        let touched = self.world.touched(step);
         // The integers that a contract names are there for its own loops to speak of.
         let is_ccr = self.world.program.dialect == Dialect::Ccr;
         let has_ghosts = self.scope.renaming.is_empty()
@@ -130,9 +136,10 @@ impl<'a> Run<'a> {
             Owner::Resource(it) => {
                 touched.entered.contains(&it) && ex.world.protection.is_settled(ex.world.program, var)
             }
-            owner => owner == Owner::ReadOnly && !touched.entered.is_empty(),
+            owner => owner == Owner::ReadOnly && (!touched.entered.is_empty() || touched.has_threads),
         };
-        let entries = states.iter().filter_map(|state| self.in_own_terms(&state.heap)).collect_vec();
+        let shared = self.with_objects_shared(states.clone(), step.span)?;
+        let entries = shared.iter().filter_map(|state| self.in_own_terms(&state.heap)).collect_vec();
         let anchors = self.anchors(&entries, &touched.written);
         // The checker carries these facts into the body by itself.
         let is_stable = |atom: &Atom| {
@@ -182,11 +189,8 @@ impl<'a> Run<'a> {
             let trial = self.loop_by_invariant(step, body, &invariant, states.clone());
             let ends = self.rules.loops.caught.pop().map(|(_, ends)| ends).unwrap_or_default();
             flow = Some(trial?);
-            arriving = self
-                .settle(ends, &step.live_before, step.span)?
-                .iter()
-                .filter_map(|end| self.in_own_terms(&end.heap))
-                .collect();
+            arriving =
+                self.at_head(step, ends)?.iter().filter_map(|end| self.in_own_terms(&end.heap)).collect();
         }
     }
 }

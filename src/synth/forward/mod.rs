@@ -3,10 +3,13 @@
 //! A path that gets stuck is noted and dropped, and the others go on.
 
 mod entries;
+mod gifts;
 mod loans;
 mod loops;
+mod objects;
 mod shares;
 mod summaries;
+mod threads;
 
 use std::sync::Arc;
 
@@ -20,10 +23,13 @@ pub use shares::{Share, Shares};
 
 use super::Search;
 use super::abstraction::{Abstraction, Bounding};
+use super::objects::Objects;
+use super::outlook::{Activation, Outlook};
 use super::precision::Level;
 use super::structures::Structures;
 use super::trail::{Link, Mark, Path, Trail, missing};
 use super::usage::is_moved_by_a_loop;
+use crate::csl::Moment;
 use crate::csl::code::{CallSite, Primitive, Step};
 use crate::csl::{
     Demand, Executor, Failure, Flow, Heir, Move, Obligation, Outcome, Owner, Rules, Scope, State, Summary,
@@ -32,6 +38,8 @@ use crate::lang::{
     Annotations, Case, Contract, LoopId, ProcId, RegionId, ResourceId, Span, TokenId, Unit, ghost_number,
     or_emp,
 };
+use crate::lang::{ObjectId, Part};
+use entries::Callee;
 
 pub type Run<'a> = Executor<'a, Forward<'a>>;
 
@@ -51,6 +59,14 @@ pub struct Forward<'a> {
     pub shares_calls: bool,
     pub trail: Trail<'a>,
     pub stuck: Vec<Stuck>,
+    pub objects: &'a Objects,
+    outlook: Outlook<'a>,
+    /// Where execution is, unless `init` has just ended.
+    pub position: Option<(&'a Step, Moment)>,
+    /// The calls around it that are run in place.
+    callers: Vec<(Activation, &'a CallSite)>,
+    /// The thread, or the procedure that was forked.
+    strand: Unit,
 }
 
 /// A path that cannot go on, and the cells that it lacks.
@@ -69,6 +85,17 @@ const LARGEST_HEAP: usize = 64;
 const LARGEST_FOLDED_HEAP: usize = 24;
 
 impl<'a> Search<'a> {
+    /// The procedures that can do without a contract.
+    pub(super) fn inlinable(&self) -> impl Iterator<Item = ProcId> + use<'a> {
+        let procs = &self.world.program.procs;
+        self.component
+            .obligations
+            .procs
+            .iter()
+            .copied()
+            .filter(|&it| !procs[it].is_recursive && !procs[it].is_forked)
+    }
+
     pub(super) fn forward(&self, known: Annotations, level: Level) -> Run<'a> {
         let rules = Forward {
             known,
@@ -77,7 +104,13 @@ impl<'a> Search<'a> {
             shares: Shares::default(),
             loops: Loops::default(),
             summaries: summaries::Summaries::default(),
-            in_place: FxHashSet::default(),
+            // A contract would have to say how the caller holds each object.
+            in_place: self.inlinable().filter(|_| !self.world.program.objects.is_empty()).collect(),
+            objects: self.objects,
+            outlook: Outlook::default(),
+            position: None,
+            callers: Vec::new(),
+            strand: Unit::Init,
             shares_calls: self.is_sharing(),
             trail: Trail::new(),
             stuck: Vec::new(),
@@ -89,7 +122,7 @@ impl<'a> Search<'a> {
 impl<'a> Run<'a> {
     /// Runs a thread from its precondition, or a procedure against its contract.
     pub fn run_unit(&mut self, unit: Unit) -> Outcome {
-        self.scope = Scope::of(unit);
+        (self.scope, self.rules.strand) = (Scope::of(unit), unit);
         match unit {
             Unit::Init => Ok(()),
             Unit::Proc(proc) => {
@@ -316,7 +349,48 @@ impl<'a> Rules<'a> for Forward<'a> {
             {
                 Ok(None)
             }
-            None => ex.summarize(site, all, state),
+            None => {
+                let program = ex.world.program;
+                let entry = match !program.objects.is_empty()
+                    && (all.len() > 1 || program.procs[site.callee].is_forked)
+                {
+                    true => ex.gifts(site, state, Callee::Call)?.into_iter().next(),
+                    false => ex.entry_state(site, all, &state.heap, Callee::Call),
+                };
+                entry.map_or(Ok(None), |entry| ex.summarize(site, entry, state.tag, Callee::Call))
+            }
         }
+    }
+
+    fn at(ex: &mut Run<'a>, step: &'a Step, moment: Moment) {
+        ex.rules.position = Some((step, moment));
+    }
+
+    fn deposit(ex: &mut Run<'a>, formula: (ObjectId, Part), address: Term, state: &State<Mark>) -> Outcome {
+        ex.collect_deposit(formula, address, state)
+    }
+
+    fn inline(ex: &mut Run<'a>, site: &'a CallSite, states: Vec<State<Mark>>) -> Outcome<Vec<State<Mark>>> {
+        let position = ex.rules.position;
+        ex.rules
+            .callers
+            .push((Activation { unit: ex.scope.unit, renaming: ex.scope.renaming.clone() }, site));
+        let ends = ex.run_in_place(site, states);
+        ex.rules.callers.pop();
+        ex.rules.position = position;
+        ends
+    }
+
+    fn fork(ex: &mut Run<'a>, site: &'a CallSite, state: &State<Mark>) -> Outcome<Arc<Contract>> {
+        ex.rules
+            .known
+            .contracts
+            .get(&site.callee)
+            .cloned()
+            .map_or_else(|| ex.summarize_thread(site, state), Ok)
+    }
+
+    fn threads(ex: &Run<'a>, proc: ProcId) -> Arc<Contract> {
+        ex.rules.known.contracts.get(&proc).cloned().unwrap_or_else(|| ex.rules.summaries.threads(proc))
     }
 }

@@ -8,8 +8,8 @@ use rustc_hash::FxHashMap;
 
 use super::Run;
 use crate::csl::code::Step;
-use crate::csl::{Heir, Outcome, Owner, State};
-use crate::lang::{ResourceId, Span, ThreadId, TokenId, Unit};
+use crate::csl::{Demand, Heir, Obligation, Outcome, Owner, State};
+use crate::lang::{ObjectId, Part, ResourceId, Span, ThreadId, TokenId, Unit};
 use crate::synth::abstraction::decide_emptiness;
 use crate::synth::claims::{Claim, Claims, Modes, cut};
 use crate::synth::trail::{Donor, Link, Mark, Trail};
@@ -28,6 +28,9 @@ pub struct Shares {
     pub promises: BTreeMap<TokenId, Vec<Formula>>,
     /// Claims that would make a resource keep more of what it can reach.
     pub offers: BTreeSet<Claim>,
+    /// The formulas of objects that are being collected.
+    pub objects: BTreeMap<(ObjectId, Part), Vec<Heap>>,
+    pub have_objects_grown: bool,
 }
 
 #[derive(Default)]
@@ -131,44 +134,71 @@ impl<'a> Run<'a> {
         }
         for heap in cases {
             let claimed = modes.claimed(&self.rules.shares.claims, &heap, &self.still_named(&heap));
-            let (mut given, rest) = self.rules.shares.cut(heir, &heap, &claimed);
+            let (given, rest) = self.rules.shares.cut(heir, &heap, &claimed);
             if given.size() < heap.size() {
                 self.rules.shares.offers.extend(modes.unclaimed(&heap, &claimed));
             }
-            given.hide(|var| !variables.contains(&var) && self.owner(var) != Owner::ReadOnly);
-            let given = given.close().and_then(|given| {
-                // Each thread knows the read-only globals from its own start, but not that a share is empty only if its root is `nil`.
-                let is_empty_root = |var: Var| {
-                    heap.resolve(var.into()) == Term::NIL
-                        && matches!(heir, Heir::Resource(_))
-                        && (place.is_none()
-                            || self.rules.shares.claims.iter().any(|it| (it.heir, it.root) == (heir, var)))
-                };
-                let concerns = |var: Var| {
-                    var.is_existential()
-                        || variables.contains(&var)
-                        || share.constants.contains(&var)
-                        || is_empty_root(var)
-                };
-                given.revise(|parts| {
-                    parts.retain_facts(|atom| atom.terms().into_iter().filter_map(Term::var).any(concerns))
-                })
-            });
-            let donor = Rc::new(Donor { heap, mark: state.tag });
-            if let Some(given) = given.and_then(|given| self.rules.abstraction.apply(&given))
-                && let Some(at) = self.admit(&mut share.disjuncts, &given)?
-            {
-                share.donors.resize_with(share.disjuncts.len(), Vec::new);
-                share.donors[at].push(donor.clone());
-                if !matches!(heir, Heir::Thread(_)) {
-                    self.rules.shares.grown.push(heir);
-                    self.rules.shares.contributions.entry(self.scope.root).or_default().insert(heir);
+            let (state, has_objects) =
+                (State { heap, tag: state.tag }, !self.world.program.objects.is_empty());
+            let gifts = match has_objects {
+                true => self.inheritance(heir, &state, |ex, heap| {
+                    modes.claimed(&ex.rules.shares.claims, heap, &ex.still_named(heap))
+                })?,
+                false => vec![given],
+            };
+            let gifts: Formula =
+                gifts.into_iter().filter_map(|it| self.as_share(it, &state.heap, &modes, &share)).collect();
+            let donor = Rc::new(Donor { heap: state.heap.clone(), mark: state.tag });
+            for given in gifts.iter() {
+                if let Some(given) = self.rules.abstraction.apply(given)
+                    && let Some(at) = self.admit(&mut share.disjuncts, &given)?
+                {
+                    share.donors.resize_with(share.disjuncts.len(), Vec::new);
+                    share.donors[at].push(donor.clone());
+                    if !matches!(heir, Heir::Thread(_)) {
+                        self.rules.shares.grown.push(heir);
+                        self.rules.shares.contributions.entry(self.scope.root).or_default().insert(heir);
+                    }
                 }
             }
             let tag = self.rules.trail.extend(state.tag, Link::Gave(donor));
-            rests.extend(rest.close().map(|heap| State { heap, tag }));
+            match (has_objects, heir, place) {
+                (true, Heir::Resource(resource), Some(span)) => {
+                    let demand = Demand {
+                        span,
+                        obligation: Obligation::Release(resource),
+                        goals: &gifts,
+                        flexible: &[],
+                    };
+                    rests.extend(self.take(State { tag, ..state }, &demand)?.into_iter().map(|it| it.1))
+                }
+                (true, ..) => rests.extend(self.hand_over(heir, &gifts, vec![State { tag, ..state }])?),
+                (false, ..) => rests.extend(rest.close().map(|heap| State { heap, tag })),
+            }
         }
         self.rules.shares.of.insert(heir, share);
         Ok(rests)
+    }
+
+    /// What is `given` of `heap`, in the terms that its heir may use.
+    fn as_share(&self, mut given: Conjuncts, heap: &Heap, modes: &Modes, share: &Share) -> Option<Heap> {
+        let &Modes { heir, variables, place, .. } = modes;
+        given.hide(|var| !variables.contains(&var) && self.owner(var) != Owner::ReadOnly);
+        // Each thread knows the read-only globals from its own start, but not that a share is empty only if its root is `nil`.
+        let is_empty_root = |var: Var| {
+            heap.resolve(var.into()) == Term::NIL
+                && matches!(heir, Heir::Resource(_))
+                && (place.is_none()
+                    || self.rules.shares.claims.iter().any(|it| (it.heir, it.root) == (heir, var)))
+        };
+        let concerns = |var: Var| {
+            var.is_existential()
+                || variables.contains(&var)
+                || share.constants.contains(&var)
+                || is_empty_root(var)
+        };
+        given.close()?.revise(|parts| {
+            parts.retain_facts(|atom| atom.terms().into_iter().filter_map(Term::var).any(concerns))
+        })
     }
 }

@@ -7,10 +7,10 @@ use biabduce_prover::{Formula, GaveUp, Heap};
 use itertools::Itertools;
 
 use super::Run;
-use super::entries::Input;
+use super::entries::{Callee, Input};
 use crate::csl::code::CallSite;
 use crate::csl::{Outcome, Scope, State, Summary, for_good};
-use crate::lang::{Case, ProcId, Unit, formal_of_old, ghost_number};
+use crate::lang::{Case, Contract, ProcId, Unit, formal_of_old, ghost_number};
 use crate::synth::abstraction::{Bounding, Shape};
 use crate::synth::precision::Level;
 use crate::synth::structures::Spared;
@@ -20,6 +20,8 @@ use crate::synth::usage::spent_formals;
 #[derive(Default)]
 pub struct Summaries {
     table: BTreeMap<(ProcId, Key), Row>,
+    /// The rows by which threads were forked. Another unit may join them, so these are never cleared.
+    forked: BTreeMap<(ProcId, Key), Case>,
     /// Counts the exits found, to tell when recursion has settled.
     growth: usize,
     /// Rows from an earlier round of a recursion are run again.
@@ -46,7 +48,16 @@ struct Row {
 
 impl Summaries {
     pub fn clear(&mut self) {
-        *self = Summaries { inputs: std::mem::take(&mut self.inputs), ..Summaries::default() };
+        let Summaries { inputs, forked, .. } = std::mem::take(self);
+        *self = Summaries { inputs, forked, ..Summaries::default() };
+    }
+
+    pub fn forget_threads(&mut self) {
+        self.forked.clear();
+    }
+
+    pub(super) fn threads(&self, proc: ProcId) -> Arc<Contract> {
+        Arc::new(self.forked.iter().filter(|it| it.0.0 == proc).map(|it| it.1.clone()).collect())
     }
 
     /// Each procedure with the states that it was called in, and those that it then ended in.
@@ -63,10 +74,10 @@ impl<'a> Run<'a> {
     pub(super) fn summarize(
         &mut self,
         site: &'a CallSite,
-        all: &[CallSite],
-        state: &State<Mark>,
+        entry: Heap,
+        mark: Mark,
+        callee: Callee,
     ) -> Outcome<Option<Summary<Mark>>> {
-        let Some(entry) = self.entry_state(site, all, &state.heap) else { return Ok(None) };
         let Some(key) = self.row_for(site.callee, entry)? else { return Ok(None) };
         let is_recursive = self.world.program.procs[site.callee].is_recursive;
         let summaries = &mut self.rules.summaries;
@@ -87,10 +98,10 @@ impl<'a> Run<'a> {
         if !is_current {
             let leads = is_recursive && summaries.open_recursions == 0;
             summaries.open_recursions += usize::from(is_recursive);
-            let mark = self.rules.trail.extend(state.tag, Link::Entered(self.bindings(site)));
+            let mark = self.rules.trail.extend(mark, Link::Entered(self.bindings(site)));
             loop {
                 let growth = self.rules.summaries.growth;
-                self.run_callee(&key, mark)?;
+                self.run_callee(&key, mark, callee)?;
                 if !leads || growth == self.rules.summaries.growth {
                     break;
                 }
@@ -105,7 +116,9 @@ impl<'a> Run<'a> {
             .filter_map(|heap| row.exits.iter().position(|exit| exit == heap))
             .map(|at| row.marks[at])
             .collect();
-        Ok(Some(Summary { contract: Arc::new(vec![Case { pre: row.entry.clone().into(), post }]), exits }))
+        let case = Case { pre: row.entry.clone().into(), post };
+        self.rules.summaries.forked.extend((callee == Callee::Thread).then(|| (key, case.clone())));
+        Ok(Some(Summary { contract: Arc::new(vec![case]), exits }))
     }
 
     /// The row that covers `entry`. If it had to be widened for that, it must be run again.
@@ -132,14 +145,27 @@ impl<'a> Run<'a> {
         Ok(Some(key))
     }
 
-    fn run_callee(&mut self, key: &(ProcId, Key), mark: Mark) -> Outcome {
+    fn run_callee(&mut self, key: &(ProcId, Key), mark: Mark, callee: Callee) -> Outcome {
         let round = self.rules.summaries.round;
         let row = self.rules.summaries.table.entry(key.clone()).or_default();
         row.round = Some(round);
         let entry = row.entry.clone();
-        let scope = Scope { unit: Unit::Proc(key.0), renaming: Vec::new(), ..self.scope.clone() };
+        let (unit, outer) = (
+            Unit::Proc(key.0),
+            (self.rules.position, self.rules.strand, std::mem::take(&mut self.rules.callers)),
+        );
+        let scope = match callee {
+            Callee::Call => Scope { unit, renaming: Vec::new(), ..self.scope.clone() },
+            Callee::Thread => Scope {
+                unit,
+                ..Scope::of(if self.scope.root == Unit::Init { unit } else { self.scope.root })
+            },
+        };
+        self.rules.strand = if callee == Callee::Thread { unit } else { outer.1 };
         let starts = self.with_old_values(key.0, &entry).map(|heap| State { heap, tag: mark });
-        let ends = self.within(scope, |ex| ex.run(Vec::from_iter(starts)))?;
+        let ends = self.within(scope, |ex| ex.run(Vec::from_iter(starts)));
+        (self.rules.position, self.rules.strand, self.rules.callers) = outer;
+        let ends = ends?;
         let mut row = self.rules.summaries.table.remove(key).unwrap_or_default();
         for end in ends {
             let is_old = |var| formal_of_old(var).is_some();
@@ -160,7 +186,12 @@ impl<'a> Run<'a> {
     /// `heap` without the parameters that have come to point into the midst of a structure, if no
     /// caller looks at them again. They would only cut it into segments.
     fn without_spent_formals(&self, proc: ProcId, heap: Heap) -> Option<Heap> {
-        let Some(structures) = self.rules.abstraction.structures.filter(|it| !it.style.keeps_cursors) else {
+        let Some(structures) = self
+            .rules
+            .abstraction
+            .structures
+            .filter(|it| !it.style.keeps_cursors && !self.world.program.procs[proc].is_forked)
+        else {
             return Some(heap);
         };
         let spent = spent_formals(self.world, proc);

@@ -44,7 +44,8 @@ pub struct Precision {
 }
 
 impl Precision {
-    pub fn new(world: &World) -> Precision {
+    /// If it `counts_references`, the counts of objects are counters.
+    pub fn new(world: &World, counts_references: bool) -> Precision {
         let program = world.program;
         let mut classes: FxHashMap<Slot, Usage> = FxHashMap::default();
         let mut read_fields = FxHashSet::from_iter([Field::NEXT]);
@@ -97,6 +98,22 @@ impl Precision {
                 .iter()
                 .for_each(|it| mark(program.variables[it[0]].slot, Usage { compared: true, ..tested }));
         }
+        for (_, handle) in program.handles() {
+            mark(program.fields[handle.flag].slot, tested);
+            read_fields.extend(handle.arguments.iter().chain([&handle.flag]).map(|&it| program.field(it)));
+        }
+        for (_, variable) in program.variables.iter() {
+            match variable.role {
+                Role::Locked(_) => mark(variable.slot, tested),
+                Role::Unjoined if program.unjoined().is_some() => {
+                    mark(variable.slot, Usage { computed: true, ..tested })
+                }
+                _ => {}
+            }
+        }
+        for holder in program.objects.values().flat_map(|it| &it.holders) {
+            mark(program.variables[holder.count].slot, Usage { computed: counts_references, ..tested });
+        }
         // Only an invariant looks at an auxiliary variable.
         program
             .variables
@@ -142,6 +159,13 @@ impl Precision {
             Hints::of_classes(program, expressions.iter().filter(|_| has_counters).map(|it| it.0));
         for token in counted {
             hints.entry(program.sorts.class(program.variables[token.own].slot)).or_default().cuts.insert(1);
+        }
+        for holder in program.objects.values().flat_map(|it| &it.holders) {
+            hints
+                .entry(program.sorts.class(program.variables[holder.count].slot))
+                .or_default()
+                .cuts
+                .insert(1);
         }
         Precision { classes, read_fields, hints, has_counters, links_cells }
     }

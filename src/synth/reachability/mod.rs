@@ -123,18 +123,19 @@ impl<'a> Fixpoint<'a> {
         let (world, program, component) = (search.world, search.world.program, search.component);
         let mut run = search.forward(component.written.clone(), level);
         // Folding what a few steps touch would only lose what they rely on.
-        let straight = component.obligations.procs.iter().filter(|&&proc| is_straight(world, proc));
+        let straight = search.inlinable().filter(|&proc| is_straight(world, proc));
         run.rules.in_place.extend(straight.filter(|_| search.structures.is_some()));
         // One summary would mix up the values that tokens carry at different calls.
         let has_values = component.tokens.iter().any(|&token| !program.tokens[token].values.is_empty());
-        let short =
-            component.obligations.procs.iter().filter(|&&proc| has_values && only_synchronizes(world, proc));
+        let short = search.inlinable().filter(|&proc| has_values && only_synchronizes(world, proc));
         run.rules.in_place.extend(short);
         let owner = |var: &Var| world.protection.owner(program, *var);
         let read_only =
             component.globals.iter().copied().filter(|var| owner(var) == Owner::ReadOnly).collect_vec();
         let mut heirs = Vec::new();
-        for &resource in &component.obligations.resources {
+        for &resource in
+            component.obligations.resources.iter().filter(|&&it| program.resources[it].field.is_none())
+        {
             let variables = world
                 .protection
                 .protected_by(resource)
@@ -148,17 +149,17 @@ impl<'a> Fixpoint<'a> {
             ));
         }
         for &thread in &component.obligations.threads {
-            let used = program.threads[thread]
-                .body
-                .effects
-                .variables
-                .keys()
-                .map(|&variable| program.var(variable))
-                .collect_vec();
+            let used = program.strands(Unit::Thread(thread)).flat_map(|it| it.effects.variables.keys());
+            let used = used.map(|&variable| program.var(variable)).unique().collect_vec();
+            // A first thread that is alone starts with the variables of the resources too.
+            let is_own = |var: &Var| match owner(var) {
+                Owner::Resource(_) => program.solo.is_some(),
+                other => other == Owner::Private(Unit::Thread(thread)),
+            };
             let variables = used
                 .iter()
                 .copied()
-                .filter(|var| owner(var) == Owner::Private(Unit::Thread(thread)))
+                .filter(is_own)
                 .chain(program.threads[thread].controls.iter().map(|&variable| program.var(variable)))
                 .collect();
             // What it borrows from its start tells it of the pointers there.
@@ -232,7 +233,7 @@ impl<'a> Fixpoint<'a> {
             };
             users.insert(
                 Heir::Token(id),
-                roots.iter().copied().filter(|&unit| uses(program.body(unit))).collect(),
+                roots.iter().copied().filter(|&unit| program.strands(unit).any(uses)).collect(),
             );
         }
         Fixpoint {
@@ -354,6 +355,18 @@ impl<'a> Fixpoint<'a> {
     fn start(&mut self, claims: Claims) -> Outcome {
         self.run.rules.shares.claims = claims;
         self.waiting.extend(self.roots.iter().copied());
+        let (program, rules) = (self.run.world.program, &mut self.run.rules);
+        rules.summaries.forget_threads();
+        for (id, object) in program.objects.iter() {
+            for part in object
+                .outline
+                .parts()
+                .filter(|&it| !self.search.component.written.objects.contains_key(&(id, it)))
+            {
+                rules.shares.objects.insert((id, part), Vec::new());
+                rules.known.objects.insert((id, part), Arc::default());
+            }
+        }
         (0..self.estates.len()).try_for_each(|estate| self.inherit(estate))
     }
 
@@ -369,19 +382,24 @@ impl<'a> Fixpoint<'a> {
             }
         }
         let ends = run.block(run.world.init_steps(slices), Trail::starts(&run.world.start()))?.finished();
-        let mut rest: Vec<State<Mark>> = run.settle(ends, &Vars::new(), run.end_of(Unit::Init))?;
-        for &heir in heirs {
-            let written = match heir {
-                Heir::Resource(resource) => run.rules.known.invariants.get(&resource).cloned(),
-                Heir::Thread(thread) => run.rules.known.preconditions.get(&thread).cloned(),
-                Heir::Token(_) => continue,
-            };
-            rest = match written {
-                Some(_) if run.world.is_library() => rest,
-                Some(share) => run.hand_over(heir, &share, rest)?,
-                None => run.each(rest, |run, state| run.cut_share(heir, None, state))?,
-            };
-        }
+        let rest: Vec<State<Mark>> = run.settle(ends, &Vars::new(), run.end_of(Unit::Init))?;
+        run.rules.position = None;
+        run.while_sharing(rest, run.end_of(Unit::Init), |run, rest| {
+            heirs.iter().try_fold(rest, |rest, &heir| {
+                let written = match heir {
+                    Heir::Resource(resource) if run.world.program.solo.is_none() => {
+                        run.rules.known.invariants.get(&resource).cloned()
+                    }
+                    Heir::Thread(thread) => run.rules.known.preconditions.get(&thread).cloned(),
+                    Heir::Resource(_) | Heir::Token(_) => return Ok(rest),
+                };
+                match written {
+                    Some(_) if run.world.is_library() => Ok(rest),
+                    Some(share) => run.hand_over(heir, &share, rest),
+                    None => run.each(rest, |run, state| run.cut_share(heir, None, state)),
+                }
+            })
+        })?;
         run.first_failure()
     }
 
@@ -400,6 +418,9 @@ impl<'a> Fixpoint<'a> {
             self.waiting.extend(
                 grown.iter().unique().filter_map(|resource| self.users.get(resource)).flatten().copied(),
             );
+            if std::mem::take(&mut self.run.rules.shares.have_objects_grown) {
+                self.waiting.extend(self.roots.iter().copied());
+            }
             let stuck = std::mem::take(&mut self.run.rules.stuck);
             match stuck
                 .iter()
@@ -426,6 +447,11 @@ impl<'a> Fixpoint<'a> {
 
     /// Adds claims, and takes back all that was derived from the shares that they change.
     fn adopt(&mut self, claims: Vec<Claim>) -> Outcome {
+        if !self.run.world.program.objects.is_empty() {
+            // Any share may have gone into the formulas of objects.
+            self.hopeless.clear();
+            return self.start(self.run.rules.shares.claims.clone().union(claims.into_iter().collect()));
+        }
         let mut open = claims.iter().map(|claim| self.estate_of[&claim.heir]).collect_vec();
         self.run.rules.shares.claims.extend(claims);
         let (mut stale, mut units) = (BTreeSet::new(), FxHashSet::default());
@@ -457,6 +483,9 @@ impl<'a> Fixpoint<'a> {
                 Heir::Thread(thread) => found.preconditions.insert(thread, formula),
                 Heir::Token(token) => found.loans.insert(token, formula),
             };
+        }
+        for (&part, disjuncts) in &self.run.rules.shares.objects {
+            found.objects.insert(part, Arc::new(search.simplified(disjuncts.iter().cloned().collect())?));
         }
         found.promises = self.run.rules.known.promises.clone();
         Ok(found)

@@ -111,6 +111,14 @@ impl Folder<'_, '_> {
     fn region(&self, graph: &Graph, index: usize) -> Option<Region> {
         let node = &graph.nodes[index];
         let kind = node.kind.filter(|&kind| self.catalogue.layout.is_recursive(kind))?;
+        if node
+            .links()
+            .flat_map(|edge| graph.at(edge.to))
+            .chain(graph.at(node.start))
+            .any(|it| graph.nodes[it].is_hold())
+        {
+            return None;
+        }
         let (inner, direct): (Vec<Term>, Vec<Term>) = node
             .links()
             .map(|edge| edge.to)
@@ -302,6 +310,7 @@ impl Folder<'_, '_> {
             let kind = graph.at(inner.address).find_map(|index| graph.nodes[index].kind);
             let is_head = inner.address == cell.address;
             inner.retain(|field, _| match kind.and_then(|kind| layout.kinds.target(kind, field)) {
+                _ if self.namer.world.program.is_thread_flag(field) => true,
                 Some(_) => {
                     !is_head || node.edges.iter().any(|edge| edge.field == Some(field) && !edge.is_link)
                 }

@@ -59,6 +59,10 @@ impl Node<'_> {
         }
     }
 
+    pub fn is_hold(&self) -> bool {
+        self.call().is_some_and(|it| it.predicate().is_abstract())
+    }
+
     pub fn links(&self) -> impl Iterator<Item = &Edge> {
         self.edges.iter().filter(|edge| edge.is_link)
     }
@@ -80,9 +84,12 @@ impl<'h> Graph<'h> {
         let node = |(start, piece)| Node { piece, start, kind: None, edges: SmallVec::new() };
         let mut graph = Graph { heap, nodes: cells.chain(calls).map(node).collect() };
         graph.find_kinds(catalogue);
+        // An object is a payload of whatever points to it, and no part of a structure.
+        graph.nodes.iter_mut().filter(|it| it.is_hold()).for_each(|it| it.kind = None);
         let layout = &catalogue.layout;
         for node in &mut graph.nodes {
             node.edges = match (&node.piece, node.kind) {
+                (Piece::Call(call), _) if call.predicate().is_abstract() => SmallVec::new(),
                 (Piece::Call(call), _) => {
                     call.exits().map(|to| Edge { to, is_link: true, field: None }).collect()
                 }

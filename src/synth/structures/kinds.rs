@@ -274,10 +274,24 @@ impl<'w> Inference<'w> {
         }
         match &step.command {
             &Command::Primitive(primitive) => self.primitive(primitive, &mut locals),
-            Command::Sequence(steps) | Command::Region(_, steps) | Command::Only(_, steps) => {
+            Command::Sequence(steps)
+            | Command::Region(_, steps)
+            | Command::Only(_, steps)
+            | Command::Alone(_, steps) => {
                 return self.block(steps, locals);
             }
             Command::Assume(_) | Command::Assert(_) | Command::Token(..) => {}
+            &Command::Lock(id, cell) | &Command::Unlock(id, cell) => {
+                if let Some((cell, field)) = cell.zip(self.world.program.mutex(id).field) {
+                    let class = self.value(&locals, cell.into());
+                    self.content(class, self.world.program.field(field));
+                }
+            }
+            Command::Fork(site, handle) => self.fork(site, *handle, &mut locals),
+            &Command::Join(handle) => {
+                let class = self.value(&locals, handle);
+                self.cell(class);
+            }
             Command::If(_, yes, no) => {
                 let paths = vec![self.block(yes, locals.clone()), self.block(no, locals)];
                 return self.join(paths, &step.live_after);
@@ -340,6 +354,23 @@ impl<'w> Inference<'w> {
                 self.assign(locals, actual, class);
             }
         }
+    }
+
+    /// A handle is a cell that points to the arguments.
+    fn fork(&mut self, site: &CallSite, handle: Option<Var>, locals: &mut Locals) {
+        let (program, made) = (self.world.program, self.fresh());
+        let Some(fields) = &program.procs[site.callee].handle else { return };
+        self.content(made, program.field(fields.flag));
+        let parameters = program.procs[site.callee].body.parameters.iter().zip(&fields.arguments);
+        for ((&parameter, &field), &actual) in parameters.zip(&site.actuals) {
+            let value = self.value(locals, actual.into());
+            for class in
+                [self.fixed(Fixed::Var(program.var(parameter))), self.content(made, program.field(field))]
+            {
+                self.unify(class, value);
+            }
+        }
+        handle.into_iter().for_each(|it| self.assign(locals, it, made));
     }
 
     fn join_alternating(&mut self) {

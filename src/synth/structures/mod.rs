@@ -21,8 +21,9 @@ use std::sync::Arc;
 use biabduce_prover::{Conjuncts, Field, Heap, Predicate, Prover, Sum, Term, Var};
 use itertools::Itertools;
 
-pub use kinds::Kinds;
+pub use kinds::{KindId, Kinds};
 pub use measures::Measure;
+pub use naming::name_of_kind;
 pub use redefine::Redefinition;
 pub use renaming::with_final_names;
 

@@ -33,6 +33,32 @@ pub fn unused(program: &Program, mut name: String) -> String {
     name
 }
 
+/// What the program calls cells of this `kind`: the globals that point to one come first, then fields, then locals.
+pub fn name_of_kind(world: &World, kinds: &Kinds, kind: KindId) -> String {
+    let (program, holders) = (world.program, &kinds.all[kind].holders);
+    let named = holders.iter().filter(|&&it| {
+        program.variable_of(it).is_some_and(|it| !program.variables[it].name.contains(['(', '#']))
+    });
+    let (globals, locals): (Vec<_>, Vec<_>) = named.partition(|&&it| program.global_of(it).is_some());
+    let links = kinds
+        .all
+        .ids()
+        .flat_map(|it| kinds.pointers(it))
+        .filter(|it| it.1 == kind && !program.is_of_handle(it.0));
+    let of_var = |&var| Names::var(program, var);
+    let mut names = globals
+        .into_iter()
+        .map(of_var)
+        .chain(links.map(|it| Names::field(program, it.0)))
+        .chain(locals.into_iter().map(of_var));
+    let is_linked = kinds.pointers(kind).any(|it| it.1 == kind);
+    let is_noun = |name: &String| {
+        is_telling(name)
+            && !["old", "new", "cur", "tmp", "ret", "prev", "fresh", "result", "current"].contains(&&**name)
+    };
+    names.find(is_noun).unwrap_or_else(|| if is_linked { "node" } else { "cell" }.to_owned())
+}
+
 #[derive(Clone, Copy)]
 pub struct Namer<'a> {
     pub world: &'a World<'a>,

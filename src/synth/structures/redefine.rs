@@ -100,6 +100,7 @@ impl<'n> Redefinition<'n> {
             contracts: each(&old.contracts, |cases| self.contract(cases)),
             loops: each(&old.loops, formula),
             loans: each(&old.loans, formula),
+            objects: each(&old.objects, formula),
             promises: old.promises.clone(),
         }
     }

@@ -11,7 +11,8 @@ use itertools::Itertools;
 
 use crate::csl::{Halt, Outcome, Owner, pure_part};
 use crate::lang::{
-    Annotations, Case, Contract, LoopId, ProcId, ResourceId, Role, ThreadId, TokenId, ghost_number,
+    Annotations, Case, Contract, LoopId, ObjectId, Part, ProcId, ResourceId, Role, ThreadId, TokenId,
+    ghost_number,
 };
 use crate::synth::Search;
 use crate::synth::complete::Proof;
@@ -27,6 +28,7 @@ enum Site {
     Loop(LoopId),
     Loan(TokenId),
     Promise(TokenId),
+    Object(ObjectId, Part),
 }
 
 impl Site {
@@ -39,6 +41,7 @@ impl Site {
             Site::Loop(id) => &annotations.loops[&id],
             Site::Loan(id) => &annotations.loans[&id],
             Site::Promise(id) => &annotations.promises[&id],
+            Site::Object(id, part) => &annotations.objects[&(id, part)],
         }
     }
 
@@ -51,6 +54,7 @@ impl Site {
             Site::Loop(id) => annotations.loops[&id] = Arc::new(formula),
             Site::Loan(id) => annotations.loans[&id] = Arc::new(formula),
             Site::Promise(id) => annotations.promises[&id] = Arc::new(formula),
+            Site::Object(id, part) => annotations.objects[&(id, part)] = Arc::new(formula),
         }
     }
 }
@@ -116,6 +120,7 @@ impl Tidying<'_> {
             .flat_map(|heap| &heap.cells)
             .flat_map(|cell| cell.fields())
             .map(|&(field, _)| field)
+            .filter(|&it| !self.search.world.program.is_thread_flag(it))
             .unique()
             .collect_vec();
         for field in fields {
@@ -217,6 +222,13 @@ impl Tidying<'_> {
             .chain(cases)
             .chain(loans)
             .chain(promises.map(|&id| Site::Promise(id)))
+            .chain(
+                found
+                    .objects
+                    .keys()
+                    .filter(|it| !written.objects.contains_key(*it))
+                    .map(|it| Site::Object(it.0, it.1)),
+            )
             .chain(invariants)
             .chain(preconditions.iter().copied())
             .collect()
@@ -269,7 +281,11 @@ impl Tidying<'_> {
             let formula = site.get(&self.proof.annotations).clone();
             for (index, heap) in formula.iter().enumerate() {
                 for weaker in heap.weakenings().into_iter().filter(|weaker| weaker != heap) {
+                    let handles = |it: &Heap| {
+                        it.cells.iter().filter_map(|it| self.search.world.program.thread_of(it)).count()
+                    };
                     if refused.contains(&weaker)
+                        || handles(&weaker) < handles(heap)
                         || matches!(site, Site::Invariant(_)) && self.loses_bound(heap, &weaker)
                     {
                         continue;

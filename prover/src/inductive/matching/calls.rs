@@ -23,7 +23,7 @@ impl Matcher<'_> {
                 continue;
             }
             let mut attempt = matching.clone();
-            attempt.used_calls[index] = true;
+            attempt.used_calls[index] = !wanted.predicate.is_duplicable();
             attempt.advance();
             if self.unify_all(&mut attempt, &held.arguments, &arguments)? {
                 let done = self.complete(attempt, depth)?;
@@ -33,7 +33,7 @@ impl Matcher<'_> {
                 }
             }
         }
-        let rules = wanted.predicate.raw_rules();
+        let rules = if wanted.predicate.is_abstract() { &[] } else { wanted.predicate.raw_rules() };
         for rule in rules.iter().filter(|rule| !rule.is_empty()) {
             if let Some(done) = self.by_rule(&matching, &wanted.predicate, rule, &arguments, depth)? {
                 return Ok(Some(done));
@@ -46,6 +46,10 @@ impl Matcher<'_> {
             if let Some(done) = self.by_rule(&matching, &wanted.predicate, rule, &arguments, depth)? {
                 return Ok(Some(done));
             }
+        }
+        // It may lie inside a call, as a cell may.
+        if wanted.predicate.is_abstract() && arguments[0].existential().is_none() {
+            self.note_exposures(&matching, arguments[0]);
         }
         self.note_missing(&matching, || Rule { calls: vec![wanted.clone()], ..Rule::default() });
         match self.rigor == Rigor::Outline && matching.aside.is_none() {
@@ -87,6 +91,7 @@ impl Matcher<'_> {
             let Held { call, descent, .. } = &hypothesis.calls[index];
             let mut terms = call.arguments.iter().map(|&term| hypothesis.facts.find(term));
             if *descent == Descent::Beside
+                || call.predicate.is_abstract()
                 || !(is_adrift || terms.any(|it| is_named(&it) && arguments.contains(&it)))
             {
                 continue;

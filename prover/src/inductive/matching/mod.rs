@@ -200,7 +200,9 @@ impl Matcher<'_> {
     /// Notes the unfoldings that may show a cell at `address`, and says whether there are any.
     fn note_exposures(&mut self, matching: &Matching, address: Term) -> bool {
         let (hypothesis, mut found) = (self.hypothesis, false);
-        for index in self.unused_calls(matching) {
+        for index in
+            self.unused_calls(matching).filter(|&it| !hypothesis.calls[it].call.predicate.is_abstract())
+        {
             let mut entries = hypothesis.calls[index].call.entries();
             if let Some(at) = entries.position(|entry| hypothesis.facts.find(entry) == address) {
                 self.note(matching.progress, Split::Front(index));
@@ -396,7 +398,9 @@ impl Matcher<'_> {
             if hypothesis.junk && self.rigor == Rigor::Whole || matching.used_cells.contains(&false) {
                 return Ok(None);
             }
-            if let Some(index) = self.unused_calls(&matching).next() {
+            if let Some(index) =
+                self.unused_calls(&matching).find(|&it| !hypothesis.calls[it].call.predicate.is_duplicable())
+            {
                 self.note(matching.progress, Split::Front(index));
                 return Ok(None);
             }
