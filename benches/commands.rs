@@ -73,6 +73,8 @@ fn usual(command: &str) -> Vec<PathBuf> {
                 })
                 .into(),
             folder("sharing"),
+            examples("monitor scatter_gather thread_pool arc striped_cache"),
+            folder("primitives"),
             FAMILIES.map(sizes).concat(),
         ]
         .concat(),

@@ -153,7 +153,9 @@ impl Attempt<'_> {
     fn conclude(&self, world: &World, synthesis: Option<Synthesis>, searched: Subject) -> Report {
         let annotations = synthesis.as_ref().map_or(&world.program.annotations, |found| &found.annotations);
         let failure = synthesis.as_ref().and_then(|found| found.failure.clone());
-        let outlines = self.job.options.outline || self.job.options.page || synthesis.is_none();
+        let has_mutexes = world.program.resources.values().any(|it| it.is_loose);
+        let outlines =
+            has_mutexes || self.job.options.outline || self.job.options.page || synthesis.is_none();
         let mut report = match failure.map_or_else(|| self.judge(world, annotations, outlines), Err) {
             Ok((lost, outline)) => self.with_proof(world, annotations, synthesis.as_ref(), &lost, &outline),
             Err(halt) => self.without_proof(NoProof::Halted { halt, is_inferred: synthesis.is_some() }),

@@ -1,14 +1,17 @@
 //! Forward symbolic execution: control flow, regions and loops.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 use std::ops::Deref;
 
 use biabduce_prover::syntax::Relation;
-use biabduce_prover::{Formula, Framed, Heap, Prover, Sort, Term, Var};
+use biabduce_prover::{Formula, Framed, Heap, Predicate, Prover, Sort, Term, Var};
 use itertools::Itertools;
+use rustc_hash::FxHashMap;
 
 use super::code::{Command, Condition, Step, Vars};
 use super::custody::Custody;
+use super::objects::Piece;
 use super::{Demand, Moment, Move, Obligation, Outcome, Owner, Rules, World, pure_part};
 use crate::lang::{Case, RegionId, ResourceId, Span, Unit, or_emp};
 use crate::limits::checkpoint;
@@ -109,13 +112,18 @@ pub struct Executor<'a, R> {
     pub rules: R,
     /// The cases of contracts that threads have been forked by. A handle remembers its position here.
     pub(super) forks: Vec<Case>,
+    /// Each predicate that has been veiled, and its veil.
+    pub(super) veils: Vec<[Predicate; 2]>,
+    /// Remembers which parts of cells each predicate has.
+    pub(super) hidden_pieces: RefCell<FxHashMap<Predicate, Vec<Piece>>>,
 }
 
 pub(super) type States<'a, R> = Vec<State<<R as Rules<'a>>::Tag>>;
 
 impl<'a, R: Rules<'a>> Executor<'a, R> {
     pub fn new(world: &'a World<'a>, prover: &'a Prover, unit: Unit, rules: R) -> Self {
-        Executor { world, prover, scope: Scope::of(unit), rules, forks: Vec::new() }
+        let (forks, veils, hidden_pieces) = Default::default();
+        Executor { world, prover, scope: Scope::of(unit), rules, forks, veils, hidden_pieces }
     }
 
     pub fn owner(&self, var: Var) -> Owner {
@@ -499,9 +507,9 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     ) -> Outcome<States<'a, R>> {
         let mut states = Vec::new();
         for other in heaps {
+            self.require_apart([&state.heap, &other])?;
             for heap in state.heap.combine(&other) {
                 if self.prover.satisfiable(&heap)? {
-                    self.require_apart([&state.heap, &other], &heap)?;
                     states.push(State { heap, tag: state.tag.clone() });
                 }
             }

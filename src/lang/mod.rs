@@ -76,6 +76,7 @@ fn finished(mut program: Program) -> Result<Program, SyntaxError> {
     summarize::summarize(&mut program)?;
     if program.wants_solo {
         program.solo = Solo::find(&program);
+        program.threads.ids().for_each(|id| program.threads[id].body.effects = Effects::default());
         summarize::summarize(&mut program)?;
     }
     if program.dialect == Dialect::Ccr {

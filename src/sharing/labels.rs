@@ -7,7 +7,9 @@ use itertools::Itertools;
 
 use super::plan::{Amount, Code, Occasion, Site};
 use super::skeleton::{NodeId, Passage, Skeleton};
-use crate::lang::{ExprKind, Operator, Relation, ResourceId, Span, Statement, StatementKind};
+use crate::lang::{
+    ExprKind, Operator, Program, RegionId, Relation, ResourceId, Span, Statement, StatementKind,
+};
 
 /// On this occasion the label becomes `to`, having been one of `from`.
 pub struct Transition<L> {
@@ -29,30 +31,58 @@ struct Move<'s, L> {
     to: L,
 }
 
+/// The statement that enters `region`, and the loop that then waits for a condition, if it starts with one.
+pub fn opening(program: &Program, region: RegionId) -> Option<(&Statement, Option<&Statement>)> {
+    let mut open = vec![&program.body(program.regions[region].site.unit).block];
+    while let Some(block) = open.pop() {
+        for (at, statement) in block.statements.iter().enumerate() {
+            if statement.region() == Some(region) {
+                let first = statement
+                    .blocks()
+                    .next()
+                    .map_or(block.statements.get(at + 1), |it| it.statements.first());
+                let sleeps = |it: &Statement| matches!(it.kind, StatementKind::Wait(..));
+                let waits = |it: &&Statement| {
+                    matches!(it.kind, StatementKind::While(..))
+                        && it.blocks().flat_map(|it| &it.statements).any(sleeps)
+                };
+                return Some((statement, first.filter(waits)));
+            }
+            open.extend(statement.blocks());
+        }
+    }
+    None
+}
+
 impl Skeleton<'_> {
     /// The statement of the region of `passage`, unless that is a `cas`.
     pub fn statement(&self, passage: &Passage) -> Option<&Statement> {
-        let mut found = None;
-        self.program.body(self.program.regions[passage.region].site.unit).block.walk(&mut |statement| {
-            if matches!(statement.kind, StatementKind::With(id, ..) if id == passage.region) {
-                found = Some(statement);
-            }
-        });
-        found
+        opening(self.program, passage.region).map(|it| it.0)
     }
 
-    /// Whether the region of `passage` has a guard, or is a `cas`.
+    /// Whether the region of `passage` has a guard or waits, or is a `cas`.
     pub fn waits(&self, passage: &Passage) -> bool {
-        !matches!(self.statement(passage).map(|it| &it.kind), Some(StatementKind::With(_, None, _)))
+        opening(self.program, passage.region).is_none_or(|(statement, waiting)| {
+            waiting.is_some()
+                || matches!(statement.kind, StatementKind::With(_, Some(_), _) | StatementKind::Wait(..))
+        })
     }
 
     /// How its guard compares `counter` with a number, if that is all it does.
     pub fn guard(&self, passage: &Passage, counter: Var) -> Option<(Relation, i64)> {
-        let StatementKind::With(_, Some(guard), _) = &self.statement(passage)?.kind else { return None };
+        let (guard, is_negated) = match opening(self.program, passage.region)? {
+            (_, Some(waiting)) => (*waiting.expressions().first()?, true),
+            (statement, None) => (*statement.expressions().first()?, false),
+        };
         let ExprKind::Binary(Operator::Compare(relation), both) = &guard.kind else { return None };
         match (&both[0].kind, &both[1].kind) {
             (ExprKind::Read(it), &ExprKind::Int(n)) if self.program.var(it.variable) == counter => {
-                Some((*relation, n))
+                Some(match (is_negated, relation, n) {
+                    // What is waited for to leave zero is a count.
+                    (true, Relation::Equal, 0) => (Relation::Greater, 0),
+                    (true, ..) => (relation.negated(), n),
+                    (false, ..) => (*relation, n),
+                })
             }
             _ => None,
         }
@@ -63,6 +93,9 @@ impl Skeleton<'_> {
         let Some(whole) = self.statement(passage) else { return Some(Site::Cas(passage.region)) };
         let mut is_own = false;
         let mut open = whole.blocks().collect_vec();
+        if open.is_empty() {
+            open.push(&self.program.body(self.program.regions[passage.region].site.unit).block);
+        }
         while let Some(block) = open.pop() {
             is_own |= block.statements.iter().any(|it| it.span == span && it.blocks().next().is_none());
             let plain = block.statements.iter().filter(|it| !matches!(it.kind, StatementKind::With(..)));

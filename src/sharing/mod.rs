@@ -29,7 +29,7 @@ pub use variant::{Original, Variant};
 
 use crate::csl::{Halt, World};
 use crate::lang::{Dialect, ThreadId};
-use crate::synth::{Evidence, Glance, Guide, Options, Synthesis, proposals, synthesize};
+use crate::synth::{Evidence, Glance, Guide, Options, Proposal, Synthesis, proposals, synthesize};
 use fates::Fates;
 use plan::Plan;
 use text::Layout;
@@ -68,28 +68,28 @@ pub fn search(original: Original, world: &World, glance: &Glance, options: Optio
             Vec::new()
         }
     };
-    let is_proof = |it: &Found| it.synthesis.failure.is_none();
     // A mutex in a cell is there to be shared, and so is what several threads are forked with.
     let early = (program.has_objects() || program.forks()).then(propose);
-    let (evident, doubtful): (Vec<_>, Vec<_>) = early
-        .iter()
-        .flatten()
-        .cloned()
-        .partition(|it| it.evidence <= Evidence::Users || program.has_objects());
-    let first = quest.with_objects(&evident);
-    let first = match first {
-        Some(found) if is_proof(&found) => return found,
+    let is_evident = |it: &Proposal| it.evidence <= Evidence::Users || program.has_objects();
+    let (evident, doubtful): (Vec<_>, Vec<_>) = early.iter().flatten().cloned().partition(is_evident);
+    let first = match quest.with_objects(&evident) {
+        Some(found) if found.is_proof() || glance.shows_fault() => return found,
         other => other,
     };
-    let second = || {
+    let plain = quest.without_objects(|| {
         let rest = if early.is_some() { doubtful.clone() } else { propose() };
         (!rest.is_empty() && !glance.shows_fault())
             .then(|| quest.with_objects(&rest))
             .flatten()
-            .filter(is_proof)
-    };
-    let plain = quest.without_objects(second);
-    first.filter(|_| !is_proof(&plain) && program.has_objects()).unwrap_or(plain)
+            .filter(Found::is_proof)
+    });
+    first.filter(|_| !plain.is_proof() && program.has_objects()).unwrap_or(plain)
+}
+
+impl Found {
+    fn is_proof(&self) -> bool {
+        self.synthesis.failure.is_none()
+    }
 }
 
 impl Quest<'_> {

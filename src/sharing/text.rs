@@ -6,6 +6,7 @@ use biabduce_prover::syntax::{Symbol, Token as Lexeme, TokenKind, lex};
 use biabduce_prover::{Atom, Heap, Names, Notation, Printer, Sort, Term, Var};
 use itertools::Itertools;
 
+use super::labels::opening;
 use super::plan::{Amount, Ghost, GhostId, Kind, Note, Occasion, Plan, Site, Stock};
 use super::skeleton::Test;
 use crate::lang::{ExprKind, Program, RegionId, ResourceId, Source, Span, StatementKind, Table, Unit};
@@ -281,6 +282,13 @@ impl<'a> Writer<'a> {
     fn placed(&self, site: Site, code: String) -> Option<(u32, String)> {
         Some(match site {
             Site::Start(region) => {
+                match opening(self.program, region) {
+                    Some((_, Some(waiting))) => return Some((waiting.span.end, format!(" {code}"))),
+                    Some((lock, None)) if lock.blocks().next().is_none() => {
+                        return self.placed(Site::After(lock.span), code);
+                    }
+                    _ => {}
+                }
                 let start = self.around(region)?.1.start;
                 let opening = self.lexemes.iter().find(|it| it.span.start >= start)?;
                 (opening.span.end, format!(" {code}"))

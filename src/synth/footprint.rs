@@ -51,7 +51,12 @@ const MOST_PATHS: usize = 64;
 
 impl<'a> Search<'a> {
     pub(super) fn abduction(&self, known: Annotations, unit: Unit) -> Abduction<'a> {
-        let fields = self.precision.fields(self.world.program).collect();
+        // With ghosts, only a procedure that nothing calls gets a footprint, and its formulas must read back.
+        let program = self.world.program;
+        let is_hidden = |&it: &Field| {
+            program.is_of_handle(it) || self.is_sharing() && biabduce_prover::Names::is_content(program, it)
+        };
+        let fields = self.precision.fields(program).filter(|it| !is_hidden(it)).collect();
         Executor::new(
             self.world,
             self.prover,

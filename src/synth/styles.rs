@@ -129,9 +129,11 @@ pub(super) fn by_likeliest<'a>(
     is_coarse_vain: bool,
 ) -> Outcome<(Proof, Structures<'a>)> {
     let (mut ladder, counts) = (Ladder::new(search, kinds), search.precision.has_counters);
-    for (level, is_of_use) in
-        [(Level::Coarse, !is_coarse_vain), (Level::Linear, counts || is_coarse_vain), (Level::Cases, counts)]
-    {
+    for (level, is_of_use) in [
+        (Level::Coarse, !is_coarse_vain),
+        (Level::Linear, counts || is_coarse_vain || search.objects.has_owners),
+        (Level::Cases, counts),
+    ] {
         if is_of_use && ladder.best.is_err() {
             _ = ladder.attempt((Style::default(), level), BRIEF);
         }

@@ -17,6 +17,7 @@ mod limits;
 mod lock_free;
 mod manual;
 mod paper;
+mod primitives;
 mod refinement;
 mod rely_guarantee;
 mod sharing;

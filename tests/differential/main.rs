@@ -11,6 +11,7 @@ mod mutate;
 #[path = "../support/numeric.rs"]
 mod numeric;
 mod ownership;
+mod primitives;
 mod rely_guarantee;
 mod rules;
 #[path = "../support/samples.rs"]

@@ -6,7 +6,8 @@ use biabduce::{Options, Report, Source, Verdict};
 use itertools::Itertools;
 
 use crate::{
-    Command, Judged, Outcome, compare, contracts, counters, generate, mutate, options, programs_in, run,
+    Command, Judged, Outcome, compare, contracts, counters, generate, mutate, options, primitives,
+    programs_in, run,
 };
 
 /// The safe programs to start from.
@@ -97,6 +98,7 @@ fn safety(text: &str, command: Command) -> Judged {
 static PLAIN: LazyLock<Vec<String>> = LazyLock::new(|| originals(&["examples", "tests/programs/safe"]));
 static COUNTING: LazyLock<Vec<String>> = LazyLock::new(|| counting("tests/programs/counting"));
 static SHARING: LazyLock<Vec<String>> = LazyLock::new(|| counting("tests/programs/sharing"));
+static PRIMITIVES: LazyLock<Vec<String>> = LazyLock::new(|| originals(&["tests/programs/primitives"]));
 static STRUCTURES: LazyLock<Vec<String>> = LazyLock::new(|| originals(&["tests/programs/structures"]));
 
 fn mutants(what: &str, share: u64, command: Command, originals: &[String]) {
@@ -156,6 +158,21 @@ fn mutants_of_programs_that_share() {
 #[test]
 fn mutants_of_annotated_programs_that_share() {
     mutants("annotated mutants that share", 15, Command::Check, &annotated(&SHARING));
+}
+
+#[test]
+fn mutants_of_programs_with_primitives() {
+    mutants("mutants with primitives", 8, Command::Synth, &PRIMITIVES);
+}
+
+#[test]
+fn mutants_of_annotated_programs_with_primitives() {
+    mutants("annotated mutants with primitives", 15, Command::Check, &annotated(&PRIMITIVES));
+}
+
+#[test]
+fn random_programs_with_primitives() {
+    run("random programs with primitives", 8, |text| safety(text, Command::Synth), primitives::program);
 }
 
 #[test]

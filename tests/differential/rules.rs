@@ -216,3 +216,72 @@ fn a_listed_variable_that_never_changes_is_remembered() {
          thread b { ‹skip;¦replace();¦with r { renew(buf); }¦with r { buf := nil; }¦replace() || replace();› }",
     );
 }
+
+#[test]
+fn a_variable_is_used_only_while_its_mutex_is_locked() {
+    holds_up(
+        "proofs with loose mutexes",
+        "resource m(c, full) invariant full && c |-> _ || !full && emp; condition ready; init { full := false; }
+         proc take() ensures ‹locked[m] && ¦›full && c |-> _ {
+           lock(m); ‹while¦if› !full ‹invariant locked[m] && full && c |-> _ || locked[m] && !full && emp¦› { wait(ready, m); } ‹¦unlock(m);›
+         }
+         thread a[2] { x := new(); lock(m); if !full { c := x; full := true; signal(ready); } ‹¦unlock(m);¦wait(ready, m);› unlock(m); ‹¦full := false;› }
+         thread b[2] { take(); ‹¦wait(ready, m);¦unlock(m); lock(m);› y := c; full := ‹false¦true›; unlock(m); dispose(‹y¦c›); ‹¦unlock(m);› }",
+    );
+}
+
+#[test]
+fn a_handle_is_traded_once_for_what_its_thread_ends_with() {
+    holds_up(
+        "proofs with handles",
+        "proc fill(r) requires r |-> _ ensures r |-> {val: ‹1¦2›} { r.val := 1; ‹¦dispose(r);¦r := new(); r.val := 1;› }
+         thread main {
+           a := new(); b := ‹new()¦a›; t := fork fill(a); u := ‹fork fill(b)¦t›; ‹¦a := b;¦a.val := 3;¦t := u;›
+           ‹join(t);¦¦join(t); join(t);› assert a.val = 1; dispose(a); join(u); dispose(b);
+         }",
+    );
+}
+
+#[test]
+fn the_first_thread_is_alone_only_before_it_forks_and_after_it_joins() {
+    holds_up(
+        "proofs with one first thread",
+        "resource m(n) invariant n >= ‹0¦1›; proc add() { ‹lock(m);¦› n := n + ‹1¦-1›; ‹unlock(m);¦› ‹¦fork add2();› } proc add2() { with m { n := n + 1; } }
+         thread main‹¦[2]› { n := 0; t := fork add(); ‹¦n := 1;¦fork add();› u := fork add2(); join(t); ‹join(u);¦if * { join(u); }¦› assert n ‹>=¦<› 0; }",
+    );
+}
+
+#[test]
+fn an_owner_frees_its_object_once_all_references_are_back() {
+    holds_up(
+        "proofs with owners",
+        "object acc(x) frozen(id) splits(val) with x.lock invariant x.val |-> _;
+         proc work(x) requires acc(x) ensures ‹acc(x)¦emp› { ‹k := x.id;¦x.id := 2;¦k := x.val;› lock(x.lock); x.val := 1; ‹unlock(x.lock);¦unlock(x.lock); x.val := 2;¦dispose(x);› }
+         thread main { x := new(); x.id := 1; t := fork work(x); ‹u := fork work(x);¦fork work(x); u := fork work(x);› ‹¦x.val := 3;› join(t); ‹join(u);¦› x.val := 4; dispose(x); }",
+    );
+}
+
+#[test]
+fn whoever_gives_up_the_last_reference_frees_the_object() {
+    holds_up(
+        "proofs with counts",
+        "object arc(x, data) splits(refs) counted by atomic lends box[owner](data, 0) with atomic invariant x.refs |-> #arc‹¦ + 1¦ - 1›;
+         object box(x) frozen(val) splits();
+         proc drop(x) { atomic { x.refs := x.refs - ‹1¦2¦0›; k := x.refs; } ‹¦k := x.refs;› if k ‹= 0¦<= 1› { d := x.data; dispose(d); dispose(x); } }
+         proc read(x) requires arc(x, _) { d := x.data; ‹v := d.val;¦d.val := 1;› drop(x); ‹¦v := d.val;¦drop(x);› }
+         thread main { x := new(); d := new(); d.val := 0; x.data := d; x.refs := ‹2¦1¦3›; fork read(x); ‹atomic { x.refs := x.refs + 1; }¦› fork read(x); drop(x); ‹¦v := d.val;› }",
+    );
+}
+
+#[test]
+fn no_predicate_hides_a_part_of_a_cell_beside_another() {
+    holds_up(
+        "proofs with parts in predicates",
+        "pred rest(x) = ‹x |-> {val: _}¦x |-> {val: _} without {tag}¦x.val |-> _›;
+         proc keep(x) requires rest(x) ensures rest(x) { x.val := 2; }
+         thread main {
+           x := new(); x.tag := 1; x.val := 1;
+           ‹keep(x);¦while * invariant rest(x) { skip; }› dispose(x); ‹¦dispose(x);¦x.tag := 2;› ‹¦assert false;›
+         }",
+    );
+}

@@ -8,7 +8,8 @@ use itertools::Itertools;
 
 const KEYWORDS: &str = "pred resource shared init proc op thread requires ensures invariant if else while with when atomic new dispose cas \
                         skip assert assume break continue return nil true false emp list ls lseg _ \
-                        ghost token of unique promises lends holds controls for without read";
+                        ghost token of unique promises lends holds controls for without read \
+                        condition fork object frozen splits roles good counted by locked";
 
 pub fn mutant(original: &str, random: &mut Rng) -> String {
     let edits = 1 + usize::from(random.u8(..4) == 0);
@@ -25,7 +26,9 @@ fn edit(text: &str, random: &mut Rng) -> Option<String> {
     // A simple statement runs from after a brace or `;` up to its own `;`.
     let boundaries = (0..tokens.len()).filter(|&at| matches!(word(at), "{" | "}" | ";"));
     let inside = |&(before, end): &(usize, usize)| {
-        word(end) == ";" && before + 1 < end && !matches!(word(before + 1), "resource" | "shared" | "pred")
+        word(end) == ";"
+            && before + 1 < end
+            && !matches!(word(before + 1), "resource" | "shared" | "pred" | "condition" | "object")
     };
     let statements = boundaries
         .tuple_windows()
@@ -75,6 +78,8 @@ fn edit(text: &str, random: &mut Rng) -> Option<String> {
                 "+" | "-" => &["+", "-"],
                 "/" | "%" => &["/", "%"],
                 "nil" => &["*"],
+                "lock" | "unlock" if word(at + 1) == "(" => &["lock", "unlock"],
+                "while" => &["if"],
                 "ls" | "lseg" => &["ls", "lseg"],
                 "break" | "continue" => &["break", "continue", "return"],
                 _ if tokens[at].kind == TokenKind::Integer => &["0", "1", "2", "3"],

@@ -45,7 +45,7 @@ pub trait Scope<'a> {
         false
     }
 
-    /// Whether it may at least have a cell without some fields.
+    /// Whether it may at least own some fields of a cell.
     fn has_remainders(&self) -> bool {
         false
     }
@@ -58,7 +58,7 @@ pub trait Scope<'a> {
 
 fn misplaced_permission(span: Span) -> SyntaxError {
     SyntaxError::new(span, "a permission cannot stand here")
-        .hint("only the annotations of a program have permissions; a cell of a predicate can only be `without` some fields")
+        .hint("only the annotations of a program have permissions; a predicate may have some fields of a cell, but nothing for reading")
 }
 
 /// A formula whose names are resolved, waiting for the last use that may decide their sorts.
@@ -241,7 +241,7 @@ impl<'a> Lowering<'_, 'a> {
     ) -> Result<(), SyntaxError> {
         let mut permission = Permission::uniform(rest);
         for &name in named {
-            if !self.scope.has_permissions() && (rest == Access::Denied || !self.scope.has_remainders()) {
+            if !self.scope.has_permissions() && !self.scope.has_remainders() {
                 return Err(misplaced_permission(name.span));
             }
             let slot = self.scope.sorts().slot();

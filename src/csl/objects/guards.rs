@@ -85,7 +85,10 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         state: State<R::Tag>,
     ) -> Outcome<States<'a, R>> {
         let program = self.world.program;
-        let opened = self.with_names(state, address, |ex, state, address| {
+        let opened = self.with_names(state, address, |ex, State { heap, tag }, address| {
+            let veiled =
+                if program.resources[guard].field.is_none() { ex.veiled(&heap, address) } else { Some(heap) };
+            let Some(state) = veiled.map(|heap| State { heap, tag }) else { return Ok(Vec::new()) };
             let Some(held) = Held::at(program, &state.heap, address) else { return Ok(Vec::new()) };
             let object = &program.objects[held.object];
             let names = object

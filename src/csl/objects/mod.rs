@@ -14,6 +14,7 @@
 //!
 //! None of this is ghost code. The checker takes these steps where a formula or an access asks for them.
 
+mod apart;
 mod guards;
 mod sharing;
 
@@ -23,6 +24,8 @@ use biabduce_prover::{
     Access, Atom, Call, Conjuncts, Constraint, Formula, Heap, Predicate, Sort, Sum, Term, Var,
 };
 use itertools::Itertools;
+
+pub(super) use apart::Piece;
 
 use super::execute::States;
 use super::lending::named;
@@ -175,26 +178,6 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         heap.revise(|parts| parts.cells.retain(|cell| !is_stray(cell))).map(Cow::Owned)
     }
 
-    /// The prover takes the cells of a predicate to differ from all others. That is not so of the parts of one cell.
-    pub(super) fn require_apart(&self, [first, second]: [&Heap; 2], both: &Heap) -> Outcome {
-        let is_side = |cell: &&biabduce_prover::Cell| cell.permission().rest() == Access::Denied;
-        let may_meet = |one: &Heap, other: &Heap| {
-            let sides = both
-                .cells
-                .iter()
-                .filter(is_side)
-                .filter(|it| one.cells.iter().any(|own| own.permission() == it.permission()));
-            let rules = if sides.clone().next().is_some() { rules_in(other) } else { Vec::new() };
-            sides
-                .cartesian_product(rules.iter().flat_map(|rule| &rule.cells))
-                .any(|(a, b)| a.permission().plus(b.permission()).is_some())
-        };
-        match may_meet(first, second) || may_meet(second, first) {
-            true => Err(self.refusal(self.end_of(self.scope.unit), Obligation::Apart).into()),
-            false => Ok(()),
-        }
-    }
-
     /// `states` in which no two counted holds have one address, each with a hold for each marker.
     pub(super) fn in_order(&mut self, states: States<'a, R>, span: Span) -> Outcome<States<'a, R>> {
         if !self.world.program.has_objects() {
@@ -205,7 +188,9 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                 let Some(next) = next else { return Ok(Vec::new()) };
                 heap = next;
             }
-            let Some(heap) = ex.without_stray_parts(Cow::Owned(heap)).map(Cow::into_owned) else {
+            let Some(heap) =
+                ex.without_stray_parts(Cow::Owned(heap)).and_then(|it| ex.unveiled(it.into_owned()))
+            else {
                 return Ok(Vec::new());
             };
             let adrift = ex.markers(&heap).find(|&(guard, address)| !ex.is_lockable(&heap, guard, address));
@@ -354,8 +339,13 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                 return Err(self.refusal(self.declaration(id), Obligation::Lasting).into());
             }
         }
+        // A predicate keeps a field that is split off from being dropped, so it must keep a hold too.
+        let is_held = |rule: &Heap| {
+            self.without_stray_parts(Cow::Borrowed(rule)).is_some_and(|it| it.cells == rule.cells)
+        };
         let predicates = if program.has_objects() { predicates_in(all.formulas()) } else { Vec::new() };
-        match predicates.iter().all(|it| it.rules().iter().all(|rule| self.may_travel(rule))) {
+        match predicates.iter().all(|it| it.rules().iter().all(|rule| self.may_travel(rule) && is_held(rule)))
+        {
             true => Ok(()),
             false => Err(self.refusal(Span::default(), Obligation::Lasting).into()),
         }

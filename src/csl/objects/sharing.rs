@@ -40,6 +40,13 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         demand: &Demand,
     ) -> Outcome<Option<Taken<R::Tag>>> {
         let scope = Scope { is_sharing: true, ..self.scope.clone() };
+        // What is held has an address, even once the hold has gone into some object.
+        let held =
+            Held::all(self.world.program, state.heap.conjuncts()).map(|it| Atom::Ne(it.address(), Term::NIL));
+        let Some(heap) = state.heap.revise(|parts| parts.pure.extend(held)) else {
+            return Ok(Some(Vec::new()));
+        };
+        let state = &State { heap, tag: state.tag.clone() };
         let Some(frames) = self.within(scope, |ex| ex.with_supplies(state, demand, &mut { MOST_STEPS }))?
         else {
             return Ok(None);

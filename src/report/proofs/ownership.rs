@@ -7,8 +7,8 @@ use rustc_hash::FxHashMap;
 use super::ghosts::listed;
 use super::proof::RegionSpecs;
 use super::structure::branches;
-use crate::csl::World;
 use crate::csl::code::{Command, Primitive, Step};
+use crate::csl::{Held, Outline, World};
 use crate::lang::{Annotations, CALLER, Case, RegionId, Role, Unit};
 use crate::report::Subject;
 
@@ -49,6 +49,8 @@ impl Subject<'_> {
     fn describe(&self, heap: &Heap, holder: Var) -> String {
         let name = Names::var(self.program, holder);
         match heap.cell_at(holder.into()) {
+            _ if Held::at(self.program, heap, holder.into()).is_some() => format!("a reference to {name}"),
+            Some(cell) if self.program.thread_of(cell).is_some() => format!("the thread {name}"),
             Some(cell) if self.program.is_address(holder) => {
                 let leads_on =
                     cell.terms().skip(1).any(|content| !content.is_constant() && heap.starts_at(content));
@@ -85,7 +87,13 @@ impl Subject<'_> {
         }
     }
 
-    pub fn transfers(&self, world: &World, annotations: &Annotations, specs: &RegionSpecs) -> Vec<Transfer> {
+    pub fn transfers(
+        &self,
+        world: &World,
+        annotations: &Annotations,
+        specs: &RegionSpecs,
+        outline: &Outline,
+    ) -> Vec<Transfer> {
         let mut steps: FxHashMap<RegionId, &Step> = FxHashMap::default();
         for step in world.code.bodies.values().flat_map(|body| &body.steps) {
             step.walk(&mut |inner| {
@@ -108,13 +116,16 @@ impl Subject<'_> {
             .iter()
             .filter(|&&(id, _)| owns_cells(id))
             .flat_map(|(id, cases)| {
-                let mut all = self.transfers_of(*id, steps[id], cases);
+                let mut inside = Vec::new();
+                steps[id].walk(&mut |inner| inside.push(inner));
+                let mut all = self.transfers_of(*id, &inside, cases);
                 if all.iter().all(|it| it.direction != Direction::TakesBack) {
                     all.extend(self.unnamed_returns(*id, annotations, cases));
                     all.sort_by_key(|it| it.direction);
                 }
                 all
             })
+            .chain(self.section_transfers(world, outline))
             .collect()
     }
 
@@ -135,9 +146,9 @@ impl Subject<'_> {
         all
     }
 
-    fn transfers_of(&self, region: RegionId, step: &Step, cases: &[Case]) -> Vec<Transfer> {
+    pub(super) fn transfers_of(&self, region: RegionId, steps: &[&Step], cases: &[Case]) -> Vec<Transfer> {
         let (mut disposed, mut allocated, mut fetched) = (Vec::new(), Vec::new(), Vec::new());
-        step.walk(&mut |inner| match inner.command {
+        steps.iter().for_each(|inner| match inner.command {
             Command::Primitive(Primitive::Dispose(Term::Var(var))) => disposed.push(var),
             Command::Primitive(Primitive::New(var)) => allocated.push(var),
             Command::Primitive(Primitive::Copy(var, Term::Var(_)) | Primitive::Load(var, ..)) => {
@@ -210,7 +221,7 @@ impl Subject<'_> {
 
     /// Such as `put(x) gives the cell x to buf`, for that `thread`.
     pub fn transfer_text(&self, thread: &str, transfer: &Transfer) -> String {
-        let resource = &self.program.resources[self.program.regions[transfer.region].resource].name;
+        let resource = self.program.mutex_name(transfer.region);
         let (what, verb) =
             (
                 &transfer.what,
@@ -224,7 +235,7 @@ impl Subject<'_> {
         }
     }
 
-    fn described(&self, formula: &Formula) -> impl Iterator<Item = String> {
+    pub(super) fn described(&self, formula: &Formula) -> impl Iterator<Item = String> {
         formula
             .iter()
             .flat_map(|heap| holders(heap).map(|var| (heap.resolve(var.into()), self.describe(heap, var))))
@@ -277,6 +288,11 @@ impl Subject<'_> {
                 ),
             }
         };
-        starts.chain(self.loans(annotations)).chain(transfers.iter().map(sentence)).unique().collect()
+        starts
+            .chain(self.loans(annotations))
+            .chain(self.thread_transfers(annotations))
+            .chain(transfers.iter().map(sentence))
+            .unique()
+            .collect()
     }
 }

@@ -7,6 +7,7 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use super::ghosts::Ghost;
+use super::objects::Object;
 use crate::csl::{Outline, World};
 use crate::lang::{Annotations, Case, Contract, RegionId, Role, Span, Unit, or_emp, predicates_in};
 use crate::report::style::Printed;
@@ -19,6 +20,8 @@ pub struct Proof {
     pub predicates: Vec<Defined>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub ghosts: Vec<Ghost>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub objects: Vec<Object>,
     /// What keeps the variables free of races that no resource alone does.
     #[serde(skip)]
     pub control: Vec<String>,
@@ -115,12 +118,12 @@ impl Subject<'_> {
             program
                 .regions
                 .iter()
-                .filter(|(_, region)| !region.is_cas())
+                .filter(|(_, region)| !region.is_cas() && !program.resources[region.resource].is_loose)
                 .map(|(id, region)| (id, Arc::new(around(region.site.span).into_iter().collect())))
                 .collect()
         };
         let specs: Vec<_> = specs.map_or_else(observed, <[_]>::to_vec);
-        let transfers = self.transfers(world, annotations, &specs);
+        let transfers = self.transfers(world, annotations, &specs, outline);
         let says_something = |formula: &Formula| *formula != Formula::emp();
         let assertion = |unit, span, formula: &Formula| Assertion {
             name: program.unit_name(unit).to_owned(),
@@ -133,6 +136,7 @@ impl Subject<'_> {
         let proof = Proof {
             predicates: self.definitions(&predicates_in(annotations.formulas().chain(shown))),
             ghosts: self.ghosts(annotations),
+            objects: self.objects(annotations),
             control: self.control(),
             resources: self.resources(world, annotations),
             specs: self.specs(annotations, &specs),
@@ -181,8 +185,9 @@ impl Subject<'_> {
     fn resources(&self, world: &World, annotations: &Annotations) -> Vec<Resource> {
         let program = self.program;
         let is_entered = |id| program.regions.values().any(|region| region.resource == id);
-        let shown =
-            program.resources.iter().filter(|&(id, resource)| resource.head.is_some() || is_entered(id));
+        let shown = program.resources.iter().filter(|&(id, resource)| {
+            resource.field.is_none() && (resource.head.is_some() || is_entered(id))
+        });
         let entry = |(id, resource): (_, &crate::lang::Resource)| {
             let protects: Vec<String> = world
                 .protection

@@ -64,14 +64,23 @@ impl Report {
             let rules = broken(&format!("{} = ", defined.head()), defined.definition.get(style), 0);
             format!("<p class=\"definition\">{}</p>", escaped(&rules))
         });
-        let ghosts =
-            self.proof.iter().flat_map(|proof| &proof.ghosts).map(|ghost| {
-                let parts = ghost.meaning.split('`').enumerate();
+        let sentence =
+            |meaning: &str| {
+                let parts = meaning.split('`').enumerate();
                 let marked = parts.map(|(at, it)| {
                     if at % 2 == 1 { format!("<code>{}</code>", escaped(it)) } else { escaped(it) }
                 });
                 format!("<p class=\"invariant\">{}</p>", marked.format(""))
-            });
+            };
+        let objects = self.proof.iter().flat_map(|proof| &proof.objects).map(|object| {
+            let invariants = object
+                .invariants
+                .iter()
+                .map(|it| format!(" The invariant of `{}` is `{}`.", it.guard, it.invariant.get(style)));
+            sentence(&(object.meaning.clone() + &invariants.collect::<String>()))
+        });
+        let ghosts =
+            self.proof.iter().flat_map(|proof| &proof.ghosts).map(|it| sentence(&it.meaning)).chain(objects);
         let problem = self
             .finding
             .iter()

@@ -129,6 +129,15 @@ pub(super) fn sections(proof: &Proof, style: Style) -> impl Iterator<Item = Stri
             }),
         ),
         style.section(
+            "Objects",
+            proof.objects.iter().flat_map(|object| {
+                let lends = object.lends.iter().map(|it| named("  it lends".to_owned(), it));
+                let invariants =
+                    object.invariants.iter().map(|it| named(format!("  {}", it.guard), &it.invariant));
+                [filled(&object.meaning, 4)].into_iter().chain(lends).chain(invariants)
+            }),
+        ),
+        style.section(
             "Resource invariants",
             proof.resources.iter().map(|resource| named(resource.name.clone(), &resource.invariant)),
         ),

@@ -108,20 +108,14 @@ impl<'a> Walk<'a> {
                 Value::Beyond(root, field) => (root, Some(field)),
                 _ => return None,
             };
-            let is_fixed = walk.owner(root) == Owner::ReadOnly;
-            walk.skeleton.nodes[path.last].accesses.insert(Access {
-                root,
-                is_fixed,
-                beyond,
-                touch,
-                held: walk.held.clone(),
-            });
+            let (is_fixed, held) = (walk.owner(root) == Owner::ReadOnly, walk.held(&path));
+            walk.skeleton.nodes[path.last].accesses.insert(Access { root, is_fixed, beyond, touch, held });
             Some((root, beyond))
         };
         let value = match primitive {
             Primitive::Load(target, address, field) if target.sort() == Sort::Int => {
                 touch(self, address, Touch::Read(field))
-                    .and_then(|it| self.counter(it, field))
+                    .and_then(|it| self.counter(&path, it, field))
                     .map(|it| Value::From(it, 0))
             }
             Primitive::Load(target, address, field) => touch(self, address, Touch::Read(field))
@@ -134,7 +128,7 @@ impl<'a> Walk<'a> {
                 }),
             Primitive::Store(address, field, content) => {
                 if let Some(counter) =
-                    touch(self, address, Touch::Write(field)).and_then(|it| self.counter(it, field))
+                    touch(self, address, Touch::Write(field)).and_then(|it| self.counter(&path, it, field))
                 {
                     let change = match self.value(&path, content) {
                         Value::From(old, n) if old == counter => Change::Add(n),
@@ -246,7 +240,8 @@ impl<'a> Walk<'a> {
 
     /// Adds `update` to the open region of its resource, unless a loop has been there before.
     fn record(&self, update: Update, path: &mut Path) -> bool {
-        let depth = self.held.iter().rev().position(|&it| Owner::Resource(it) == self.owner(update.variable));
+        let depth =
+            self.held(path).iter().rev().position(|&it| Owner::Resource(it) == self.owner(update.variable));
         let Some((_, updates)) = depth.and_then(|at| path.open.iter_mut().rev().nth(at)) else {
             return false;
         };

@@ -2,6 +2,7 @@
 //! whether it is a constant or comes from a global. That is a guess, and nothing rests on it.
 
 mod data;
+mod regions;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,12 +10,10 @@ use biabduce_prover::{Field, Sort, Term, Var};
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
-use super::skeleton::{
-    Access, Change, Context, Event, FieldCounter, Node, NodeId, Passage, Skeleton, Test, Update,
-};
-use crate::csl::code::{CallSite, Command, Condition, Step};
+use super::skeleton::{Access, Context, Event, FieldCounter, Node, NodeId, Skeleton, Test, Update};
+use crate::csl::code::{CallSite, Command, Step};
 use crate::csl::{Owner, Touch, World};
-use crate::lang::{Id, RegionId, Relation, ResourceId, Span, ThreadId, Unit, ghost};
+use crate::lang::{Id, RegionId, ResourceId, Span, ThreadId, Unit, ghost};
 use crate::limits::checkpoint;
 
 /// A larger protocol would have too many ghosts for the search.
@@ -68,7 +67,6 @@ struct Walk<'a> {
     contexts: FxHashMap<(Context, Span), Context>,
     thread: ThreadId,
     frames: Vec<Frame>,
-    held: Vec<ResourceId>,
     statement: Span,
     steps: usize,
 }
@@ -90,7 +88,6 @@ pub fn skeleton<'a>(
         contexts: FxHashMap::default(),
         thread: *threads.first()?,
         frames: Vec::new(),
-        held: Vec::new(),
         statement: Span::default(),
         steps: 0,
     };
@@ -129,9 +126,9 @@ impl<'a> Walk<'a> {
     }
 
     /// What stands for `field` of the cell at `root`, if the open region may count with it.
-    fn counter(&mut self, (root, beyond): (Var, Option<Field>), field: Field) -> Option<Var> {
+    fn counter(&mut self, path: &Path, (root, beyond): (Var, Option<Field>), field: Field) -> Option<Var> {
         let is_fixed = field.sort() == Sort::Int && beyond.is_none() && self.owner(root) == Owner::ReadOnly;
-        let (&resource, all) = (self.held.last().filter(|_| is_fixed)?, &mut self.skeleton.counters);
+        let (resource, all) = (self.held(path).pop().filter(|_| is_fixed)?, &mut self.skeleton.counters);
         if all.iter().all(|it| (it.root, it.field, it.resource) != (root, field, resource)) {
             all.push(FieldCounter {
                 var: ghost(FIRST_COUNTER + all.len() as u32, Sort::Int),
@@ -141,6 +138,18 @@ impl<'a> Walk<'a> {
             });
         }
         all.iter().find(|it| (it.root, it.field, it.resource) == (root, field, resource)).map(|it| it.var)
+    }
+
+    fn open_region(&self, entry: NodeId) -> Option<RegionId> {
+        if let Event::Enter(region) = self.skeleton.nodes[entry].event { Some(region) } else { None }
+    }
+
+    fn held(&self, path: &Path) -> Vec<ResourceId> {
+        path.open
+            .iter()
+            .filter_map(|it| self.open_region(it.0))
+            .map(|it| self.skeleton.resource(it))
+            .collect()
     }
 
     fn is_local(&self, var: Var) -> bool {
@@ -199,7 +208,7 @@ impl<'a> Walk<'a> {
             context,
             is_forked,
             event: event.clone(),
-            held: self.held.clone(),
+            held: self.held(path),
             remembered: remembered.collect(),
             accesses,
             next,
@@ -265,11 +274,11 @@ impl<'a> Walk<'a> {
                 ending(0, paths.into_iter().flat_map(|it| self.primitive(primitive, it)).collect())
             }
             Command::Sequence(steps) => self.block(steps, paths)?,
-            Command::Lock(..)
-            | Command::Unlock(..)
-            | Command::Fork(..)
-            | Command::Join(_)
-            | Command::Alone(..) => return None,
+            Command::Lock(_, Some(_)) | Command::Unlock(_, Some(_)) => return None,
+            &Command::Lock(id, None) => ending(0, self.lock(id, paths)),
+            &Command::Unlock(id, None) => ending(0, self.unlock(step, id, paths)),
+            Command::Fork(site, _) => ending(0, self.calls(std::slice::from_ref(site), true, paths)?),
+            Command::Join(_) | Command::Alone(..) => ending(0, paths),
             Command::Assume(test) | Command::Assert(test) => ending(0, self.test(test, paths)?.0),
             Command::If(test, yes, no) => {
                 let (holds, fails) = self.test(test, paths)?;
@@ -289,11 +298,13 @@ impl<'a> Walk<'a> {
                 }
                 ends
             }
-            Command::Region(id, body) if self.held.contains(&self.skeleton.resource(*id)) => {
+            Command::Region(id, body)
+                if paths.iter().any(|it| self.held(it).contains(&self.skeleton.resource(*id))) =>
+            {
                 self.block(body, paths)?
             }
             Command::Region(id, body) => self.region(step, *id, body, paths)?,
-            Command::Calls(sites) => ending(0, self.calls(sites, paths)?),
+            Command::Calls(sites) => ending(0, self.calls(sites, sites.len() > 1, paths)?),
             Command::Token(..) | Command::Only(..) => ending(0, paths),
             Command::Break => ending(1, paths),
             Command::Continue => ending(2, paths),
@@ -301,101 +312,9 @@ impl<'a> Walk<'a> {
         })
     }
 
-    fn region(&mut self, step: &Step, region: RegionId, body: &'a [Step], mut paths: Paths) -> Option<Ends> {
-        let resource = self.skeleton.resource(region);
-        for path in &mut paths {
-            self.pass(Event::Enter(region), path);
-            path.open.push((path.last, Vec::new()));
-        }
-        self.held.push(resource);
-        let mut ends = self.block(body, paths)?;
-        self.held.pop();
-        let tests = self.tests();
-        for paths in &mut ends {
-            for mut path in std::mem::take(paths) {
-                path.values.retain(|&var, _| self.owner(var) != Owner::Resource(resource));
-                if path.jump.is_none() {
-                    self.forget_dead(step, &mut path);
-                }
-                // What a later test makes of a copy may decide what the thread has been given.
-                let mut cases = vec![path];
-                for &test in &tests {
-                    let is_open = |path: &Path| {
-                        let local = self.var(test.0);
-                        path.fresh.contains(&local)
-                            && matches!(path.values.get(&local), Some(&Value::From(it, _)) if self.owner(it) == Owner::Resource(resource))
-                    };
-                    let open = cases.extract_if(.., |path| is_open(path)).collect_vec();
-                    let (holds, fails) = self.compare(test, open);
-                    cases.extend(holds.into_iter().chain(fails));
-                }
-                paths.extend(cases.into_iter().map(|path| self.leave(region, &tests, path)));
-            }
-        }
-        Some(ends)
-    }
-
-    /// The first comparison with a constant of each local of the running code, and each of its flags.
-    fn tests(&self) -> Vec<Test> {
-        let (program, unit) = (self.world.program, self.frame().unit);
-        let flags =
-            program.body(unit).locals.iter().map(|&it| program.var(it)).filter(|it| it.sort() == Sort::Bool);
-        let mut tests = flags.map(|flag| Test(flag, Relation::Equal, Term::Bool(true))).collect_vec();
-        for step in &self.world.code.body(unit).steps {
-            step.walk(&mut |inner| {
-                let Command::If(test, ..) = &inner.command else { return };
-                test.walk(&mut |part| match *part {
-                    Condition::Compare(relation, Term::Var(var), value @ Term::Int(_)) => {
-                        tests.push(Test(var, relation, value))
-                    }
-                    Condition::Compare(
-                        relation @ (Relation::Equal | Relation::NotEqual),
-                        Term::Var(a),
-                        Term::Var(b),
-                    ) if a.sort() == Sort::Int && self.is_local(a) && self.is_local(b) => {
-                        tests.extend([Test(a, relation, b.into()), Test(b, relation, a.into())])
-                    }
-                    _ => {}
-                })
-            });
-        }
-        tests.retain(|test| program.variable_of(test.0).is_some_and(|it| !program.is_global(it)));
-        tests.into_iter().unique_by(|test| test.0).collect()
-    }
-
-    fn leave(&mut self, region: RegionId, tests: &[Test], mut path: Path) -> Path {
-        let (program, unit) = (self.world.program, self.frame().unit);
-        let (entry, mut updates) = path.open.pop().unwrap_or((path.last, Vec::new()));
-        updates.dedup_by(|a, b| {
-            matches!(a.change, Change::Set(_)) && (a.variable, a.change) == (b.variable, b.change)
-        });
-        let facts = tests.iter().filter_map(|&test| Some((test, self.truth(&path, test)?))).collect();
-        let own = program
-            .body(unit)
-            .locals
-            .iter()
-            .filter(|&&it| program.body(unit).result != Some(it))
-            .map(|&it| program.var(it));
-        let copies =
-            own.filter(|&local| path.fresh.contains(&self.var(local))).filter_map(|local| {
-                match self.value(&path, local.into()) {
-                    Value::From(source, _)
-                        if self.owner(source) == Owner::Resource(self.skeleton.resource(region)) =>
-                    {
-                        Some([local, source])
-                    }
-                    _ => None,
-                }
-            });
-        let passage = Passage { region, entry, jump: path.jump, updates, facts, copies: copies.collect() };
-        path.fresh.retain(|_| !path.open.is_empty());
-        self.pass(Event::Leave(passage), &mut path);
-        path
-    }
-
-    fn calls(&mut self, sites: &'a [CallSite], mut paths: Paths) -> Option<Paths> {
+    fn calls(&mut self, sites: &'a [CallSite], forks: bool, mut paths: Paths) -> Option<Paths> {
         let (code, program) = (&self.world.code, self.world.program);
-        if sites.len() > 1 {
+        if forks {
             paths.iter_mut().for_each(|path| self.pass(Event::Fork(sites[0].span), path));
         }
         for site in sites {
@@ -407,11 +326,11 @@ impl<'a> Walk<'a> {
                 unit,
                 context: self.context(outer.context, site.span),
                 renaming,
-                is_forked: outer.is_forked || sites.len() > 1,
+                is_forked: outer.is_forked || forks,
             };
             // The second level of a recursion shows what all do.
             let is_deep = self.frames.iter().filter(|it| it.unit == unit).count() > 1;
-            if sites.len() == 1 && !is_deep {
+            if !forks && !is_deep {
                 let statement = self.statement;
                 self.frames.push(frame);
                 let [normal, .., returns] = self.block(&code.body(unit).steps, paths)?;

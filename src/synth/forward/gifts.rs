@@ -34,10 +34,7 @@ pub(super) fn uses(sights: &[Sight], address: Term) -> impl Iterator<Item = &Sig
 
 /// The fields of the cell at `address` that are touched before the horizon.
 pub(super) fn early_fields(sights: &[Sight], address: Term) -> impl Iterator<Item = Field> + Clone {
-    uses(sights, address).filter(|it| !it.circumstances.is_past).filter_map(|it| match it.deed {
-        Deed::Touch(Touch::Read(field) | Touch::Write(field)) => Some(field),
-        _ => None,
-    })
+    uses(sights, address).filter(|it| !it.circumstances.is_past).filter_map(Sight::field)
 }
 
 /// What is only borrowed cannot be given away.
@@ -135,31 +132,30 @@ impl<'a> Run<'a> {
         let (at, program) = (cell.address, self.world.program);
         let sights = match (gift.receiver, held) {
             (Receiver::Thread(_, sights), _) | (Receiver::Heir(Some((_, sights)), _), Some(_)) => sights,
-            (_, Some(_)) => return None,
-            _ => return Some(cell.clone()).filter(|it| is_owned(it)),
+            (_, Some(held)) => {
+                return only(cell, self.rules.objects.blueprints[held.object].carried.iter().copied());
+            }
+            _ => return Some(cell.clone()).filter(is_owned),
         };
         if let Some(held) = held {
-            let guards = &program.objects[held.object].outline.guards;
-            let is_bare = |it: &&Sight| it.circumstances.held.iter().all(|it| !guards.contains(&it.0));
-            let guarded = &self.rules.objects.blueprints[held.object].guarded;
-            let bare = uses(sights, at).filter(is_bare).cloned().collect_vec();
-            let is_apart = |field: &Field| guarded.iter().all(|it| it.0 != *field);
-            let written = uses(&bare, at).filter_map(|it| {
-                if let Deed::Touch(Touch::Write(field)) = it.deed { Some(field) } else { None }
-            });
-            let is_unwritten =
-                |field: &Field| uses(gift.giver, at).all(|it| it.deed != Deed::Touch(Touch::Write(*field)));
-            return only(cell, early_fields(&bare, at).filter(is_unwritten).chain(written).filter(is_apart));
+            // A field that no guard has goes to whoever needs it first.
+            let is_free = |field: Field| {
+                let is_guarded =
+                    self.rules.objects.blueprints[held.object].guarded.iter().any(|it| it.0 == field);
+                let mut rivals =
+                    uses(gift.giver, at).filter(|it| it.field() == Some(field) && !it.circumstances.is_past);
+                !is_guarded && rivals.next().is_none()
+            };
+            let needed = uses(sights, at)
+                .filter_map(|it| it.field().filter(|&field| !it.circumstances.has_waited || is_free(field)));
+            return only(cell, needed);
         }
         let leads_on = cell.fields().iter().any(|it| !gift.follows(at, it.0) && heap.starts_at(it.1));
         let is_split = early_fields(gift.giver, at).next().is_some() || leads_on;
-        let touched = uses(sights, at)
-            .cloned()
-            .map(|it| Sight { circumstances: Default::default(), ..it })
-            .collect_vec();
+        let touched = uses(sights, at).filter_map(Sight::field).collect_vec();
         match is_split && !touched.is_empty() && !gift.is_consumed(at) && program.thread_of(cell).is_none() {
-            true => only(cell, early_fields(&touched, at)),
-            false => Some(cell.clone()).filter(|it| is_owned(it)),
+            true => only(cell, touched.into_iter()),
+            false => Some(cell.clone()).filter(is_owned),
         }
     }
 

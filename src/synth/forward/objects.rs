@@ -9,6 +9,7 @@ use super::Run;
 use super::gifts::{Gift, Receiver, early_fields, only, uses};
 use crate::csl::{Heir, Held, Outcome, State, next_ghost};
 use crate::lang::{ObjectId, Part, Relation, Span, Unit, ghost_number};
+use crate::synth::Blueprint;
 use crate::synth::outlook::{Horizon, Sight, Start};
 use crate::synth::trail::Mark;
 
@@ -34,6 +35,7 @@ impl<'a> Run<'a> {
         let keeper_of = |all: &[(Field, _)], field| all.iter().find(|it| it.0 == field).map(|it| it.1);
         let is_given = |&field: &Field| {
             guard.is_some()
+                && !blueprint.carried.iter().chain(&blueprint.private).contains(&field)
                 && keeper_of(&blueprint.guarded, field).or(first.copied()) == guard
                 && !early_fields(&giver, address).contains(&field)
         };
@@ -69,6 +71,7 @@ impl<'a> Run<'a> {
             let is_own = |var: Var| {
                 object.parameters.iter().copied().chain(object.ledger()).any(|it| program.var(it) == var)
             };
+            given.retain_facts(|atom| !matches!(atom, Atom::Ne(a, b) if [a, b].contains(&address)));
             given.hide(|var| !is_own(var));
             let Some(given) = given.close().and_then(|it| self.rules.abstraction.apply(&it)) else {
                 continue;
@@ -85,8 +88,8 @@ impl<'a> Run<'a> {
     /// Says in `given` how many references there will be.
     fn count_references(&self, heap: &Heap, held: Held, giver: &[Sight], given: &mut Conjuncts) {
         let (program, at) = (self.world.program, held.address());
-        let (object, counters) =
-            (&program.objects[held.object], &self.rules.objects.blueprints[held.object].counters);
+        let (object, &Blueprint { ref counters, uncounted, .. }) =
+            (&program.objects[held.object], &self.rules.objects.blueprints[held.object]);
         let is_linked = heap.cells.iter().any(|cell| {
             cell.address != at && cell.terms().contains(&at) && program.thread_of(cell).is_none()
         });
@@ -100,7 +103,7 @@ impl<'a> Run<'a> {
             let others = held.ledger()[entry];
             let mut contents = counters.iter().map(|&it| heap.cell_at(at)?.get(it));
             let total = match index == 0 && !counters.is_empty() {
-                true => contents.try_fold(Sum::default(), |sum, it| Some(sum.plus(1, it?))),
+                true => contents.try_fold(Sum::from(uncounted), |sum, it| Some(sum.plus(1, it?))),
                 false => Some(Sum::from(i64::from(is_own && counters.is_empty())).plus(1, others)),
             };
             given
@@ -154,7 +157,11 @@ impl<'a> Run<'a> {
             let (heap, claimed) = (&state.heap, claimed(ex, &state.heap));
             let thread = if let Heir::Thread(thread) = heir { Some(Unit::Thread(thread)) } else { None };
             let sights = thread.map(|unit| (unit, ex.outlook(Start::Unit(unit), heap, Horizon::Join)));
-            let giver = if ex.rules.position.is_some() { ex.future(heap, Horizon::Join) } else { Vec::new() };
+            let others = ex.world.program.threads.ids().map(Unit::Thread).filter(|&it| Some(it) != thread);
+            let giver = match ex.rules.position {
+                Some(_) => ex.future(heap, Horizon::Join),
+                None => others.flat_map(|it| ex.outlook(Start::Unit(it), heap, Horizon::Join)).collect(),
+            };
             let roots = heap
                 .free_vars()
                 .filter(|&it| ex.world.program.global_of(it).is_some())

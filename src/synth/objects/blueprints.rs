@@ -21,7 +21,7 @@ pub enum Evidence {
     Mutex,
     /// It has a count of its users, or several forked threads have it.
     Users,
-    /// It changes in atomic steps and is freed, or forked threads only read it.
+    /// It changes in atomic steps and is freed, or threads read it without a lock and never write it so.
     Conduct,
 }
 
@@ -37,11 +37,22 @@ pub struct Proposal {
 enum Reckoning {
     Never,
     Joins,
-    Counters(Vec<Field>),
+    /// By the sum of these fields, and so many more.
+    Counters(Vec<Field>, i64),
     /// The other fields say who still holds it.
     States,
     /// Likewise, and it matters which threads.
     Roles,
+}
+
+/// What to make of a field whose uses leave a doubt.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reading {
+    Plain,
+    /// A link that is used under some other lock than the cell's own goes with the reference.
+    Carried,
+    /// A write without a guard comes after the last other holder has left.
+    Lenient,
 }
 
 struct Survey<'a> {
@@ -51,33 +62,35 @@ struct Survey<'a> {
     /// What threads do with the cells of each kind once another may have them.
     sights: BTreeMap<KindId, Vec<(Unit, Sight)>>,
     decremented: BTreeSet<Field>,
+    /// What some `fork` is given, and the globals that never change.
+    common: BTreeSet<Term>,
 }
 
 /// The likeliest first.
 pub fn proposals<'a>(world: &'a World<'a>) -> Vec<Proposal> {
     let survey = Survey::new(world);
     let mut ladders = Vec::new();
-    for evidence in [Evidence::Mutex, Evidence::Users, Evidence::Conduct] {
+    for evidence in [Evidence::Users, Evidence::Mutex, Evidence::Conduct] {
         let is_chosen = |kind: &KindId| survey.evidence(*kind).is_some_and(|it| it <= evidence);
         let chosen = survey.sights.keys().copied().filter(is_chosen).collect_vec();
         let mut ladder = Vec::new();
-        for is_lenient in [false, true] {
-            let kinds = survey.with_lent(chosen.clone(), is_lenient);
+        for (doubt, reading) in [Reading::Carried, Reading::Plain, Reading::Lenient].into_iter().enumerate() {
+            let kinds = survey.with_lent(chosen.clone(), reading);
             let ways = kinds.iter().map(|&kind| survey.reckonings(kind)).collect_vec();
             let first = ways.iter().map(|it| it[0].clone()).collect_vec();
             let others = ways.iter().enumerate().flat_map(|(at, all)| {
                 all[1..]
                     .iter()
                     .map(move |way| (at, way))
-                    .map(|(at, way)| [&first[..at], &[way.clone()], &first[at + 1..]].concat())
+                    .map(|(at, way)| [&first[..at], std::slice::from_ref(way), &first[at + 1..]].concat())
             });
             for (rank, choice) in [first.clone()].into_iter().chain(others).enumerate() {
                 let mut objects: Vec<(ObjectOutline, Blueprint)> = Vec::new();
                 for (&kind, way) in kinds.iter().zip(choice) {
                     let taken = objects.iter().map(|it| it.0.name.clone()).collect_vec();
-                    objects.push(survey.object(kind, way, &kinds, is_lenient, &taken));
+                    objects.push(survey.object(kind, way, &kinds, reading, &taken));
                 }
-                ladder.push((rank + 2 * usize::from(is_lenient), Proposal { evidence, objects }));
+                ladder.push((rank + doubt.saturating_sub(1) * 2, Proposal { evidence, objects }));
             }
         }
         ladders.extend(ladder.into_iter().filter(|it| !it.1.objects.is_empty()));
@@ -88,10 +101,6 @@ pub fn proposals<'a>(world: &'a World<'a>) -> Vec<Proposal> {
     }
     all.truncate(MOST_PROPOSALS);
     all
-}
-
-fn field_of(sight: &Sight) -> Option<Field> {
-    if let Deed::Touch(Touch::Read(field) | Touch::Write(field)) = sight.deed { Some(field) } else { None }
 }
 
 /// The guards that could protect the cell there: its own mutexes, and then the resources from the inside out.
@@ -125,13 +134,17 @@ impl<'a> Survey<'a> {
     fn new(world: &'a World<'a>) -> Self {
         let (kinds, mut outlook, prover) = (Kinds::new(world, false), Outlook::default(), Prover::default());
         let mut sights: BTreeMap<KindId, Vec<_>> = BTreeMap::new();
+        let globals = world.program.variables.ids().map(|it| world.program.var(it));
+        let mut common: BTreeSet<Term> =
+            globals.filter(|&it| world.protection.is_constant(world.program, it)).map(Term::from).collect();
         for unit in world.program.threads.ids().map(Unit::Thread) {
             let stack = Stack { callers: &[], top: Activation { unit, renaming: Vec::new() } };
             let all =
                 outlook.sights((world, &prover), (&stack, Start::Unit(unit)), &Heap::emp(), Horizon::Join);
+            common.extend(all.iter().filter(|it| it.deed == Deed::Fork).map(|it| it.address));
             for sight in all.into_iter().filter(|it| !it.is_fresh) {
                 let has_field = |kind: &&KindId| {
-                    field_of(&sight).is_none_or(|it| kinds.all[**kind].fields.contains_key(&it))
+                    sight.field().is_none_or(|it| kinds.all[**kind].fields.contains_key(&it))
                 };
                 for &kind in kinds.of_var(sight.pointer).iter().filter(has_field) {
                     sights.entry(kind).or_default().push((unit, sight.clone()));
@@ -144,6 +157,7 @@ impl<'a> Survey<'a> {
             kinds,
             sights,
             decremented: decremented(world),
+            common,
         }
     }
 
@@ -205,9 +219,10 @@ impl<'a> Survey<'a> {
         let is_forked = |it: &&Sight| it.circumstances.is_forked;
         let is_beside = |it: &Sight| {
             let is_same = |other: &Sight| {
-                field_of(it).is_some() && (other.address, field_of(other)) == (it.address, field_of(it))
+                it.field().is_some() && (other.address, other.field()) == (it.address, it.field())
             };
-            !it.circumstances.is_forked
+            self.common.contains(&it.address)
+                && !it.circumstances.is_forked
                 && !it.circumstances.is_past
                 && all.clone().filter(is_forked).any(is_same)
         };
@@ -216,16 +231,23 @@ impl<'a> Survey<'a> {
                 && guards_of(it).iter().any(|&it| program.resources[it].head.is_none())
         };
         let mut forked = all.clone().filter(is_forked);
-        if !self.mutexes(kind).is_empty() {
+        let mut bare = all.clone().filter(|it| it.circumstances.held.is_empty() && it.field().is_some());
+        let is_read = |it: &Sight| matches!(it.deed, Deed::Touch(Touch::Read(_)));
+        let is_constant = !self.is_freed(kind) && bare.clone().next().is_some() && bare.all(is_read);
+        if self.kinds.all[kind].fields.keys().any(|&it| program.is_content(it) || program.is_thread_flag(it))
+        {
+            None
+        } else if !self.mutexes(kind).is_empty() {
             Some(Evidence::Mutex)
         } else if !self.counters(kind).is_empty()
             || program.forks()
                 && all.clone().any(|it| it.deed == Deed::Fork && !is_forked(&it) || is_beside(it))
         {
             Some(Evidence::Users)
-        } else if self.is_freed(kind)
-            && all.clone().any(is_atomic)
-            && self.kinds.pointers(kind).all(|it| it.1 != kind)
+        } else if is_constant
+            || self.is_freed(kind)
+                && all.clone().any(is_atomic)
+                && self.kinds.pointers(kind).all(|it| it.1 != kind)
             || program.forks()
                 && forked.clone().next().is_some()
                 && forked.all(|it| !matches!(it.deed, Deed::Touch(Touch::Write(_) | Touch::Dispose)))
@@ -236,18 +258,26 @@ impl<'a> Survey<'a> {
         }
     }
 
-    /// With `is_lenient`, a write without a guard is taken to come after the last other holder has left.
-    fn is_frozen(&self, kind: KindId, field: Field, is_lenient: bool) -> bool {
+    fn is_carried(&self, kind: KindId, field: Field, reading: Reading) -> bool {
+        let (own, mut uses) = (self.mutexes(kind), self.of(kind).filter(|it| it.field() == Some(field)));
+        reading == Reading::Carried
+            && self.kinds.target(kind, field) == Some(kind)
+            && uses.clone().any(|it| !it.circumstances.held.is_empty())
+            && uses.all(|it| !guards_of(it).iter().any(|it| own.contains(it)))
+    }
+
+    fn is_frozen(&self, kind: KindId, field: Field, reading: Reading) -> bool {
         let mut reads = self.of(kind).filter(|it| it.deed == Deed::Touch(Touch::Read(field)));
         let own = self.mutexes(kind);
-        self.writes(kind, field).all(|it| is_lenient && guards_of(it).is_empty())
+        !self.is_carried(kind, field, reading)
+            && self.writes(kind, field).all(|it| reading == Reading::Lenient && guards_of(it).is_empty())
             && reads.any(|it| !guards_of(it).iter().any(|it| own.contains(it)))
     }
 
     /// `kinds`, and those that their frozen fields lead to and that are read without a lock.
-    fn with_lent(&self, mut kinds: Vec<KindId>, is_lenient: bool) -> Vec<KindId> {
+    fn with_lent(&self, mut kinds: Vec<KindId>, reading: Reading) -> Vec<KindId> {
         let is_open = |it: &Sight| {
-            field_of(it).is_some()
+            it.field().is_some()
                 && it.circumstances.held.is_empty()
                 && (it.circumstances.is_forked || !it.circumstances.is_past)
         };
@@ -255,7 +285,7 @@ impl<'a> Survey<'a> {
         while let Some(&kind) = kinds.get(done) {
             done += 1;
             for (field, target) in self.kinds.pointers(kind) {
-                if self.is_frozen(kind, field, is_lenient)
+                if self.is_frozen(kind, field, reading)
                     && self.of(target).any(is_open)
                     && !kinds.contains(&target)
                 {
@@ -272,11 +302,17 @@ impl<'a> Survey<'a> {
         }
         let counters = self.counters(kind);
         let sum = (counters.len() > 1).then(|| counters.clone());
-        let counted = counters.iter().map(|&it| vec![it]).chain(sum).map(Reckoning::Counters);
+        let counted = counters
+            .iter()
+            .map(|&it| vec![it])
+            .chain(sum)
+            .cartesian_product([0, 1])
+            .map(|it| Reckoning::Counters(it.0, it.1));
         let mut frees = self.of(kind).filter(|it| it.deed == Deed::Touch(Touch::Dispose));
         let has_guard = self.guard(self.of(kind)).is_some();
-        let is_after_join =
-            !has_guard || frees.all(|it| it.circumstances.is_past && !it.circumstances.is_forked);
+        let is_after_join = !has_guard
+            || frees.clone().any(|it| it.circumstances.is_past)
+                && frees.all(|it| !it.circumstances.is_forked);
         let by_states = [Reckoning::States, Reckoning::Roles].into_iter().filter(|_| has_guard);
         let first = is_after_join.then_some(Reckoning::Joins);
         first
@@ -307,7 +343,7 @@ impl<'a> Survey<'a> {
         kind: KindId,
         way: Reckoning,
         all: &[KindId],
-        is_lenient: bool,
+        reading: Reading,
         taken: &[String],
     ) -> (ObjectOutline, Blueprint) {
         let (world, program) = (self.world, self.world.program);
@@ -318,8 +354,8 @@ impl<'a> Survey<'a> {
         let (mut blueprint, mut splits) =
             (Blueprint { kind: Some(kind), ..Blueprint::default() }, Vec::new());
         for (&field, &target) in &self.kinds.all[kind].fields {
-            let uses = self.of(kind).filter(|it| field_of(it) == Some(field));
-            if self.is_frozen(kind, field, is_lenient) {
+            let uses = self.of(kind).filter(|it| it.field() == Some(field));
+            if self.is_frozen(kind, field, reading) {
                 let is_named = target.is_some()
                     || self.precision.is_tested(program, field) && field.sort() != Sort::Word;
                 if is_named { &mut outline.named } else { &mut outline.frozen }.push(id(field));
@@ -334,8 +370,16 @@ impl<'a> Survey<'a> {
                         })?,
                     ))
                 }));
+            } else if self.is_carried(kind, field, reading) {
+                splits.push(id(field));
+                blueprint.carried.push(field);
             } else if uses.clone().next().is_some() {
                 splits.push(id(field));
+                let mut users =
+                    self.sights.get(&kind).into_iter().flatten().filter(|it| it.1.field() == Some(field));
+                let is_own = users.clone().map(|it| it.0).all_equal()
+                    && users.all(|it| !it.1.circumstances.is_forked && guards_of(&it.1).is_empty());
+                blueprint.private.extend(is_own.then_some(field));
                 blueprint.guarded.extend(self.guard(uses).map(|it| (field, it)));
             }
         }
@@ -343,7 +387,7 @@ impl<'a> Survey<'a> {
         outline.guards = outline.guards.iter().copied().chain(guards).unique().collect();
         outline.splits = Some(splits);
         let guard_of = |field: &Field| blueprint.guarded.iter().find(|it| it.0 == *field).map(|it| it.1);
-        let keeper = if let Reckoning::Counters(fields) = &way {
+        let keeper = if let Reckoning::Counters(fields, _) = &way {
             fields.first().and_then(guard_of)
         } else {
             outline.guards.first().copied()
@@ -374,8 +418,8 @@ impl<'a> Survey<'a> {
         {
             outline.roles.push((ObjectOutline::LASTING.to_owned(), None));
         }
-        if let Reckoning::Counters(fields) = way {
-            blueprint.counters = fields;
+        if let Reckoning::Counters(fields, uncounted) = way {
+            (blueprint.counters, blueprint.uncounted) = (fields, uncounted);
         }
         let is_taken = |name: &String| {
             taken.contains(name)

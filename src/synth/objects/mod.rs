@@ -9,7 +9,7 @@ pub use blueprints::{Evidence, Proposal, proposals};
 
 use super::structures::{KindId, Kinds};
 use crate::csl::{Held, World};
-use crate::lang::{ObjectId, Program, ResourceId, Table, Unit};
+use crate::lang::{ObjectId, Program, ResourceId, Table, Tenure, Unit};
 
 /// What the search knows of an object beside its declaration.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -21,6 +21,12 @@ pub struct Blueprint {
     pub targets: Vec<(Field, ResourceId)>,
     /// The fields that add up to the number of references. Without any, a thread keeps one while it has a use for it.
     pub counters: Vec<Field>,
+    /// The references that those leave out, such as that of a thread which waits for the others.
+    pub uncounted: i64,
+    /// The fields that go with a reference, as the link of a list does that some other lock protects.
+    pub carried: Vec<Field>,
+    /// The fields that only one thread uses, and so keeps.
+    pub private: Vec<Field>,
     /// The thread whose reference each role is. They come first among the roles.
     pub roles: Vec<Unit>,
 }
@@ -29,6 +35,8 @@ pub struct Blueprint {
 pub struct Objects {
     kinds: Kinds,
     pub blueprints: Table<ObjectId, Blueprint>,
+    /// Whether some thread counts the references that it has handed out.
+    pub has_owners: bool,
 }
 
 impl Objects {
@@ -49,7 +57,11 @@ impl Objects {
             Blueprint { kind, ..Blueprint::default() }
         });
         let blueprints = written.chain(planned.iter().cloned()).collect();
-        Objects { kinds, blueprints }
+        Objects {
+            kinds,
+            blueprints,
+            has_owners: program.objects.values().any(|it| it.outline.tenure == Tenure::Owned),
+        }
     }
 
     pub fn counts(&self) -> bool {

@@ -47,6 +47,8 @@ pub struct Circumstances {
     /// Those taken on the way, the innermost last.
     pub held: Vec<Guard>,
     pub is_past: bool,
+    /// Whether it has taken any guard.
+    pub has_waited: bool,
     /// Whether a thread that was forked on the way does it.
     pub is_forked: bool,
 }
@@ -111,6 +113,12 @@ struct Walk<'w, 'a> {
     handle: Option<Term>,
     open: Vec<Walker>,
     sights: BTreeSet<Sight>,
+}
+
+impl Sight {
+    pub fn field(&self) -> Option<Field> {
+        if let Deed::Touch(Touch::Read(field) | Touch::Write(field)) = self.deed { Some(field) } else { None }
+    }
 }
 
 fn name(point: Point) -> Term {
@@ -250,7 +258,8 @@ impl<'a> Walk<'_, 'a> {
             Action::Acquire(resource, cell) => {
                 cell.into_iter().for_each(|it| self.see(&walker, it.into(), Deed::Lock(resource)));
                 let guard = (resource, cell.and_then(|it| self.value(&walker, it.into())));
-                let Circumstances { held, is_past, .. } = &mut walker.circumstances;
+                let Circumstances { held, is_past, has_waited, .. } = &mut walker.circumstances;
+                *has_waited = true;
                 *is_past |= matches!(self.horizon, Horizon::Guard(it, at) if it == resource && guard.1.is_none_or(|it| it == at));
                 held.retain(|it| *it != guard);
                 held.push(guard);
@@ -328,8 +337,8 @@ impl<'a> Walk<'_, 'a> {
                 self.value(walker, source)
             }
             Primitive::Havoc(_) | Primitive::Compute(..) => None,
-            Primitive::New(_) => {
-                walker.fresh.insert(name(walker.at), false);
+            Primitive::New(target) => {
+                walker.fresh.insert(name(walker.at), self.world.program.global_of(target).is_some());
                 None
             }
             Primitive::Dispose(address) => return self.see(walker, address, Deed::Touch(Touch::Dispose)),

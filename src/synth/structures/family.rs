@@ -171,7 +171,8 @@ impl Family {
                 all.calls.push(call);
             }
             if let Some(cell) = all.cells.iter_mut().find(|cell| cell.address == THIS.into()) {
-                back(kind).for_each(|field| cell.set(field, content_of(field).into()));
+                let own = back(kind).filter(|it| layout.kinds.all[kind].fields.contains_key(it));
+                own.for_each(|field| cell.set(field, content_of(field).into()));
             }
             let formal = |var| back(kind).find(|&field| content_of(field) == var).and_then(parameter);
             all.substitute(|var| formal(var).unwrap_or(var).into());

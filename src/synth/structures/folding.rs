@@ -12,6 +12,7 @@ use super::kinds::KindId;
 use super::layout::Passing;
 use super::measures::Measure;
 use super::naming::Namer;
+use crate::csl::Held;
 
 pub struct Folder<'f, 'a> {
     pub namer: Namer<'a>,
@@ -41,6 +42,7 @@ impl Folder<'_, '_> {
             let graph = Graph::new(&heap, self.catalogue);
             if self.lessons.is_some() {
                 self.find_back_pointers(&graph);
+                self.find_common_arguments(&graph);
             }
             let mut folded = None;
             let regions = (0..graph.nodes.len()).filter_map(|index| self.region(&graph, index));
@@ -90,6 +92,26 @@ impl Folder<'_, '_> {
                         self.catalogue.observe(kind, link, back, Passing::Same);
                     }
                 }
+            }
+        }
+    }
+
+    /// The threads whose handles a structure has may all have been given one object. That is a parameter too.
+    fn find_common_arguments(&mut self, graph: &Graph) {
+        let (program, heap) = (self.namer.world.program, graph.heap);
+        for (node, kind) in graph.nodes.iter().filter_map(|node| Some((node, node.kind?))) {
+            let handles = node
+                .edges
+                .iter()
+                .filter_map(|edge| heap.cell_at(edge.to))
+                .filter(|it| program.thread_of(it).is_some());
+            let arguments = handles
+                .flat_map(|it| it.fields())
+                .filter(|it| it.1 != node.start && Held::at(program, heap, it.1).is_some());
+            for (&(argument, _), link) in
+                arguments.cartesian_product(node.links().filter_map(|it| it.field).collect_vec())
+            {
+                self.catalogue.observe(kind, link, argument, Passing::Same);
             }
         }
     }
@@ -359,8 +381,9 @@ impl Folder<'_, '_> {
         form.retain_facts(
             |atom| !matches!(atom, Atom::Ne(a, _) if a.sort() == Sort::Word && !starts.contains(&a)),
         );
+        let content = |field| cell.get(field).or_else(|| form.cells.iter().find_map(|it| it.get(field)));
         let back =
-            layout.back_pointers(region.kind).filter_map(|field| Some((cell.get(field)?, content_of(field))));
+            layout.back_pointers(region.kind).filter_map(|field| Some((content(field)?, content_of(field))));
         let names = [(cell.address, THIS)].into_iter().chain(back).collect_vec();
         let hidden = form.free_vars().unique().collect_vec();
         let base = heap.existential_bound().max(form.existential_bound());

@@ -81,6 +81,8 @@ impl<'h> Graph<'h> {
         let cells = heap.cells.iter().map(|cell| (cell.address, Piece::Cell(cell)));
         let calls =
             heap.conjuncts().all_calls().filter_map(|call| Some((call.start()?, Piece::Call(owned(call)))));
+        // A hold goes with the fields of its cell.
+        let calls = calls.filter(|it| !matches!(&it.1, Piece::Call(call) if call.predicate().is_abstract() && heap.cell_at(it.0).is_some()));
         let node = |(start, piece)| Node { piece, start, kind: None, edges: SmallVec::new() };
         let mut graph = Graph { heap, nodes: cells.chain(calls).map(node).collect() };
         graph.find_kinds(catalogue);

@@ -24,6 +24,8 @@ pub struct Kind {
     pub fields: BTreeMap<Field, Option<KindId>>,
     /// The variables that may point to it.
     pub holders: Vec<Var>,
+    /// Whether it is the handle of a thread, which owns nothing that it points to.
+    pub is_handle: bool,
 }
 
 #[derive(Default)]
@@ -408,6 +410,10 @@ impl<'w> Inference<'w> {
         for class in cells {
             let fields = self.classes[class.0].fields.iter();
             kinds.all[ids[&class]].fields = fields.map(|(&field, &target)| (field, kind(target))).collect();
+        }
+        for id in kinds.all.ids() {
+            kinds.all[id].is_handle =
+                kinds.all[id].fields.keys().any(|&it| self.world.program.is_thread_flag(it));
         }
         for (var, kind) in
             self.held.iter().filter_map(|&(var, class)| Some((var, kind(class)?))).sorted().dedup()

@@ -62,7 +62,8 @@ impl Layout {
 
     /// The links of `kind` and its pointers to payloads.
     pub fn owning(&self, kind: KindId) -> impl Iterator<Item = (Field, KindId)> + Clone + '_ {
-        self.kinds.pointers(kind).filter(move |&(field, _)| self.knows(field) && !self.is_back(kind, field))
+        let pointers = self.kinds.pointers(kind).filter(move |_| !self.kinds.all[kind].is_handle);
+        pointers.filter(move |&(field, _)| self.knows(field) && !self.is_back(kind, field))
     }
 
     pub fn links(&self, kind: KindId) -> impl Iterator<Item = (Field, KindId)> + Clone + '_ {

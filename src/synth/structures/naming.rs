@@ -46,12 +46,17 @@ pub fn name_of_kind(world: &World, kinds: &Kinds, kind: KindId) -> String {
         .flat_map(|it| kinds.pointers(it))
         .filter(|it| it.1 == kind && !program.is_of_handle(it.0));
     let of_var = |&var| Names::var(program, var);
-    let mut names = globals
-        .into_iter()
-        .map(of_var)
-        .chain(links.map(|it| Names::field(program, it.0)))
-        .chain(locals.into_iter().map(of_var));
     let is_linked = kinds.pointers(kind).any(|it| it.1 == kind);
+    // A global that starts a chain is named for all its cells.
+    let singular = |name: String| match (name.strip_suffix("ies"), name.strip_suffix('s')) {
+        (Some(stem), _) if is_linked => format!("{stem}y"),
+        (_, Some(stem)) if is_linked => stem.to_owned(),
+        _ => name,
+    };
+    let links =
+        links.filter(|it| kinds.target(kind, it.0) != Some(kind)).map(|it| Names::field(program, it.0));
+    let mut names =
+        globals.into_iter().map(of_var).chain(links).map(singular).chain(locals.into_iter().map(of_var));
     let is_noun = |name: &String| {
         is_telling(name)
             && !["old", "new", "cur", "tmp", "ret", "prev", "fresh", "result", "current"].contains(&&**name)
