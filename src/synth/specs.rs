@@ -136,10 +136,20 @@ impl<'a> Search<'a> {
                 changing.zip(&mut ghosts).map(|(&var, ghost)| Atom::Eq(var.into(), ghost)).collect_vec();
             for cell in &mut parts.cells {
                 let address = cell.address;
+                // No formula can name the content of a global, or a field of a handle, in another cell.
+                let (program, is_here) =
+                    (self.world.program, |it| pre.resolve(self.world.program.var(it).into()) == address);
+                let fits = |field| {
+                    !program.is_of_handle(field)
+                        && program
+                            .storage
+                            .values()
+                            .all(|it| program.field(it.content) != field || is_here(it.address))
+                };
                 let fields = self
                     .precision
-                    .fields(self.world.program)
-                    .filter(|&it| abstraction.counts_in(address, it));
+                    .fields(program)
+                    .filter(|&it| fits(it) && abstraction.counts_in(address, it));
                 for (field, ghost) in fields.zip(&mut ghosts) {
                     facts.extend(cell.get(field).map(|value| Atom::Eq(value, ghost)));
                     cell.set(field, ghost);
