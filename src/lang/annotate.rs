@@ -36,7 +36,7 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
     let objects = program.objects.ids().filter(|&id| !is_annotated(written, Annotated::Object(id)));
     let definitions = inferred
         .map(|predicate| definition(program, &predicate))
-        .chain(objects.map(|id| object(program, id, proof)))
+        .chain(objects.map(|id| object_declaration(program, id, proof)))
         .join("");
     if !definitions.is_empty() {
         let first = lex(text).unwrap_or_default().first().map_or(0, |token| token.span.start);
@@ -116,7 +116,7 @@ fn definition(program: &Program, predicate: &Predicate) -> String {
     }
 }
 
-fn object(program: &Program, id: ObjectId, proof: &Annotations) -> String {
+pub fn object_declaration(program: &Program, id: ObjectId, proof: &Annotations) -> String {
     let outline = &program.objects[id].outline;
     let fields = |all: &[FieldId]| all.iter().map(|&it| &program.fields[it].name).join(", ");
     let mut text = format!("object {}", program.signature(id));

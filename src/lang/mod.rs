@@ -26,7 +26,7 @@ mod source;
 mod summarize;
 mod surface;
 
-pub use annotate::annotated;
+pub use annotate::{annotated, object_declaration};
 pub use annotations::{
     Annotations, Case, Contract, formal_of_old, ghost, ghost_number, old, or_emp, predicates_in,
 };

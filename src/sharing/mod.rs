@@ -68,8 +68,10 @@ pub fn search(original: Original, world: &World, glance: &Glance, options: Optio
             Vec::new()
         }
     };
-    // A mutex in a cell is there to be shared, and so is what several threads are forked with.
-    let early = (program.has_objects() || program.forks()).then(propose);
+    // Code that is written with mutexes and threads seldom has a proof by ghosts where it looks like objects.
+    let early =
+        (program.has_objects() || program.forks() || program.resources.values().any(|it| it.is_loose))
+            .then(propose);
     let is_evident = |it: &Proposal| it.evidence <= Evidence::Users || program.has_objects();
     let (evident, doubtful): (Vec<_>, Vec<_>) = early.iter().flatten().cloned().partition(is_evident);
     let first = match quest.with_objects(&evident) {

@@ -27,7 +27,7 @@ fn check_accepts_the_annotated_text_and_synth_keeps_it() {
     for (name, program) in programs() {
         let annotated = on("synth --annotate", &program).stdout;
         let outline = assert_verdict("check --outline", "verified", &annotated);
-        assert_verdict("check", "verified", outline["outline"].as_str().unwrap());
+        assert_verdict("synth", "verified", outline["outline"].as_str().unwrap());
         assert_eq!(
             on("synth --annotate", &annotated).stdout,
             annotated,
@@ -116,7 +116,7 @@ fn bad_input_is_an_error() {
         "object o(x) with x.lock invariant emp; thread t { skip; }",
     ];
     let runs = programs.map(|it| on("synth", it));
-    runs.iter().for_each(|run| assert_eq!(run.status, 3, "{run:?}"));
+    runs.iter().for_each(|run| assert_eq!(run.status, 2, "{run:?}"));
     insta::assert_snapshot!(runs.map(|it| it.transcript()).join("\n"));
 }
 
@@ -132,7 +132,7 @@ fn check_says_which_rule_is_broken() {
         let annotated = on("synth --annotate", &program(name)).stdout;
         assert!(annotated.contains(from), "{annotated}");
         let run = on("check", &annotated.replace(from, to));
-        assert_eq!(run.status, 2, "{run:?}");
+        assert_eq!(run.status, 3, "{run:?}");
         run.transcript()
     });
     insta::assert_snapshot!(refusals.join("\n"));

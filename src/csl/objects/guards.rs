@@ -329,7 +329,13 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         if let Some(cases) = self.reclaim_if_last(address, span, state)? {
             return Ok(Some(cases));
         }
-        let Some(guard) = closed else { return Ok(None) };
+        let Some(guard) = closed else {
+            let lender = Held::all(program, heap.conjuncts())
+                .find(|it| it.hold == Hold::Owner && it.parameters()[1..].contains(&held.address()));
+            return lender
+                .filter(|_| held.hold == Hold::Borrowed)
+                .map_or(Ok(None), |it| self.reclaim_if_last(it.address(), span, state));
+        };
         let rival = self.markers(heap).find(|&(other, at)| {
             other == guard
                 && !heap.states_unequal(at, held.address())

@@ -10,7 +10,8 @@ use super::ownership::Transfer;
 use super::proof::assertion;
 use crate::csl::{Failure, Outline};
 use crate::lang::{
-    Annotations, Block, Copies, Role, Span, Statement, StatementKind, Unit, or_emp, predicates_in,
+    Annotations, Block, Copies, Role, Span, Statement, StatementKind, Unit, object_declaration, or_emp,
+    predicates_in,
 };
 use crate::report::style::broken;
 use crate::report::{Report, Style, Subject};
@@ -154,6 +155,19 @@ impl Writer<'_> {
             let text =
                 broken(&format!("pred {} = ", defined.head()), defined.definition.get(Style::default()), 0);
             self.push(0, Kind::Code, text + ";", None);
+        }
+        for id in program.objects.ids() {
+            object_declaration(program, id, self.annotations)
+                .lines()
+                .for_each(|it| self.push(0, Kind::Code, it, None));
+        }
+        if !program.conditions.is_empty() {
+            self.push(
+                0,
+                Kind::Code,
+                format!("condition {};", program.conditions.values().format(", ")),
+                None,
+            );
         }
         let is_listed =
             |variable| program.resources.values().any(|resource| resource.listed.contains(&variable));

@@ -39,6 +39,11 @@ impl Subject<'_> {
                 for step in &world.code.body(unit).steps {
                     step.walk(&mut |inner| steps.extend(is_inside(inner.span).then_some(inner)));
                 }
+                let used = steps.iter().flat_map(|it| world.code.touched(program, it).used).collect_vec();
+                let is_idle = |var| match program.global_of(var) {
+                    Some(_) => world.loose_owner(var).is_some(),
+                    None => !used.contains(&var),
+                };
                 // Objects and mutexes are held on both sides.
                 let plain = |formula: Formula| {
                     let without_own = |heap: &Heap| {
@@ -52,8 +57,7 @@ impl Subject<'_> {
                             .filter_map(|it| it.start())
                             .collect_vec();
                         parts.cells.retain(|it| !held.contains(&it.address));
-                        parts
-                            .hide(|var| program.global_of(var).is_some() && world.loose_owner(var).is_some());
+                        parts.hide(is_idle);
                     })
                 };
                 let case = Case { pre: plain(assertion(&before[0])), post: plain(assertion(&after[1])) };

@@ -19,9 +19,9 @@ const MOST_PROPOSALS: usize = 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Evidence {
     Mutex,
-    /// It has a count of its users, or several forked threads have it.
+    /// It has a count of its users, or several forked threads have it, or its maker goes on to use it under a lock.
     Users,
-    /// It changes in atomic steps and is freed, or threads read it without a lock and never write it so.
+    /// It changes in atomic steps and is freed, or threads only read it without one.
     Conduct,
 }
 
@@ -226,6 +226,13 @@ impl<'a> Survey<'a> {
                 && !it.circumstances.is_past
                 && all.clone().filter(is_forked).any(is_same)
         };
+        let is_awaited = |it: &Sight| {
+            it.is_made
+                && it.field().is_some()
+                && !is_forked(&it)
+                && !it.circumstances.is_past
+                && !guards_of(it).is_empty()
+        };
         let is_atomic = |it: &Sight| {
             matches!(it.deed, Deed::Touch(Touch::Write(_)))
                 && guards_of(it).iter().any(|&it| program.resources[it].head.is_none())
@@ -240,6 +247,7 @@ impl<'a> Survey<'a> {
         } else if !self.mutexes(kind).is_empty() {
             Some(Evidence::Mutex)
         } else if !self.counters(kind).is_empty()
+            || all.clone().any(is_awaited)
             || program.forks()
                 && all.clone().any(|it| it.deed == Deed::Fork && !is_forked(&it) || is_beside(it))
         {
@@ -258,12 +266,20 @@ impl<'a> Survey<'a> {
         }
     }
 
+    /// What the thread that takes a cell out of a list writes without a lock comes with the link.
     fn is_carried(&self, kind: KindId, field: Field, reading: Reading) -> bool {
-        let (own, mut uses) = (self.mutexes(kind), self.of(kind).filter(|it| it.field() == Some(field)));
+        let (own, uses) =
+            (self.mutexes(kind), |field| self.of(kind).filter(move |it| it.field() == Some(field)));
+        let is_link = |field| {
+            self.kinds.target(kind, field) == Some(kind)
+                && uses(field).any(|it| !it.circumstances.held.is_empty())
+                && uses(field).all(|it| !guards_of(it).iter().any(|it| own.contains(it)))
+        };
+        let mut writes = self.writes(kind, field);
+        let is_passenger =
+            writes.clone().next().is_some() && writes.all(|it| guards_of(it).is_empty() && !it.is_made);
         reading == Reading::Carried
-            && self.kinds.target(kind, field) == Some(kind)
-            && uses.clone().any(|it| !it.circumstances.held.is_empty())
-            && uses.all(|it| !guards_of(it).iter().any(|it| own.contains(it)))
+            && (is_link(field) || is_passenger && self.kinds.pointers(kind).any(|it| is_link(it.0)))
     }
 
     fn is_frozen(&self, kind: KindId, field: Field, reading: Reading) -> bool {
@@ -302,12 +318,8 @@ impl<'a> Survey<'a> {
         }
         let counters = self.counters(kind);
         let sum = (counters.len() > 1).then(|| counters.clone());
-        let counted = counters
-            .iter()
-            .map(|&it| vec![it])
-            .chain(sum)
-            .cartesian_product([0, 1])
-            .map(|it| Reckoning::Counters(it.0, it.1));
+        let sums = counters.iter().map(|&it| vec![it]).chain(sum).collect_vec();
+        let counted = [0, 1].into_iter().cartesian_product(sums).map(|it| Reckoning::Counters(it.1, it.0));
         let mut frees = self.of(kind).filter(|it| it.deed == Deed::Touch(Touch::Dispose));
         let has_guard = self.guard(self.of(kind)).is_some();
         let is_after_join = !has_guard
@@ -366,7 +378,11 @@ impl<'a> Survey<'a> {
                     Some((
                         field,
                         own.or_else(|| {
-                            self.guard(self.of(it)).filter(|&it| program.resources[it].field.is_none())
+                            let is_always =
+                                |guard: &ResourceId| uses.clone().all(|it| guards_of(it).contains(guard));
+                            let around =
+                                self.guard(self.of(it)).filter(|&it| program.resources[it].field.is_none());
+                            around.or(self.guard(uses.clone()).filter(is_always))
                         })?,
                     ))
                 }));

@@ -40,6 +40,8 @@ pub struct Sight {
     pub circumstances: Circumstances,
     /// Whether no other thread can have the cell yet.
     pub is_fresh: bool,
+    /// Whether the cell was made on the way.
+    pub is_made: bool,
 }
 
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -204,7 +206,10 @@ impl<'a> Walk<'_, 'a> {
         if let Some((address, pointer)) = address.zip(pointer.var().filter(|it| it.sort() == Sort::Word)) {
             let (circumstances, is_fresh) =
                 (walker.circumstances.clone(), walker.fresh.contains_key(&address));
-            self.sights.insert(Sight { address, pointer, deed, circumstances, is_fresh });
+            let is_made = point_of(address).is_some_and(|it| {
+                matches!(self.graph.nodes[it].action, Action::Primitive(Primitive::New(_)))
+            });
+            self.sights.insert(Sight { address, pointer, deed, circumstances, is_fresh, is_made });
         }
     }
 
@@ -260,6 +265,7 @@ impl<'a> Walk<'_, 'a> {
                 let guard = (resource, cell.and_then(|it| self.value(&walker, it.into())));
                 let Circumstances { held, is_past, has_waited, .. } = &mut walker.circumstances;
                 *has_waited = true;
+                walker.contents.clear();
                 *is_past |= matches!(self.horizon, Horizon::Guard(it, at) if it == resource && guard.1.is_none_or(|it| it == at));
                 held.retain(|it| *it != guard);
                 held.push(guard);
