@@ -95,6 +95,18 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
             .try_for_each(|owner| self.require_flag(owner, span, state))
     }
 
+    /// The variable that points to it is read too.
+    fn cell_of_mutex(
+        &mut self,
+        cell: Option<Var>,
+        span: Span,
+        states: &[State<R::Tag>],
+    ) -> Outcome<Option<Var>> {
+        let address = cell.map(|it| self.scope.var(it));
+        states.iter().try_for_each(|it| self.require_locked(address.into_iter(), None, span, it))?;
+        Ok(address)
+    }
+
     pub(super) fn lock(
         &mut self,
         step: &'a Step,
@@ -103,10 +115,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         mut states: States<'a, R>,
     ) -> Outcome<States<'a, R>> {
         let resource = self.world.program.regions[id].resource;
-        if let Some(address) = cell.map(|it| self.scope.var(it)) {
-            states
-                .iter()
-                .try_for_each(|it| self.require_locked([address].into_iter(), None, step.span, it))?;
+        if let Some(address) = self.cell_of_mutex(cell, step.span, &states)? {
             return self.each(states, |ex, state| ex.lock_cell(resource, address.into(), step.span, state));
         }
         let Some(flag) = self.world.flag(resource) else {
@@ -132,10 +141,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
     ) -> Outcome<States<'a, R>> {
         let resource = self.world.program.regions[id].resource;
         R::at(self, step, Moment::After);
-        if let Some(address) = cell.map(|it| self.scope.var(it)) {
-            states
-                .iter()
-                .try_for_each(|it| self.require_locked([address].into_iter(), None, step.span, it))?;
+        if let Some(address) = self.cell_of_mutex(cell, step.span, &states)? {
             return self.each(states, |ex, state| ex.unlock_cell(resource, address.into(), step.span, state));
         }
         let Some(flag) = self.world.flag(resource) else {

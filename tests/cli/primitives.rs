@@ -43,6 +43,13 @@ fn objects_and_held_mutexes_are_written_out() {
 }
 
 #[test]
+fn the_formulas_of_a_declared_object_are_inferred() {
+    for name in ["arc", "thread_pool", "request_and_reply"] {
+        assert_verdict("synth --forget all", "verified", &on("synth --annotate", &program(name)).stdout);
+    }
+}
+
+#[test]
 fn json_has_each_object() {
     let objects = &json("synth", &example("arc"))["objects"];
     assert_eq!(objects[0]["parameters"], serde_json::json!(["x", "payload"]));

@@ -52,6 +52,10 @@ impl Subject<'_> {
         let mut teller = Teller { subject: *self, rounds: Vec::new(), is_between: true };
         match added {
             None => {}
+            Some([]) if !self.program.objects.is_empty() => teller.say(
+                "Some cells are used by several threads at once. So the search makes objects of them, and collects the states that each guard leaves them in:",
+                self.program.objects.ids().map(|id| self.program.signature(id)),
+            ),
             Some([]) => teller.say("Whole cells and the resources' own variables give no proof. So the search lets threads share a cell, and remember what they alone write.", []),
             Some(ghosts) => teller.say(
                 "Invariants over the program's own variables give no proof, since they cannot say what other threads have done. So the search adds ghost state:",

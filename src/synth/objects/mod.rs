@@ -1,15 +1,17 @@
 //! Which kinds of cell are objects, and how the search is to describe them.
 
 mod blueprints;
+mod survey;
 
 use biabduce_prover::{Field, Heap, Term};
 use itertools::Itertools;
 
-pub use blueprints::{Evidence, Proposal, proposals};
+pub use blueprints::{Proposal, proposals};
+pub use survey::Evidence;
 
 use super::structures::{KindId, Kinds};
 use crate::csl::{Held, World};
-use crate::lang::{ObjectId, Program, ResourceId, Table, Tenure, Unit};
+use crate::lang::{ObjectId, ObjectOutline, Program, ResourceId, Table, Tenure, Unit};
 
 /// What the search knows of an object beside its declaration.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -47,15 +49,27 @@ impl Objects {
             return Objects::default();
         }
         let kinds = Kinds::new(world, false);
-        let written = program.objects.values().take(program.objects.len() - planned.len()).map(|object| {
-            let outline = &object.outline;
-            let mutexes = outline.guards.iter().filter_map(|&it| program.resources[it].field);
-            let own = outline.named.iter().chain(&outline.frozen).chain(outline.splits.iter().flatten());
-            let fields = own.copied().chain(mutexes).map(|it| program.field(it)).collect_vec();
-            let kind =
-                kinds.all.ids().find(|&id| fields.iter().all(|it| kinds.all[id].fields.contains_key(it)));
-            Blueprint { kind, ..Blueprint::default() }
-        });
+        let written =
+            program.objects.iter().take(program.objects.len() - planned.len()).map(|(id, object)| {
+                let outline = &object.outline;
+                // Its formulas are to be found, so the plan that would have declared it is of use.
+                let is_open = outline.parts().any(|it| !program.annotations.objects.contains_key(&(id, it)));
+                let mut proposed =
+                    if is_open { proposals(world) } else { Vec::new() }.into_iter().flat_map(|it| it.objects);
+                let is_same = |it: &ObjectOutline| {
+                    ObjectOutline { name: outline.name.clone(), this: outline.this.clone(), ..it.clone() }
+                        == *outline
+                };
+                if let Some((_, blueprint)) = proposed.find(|it| is_same(&it.0)) {
+                    return blueprint;
+                }
+                let mutexes = outline.guards.iter().filter_map(|&it| program.resources[it].field);
+                let own = outline.named.iter().chain(&outline.frozen).chain(outline.splits.iter().flatten());
+                let fields = own.copied().chain(mutexes).map(|it| program.field(it)).collect_vec();
+                let kind =
+                    kinds.all.ids().find(|&id| fields.iter().all(|it| kinds.all[id].fields.contains_key(it)));
+                Blueprint { kind, ..Blueprint::default() }
+            });
         let blueprints = written.chain(planned.iter().cloned()).collect();
         Objects {
             kinds,
