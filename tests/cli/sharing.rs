@@ -164,7 +164,7 @@ fn a_bad_declaration_is_an_error() {
         "resource r(x); thread a controls x { skip; } thread b { with r { x := 1; } }",
         "resource r(p) invariant read[t](p |-> _);",
         "resource r(p) invariant p |-> {a: 1} without {a};",
-        "pred part(x) = x.f |-> _;",
+        "token t; pred part(x) = read[t](x |-> _);",
     ];
     let told = programs
         .map(|it| format!("{it}\n  {}", assert_verdict("check", "error", it)["reason"].as_str().unwrap()));

@@ -31,9 +31,7 @@ impl Lowering<'_> {
             let uses = units
                 .filter_map(|unit| program.body(unit).effects.variables.get(&global))
                 .flat_map(|it| it.uses());
-            uses.into_iter().any(|it| {
-                it.writes && (!it.is_solo || body.is_some_and(|body| body.span.to(it.span) == body.span))
-            })
+            uses.into_iter().any(|it| it.writes && !it.is_solo)
         };
         let is_passed = |it: &lang::Argument| matches!(*it, lang::Argument::Reference(id) if program.is_global(id) && is_changing(id));
         let is_aliased = || {

@@ -35,7 +35,7 @@ impl Subject<'_> {
                     return;
                 };
                 let (whole, mut steps) = (start.to(statement.span), Vec::new());
-                let is_inside = |span: Span| whole.to(span) == whole;
+                let is_inside = |span: Span| whole.range().contains(&span.range().start);
                 for step in &world.code.body(unit).steps {
                     step.walk(&mut |inner| steps.extend(is_inside(inner.span).then_some(inner)));
                 }
