@@ -222,7 +222,7 @@ fn a_variable_is_used_only_while_its_mutex_is_locked() {
     holds_up(
         "proofs with loose mutexes",
         "resource m(c, full) invariant full && c |-> _ || !full && emp; condition ready; init { full := false; }
-         proc take() ensures ‹locked[m] && ¦›full && c |-> _ {
+         proc take() requires emp ensures ‹locked[m] && ¦›full && c |-> _ {
            lock(m); ‹while¦if› !full ‹invariant locked[m] && full && c |-> _ || locked[m] && !full && emp¦› { wait(ready, m); } ‹¦unlock(m);›
          }
          thread a[2] { x := new(); lock(m); if !full { c := x; full := true; signal(ready); } ‹¦unlock(m);¦wait(ready, m);› unlock(m); ‹¦full := false;› }
@@ -268,7 +268,7 @@ fn whoever_gives_up_the_last_reference_frees_the_object() {
         "object arc(x, data) splits(refs) counted by atomic lends box[owner](data, 0) with atomic invariant x.refs |-> #arc‹¦ + 1¦ - 1›;
          object box(x) frozen(val) splits();
          proc drop(x) { atomic { x.refs := x.refs - ‹1¦2¦0›; k := x.refs; } ‹¦k := x.refs;› if k ‹= 0¦<= 1› { d := x.data; dispose(d); dispose(x); } }
-         proc read(x) requires arc(x, _) { d := x.data; ‹v := d.val;¦d.val := 1;› drop(x); ‹¦v := d.val;¦drop(x);› }
+         proc read(x) requires arc(x, _) ensures emp { d := x.data; ‹v := d.val;¦d.val := 1;› drop(x); ‹¦v := d.val;¦drop(x);› }
          thread main { x := new(); d := new(); d.val := 0; x.data := d; x.refs := ‹2¦1¦3›; fork read(x); ‹atomic { x.refs := x.refs + 1; }¦› fork read(x); drop(x); ‹¦v := d.val;› }",
     );
 }

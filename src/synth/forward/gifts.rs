@@ -151,7 +151,8 @@ impl<'a> Run<'a> {
             return only(cell, needed);
         }
         let leads_on = cell.fields().iter().any(|it| !gift.follows(at, it.0) && heap.starts_at(it.1));
-        let is_split = early_fields(gift.giver, at).next().is_some() || leads_on;
+        let is_global = heap.free_vars().any(|it| program.is_address(it) && heap.resolve(it.into()) == at);
+        let is_split = !is_global && (early_fields(gift.giver, at).next().is_some() || leads_on);
         let touched = uses(sights, at).filter_map(Sight::field).collect_vec();
         match is_split && !touched.is_empty() && !gift.is_consumed(at) && program.thread_of(cell).is_none() {
             true => only(cell, touched.into_iter()),
