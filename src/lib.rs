@@ -27,6 +27,7 @@ mod bounds;
 mod budget;
 mod commands;
 mod csl;
+mod deadlock;
 mod explore;
 mod lang;
 mod limits;

@@ -1,7 +1,7 @@
 //! `explore`, and the searches that back up the other commands.
 
-use super::Options;
 use super::job::Job;
+use super::{Options, deadlocks};
 use crate::explore::{self, Bounds, Exploration, ONE_SECOND, Quarry};
 use crate::lang::{Program, Source};
 use crate::report::{Report, Subject, Verdict};
@@ -26,11 +26,14 @@ pub fn explore(source: &Source, options: &Options) -> Report {
                 "let `init` set up what it needs, or run `check` or `synth`",
             );
         }
-        let bounds = job.bounds(if options.max_states.is_some() { u64::MAX } else { 10 * ONE_SECOND });
+        let work = if options.max_states.is_some() { u64::MAX } else { 10 * ONE_SECOND };
         let subject = Subject { source, program: &program };
         let quarry = if options.allow_races { Quarry::FaultsButRaces } else { Quarry::Faults };
-        let found = hunt(&program, quarry, options.deny_leaks, bounds);
-        let mut report = subject.exploration(&found, options.allow_races);
+        let found = hunt(&program, quarry, options.deny_leaks, job.bounds(work));
+        let mut report = match &found.bug {
+            Some(bug) => subject.bug(bug),
+            None => deadlocks::after_search(job, subject, &found, work),
+        };
         if found.saw_garbage && !options.deny_leaks && report.verdict() != Verdict::Bug {
             subject.warn_of_leaks(&mut report, &leaks(&program, job.bounds(ONE_SECOND / 2)), &[]);
         }

@@ -1,5 +1,6 @@
 //! The commands: each runs its analyses on one input and gathers a [`Report`].
 
+mod deadlocks;
 mod files;
 mod formulas;
 mod hunt;

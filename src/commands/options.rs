@@ -24,6 +24,8 @@ pub struct Options {
     pub timeout: Option<Duration>,
     /// Makes a leak a fault.
     pub deny_leaks: bool,
+    /// Makes a deadlock a fault. Otherwise one that a short search finds is a warning.
+    pub deny_deadlocks: bool,
     /// For [`synth`](crate::synth): the annotations to infer again.
     pub forget: Option<Forget>,
     /// For [`synth`](crate::synth): tell the search round by round.
@@ -68,6 +70,7 @@ impl Default for Options {
         Options {
             timeout: Some(Duration::from_secs(60)),
             deny_leaks: false,
+            deny_deadlocks: false,
             forget: None,
             explain: false,
             outline: false,

@@ -5,8 +5,10 @@ use itertools::Itertools;
 
 use super::hunt::{hunt, leaks};
 use super::job::Job;
-use super::{Forget, Options};
-use crate::csl::{Checker, Halt, Leak, Obligations, Outcome, Outline, Violation, World, strays, unprotected};
+use super::{Forget, Options, deadlocks};
+use crate::csl::{
+    Checker, Halt, Leak, Obligations, Outcome, Outcomes, Outline, Violation, World, strays, unprotected,
+};
 use crate::explore::{self, Exploration, ONE_SECOND, Quarry};
 use crate::lang::{self, Annotations, Case, Program, Source, Unit, VarId, predicates_in};
 use crate::report::{Claims, NoProof, Report, Subject, Verdict};
@@ -26,17 +28,7 @@ pub fn synth(source: &Source, options: &Options) -> Report {
                 "Smallfoot's syntax cannot hold every inferred annotation; use `--outline`",
             );
         }
-        let search = crate::synth::Options {
-            deadline: job.deadline,
-            search_deadline: job
-                .deadline
-                .zip(options.timeout)
-                .map(|(deadline, timeout)| deadline - timeout / 8),
-            checker_steps: checker_steps(source),
-            denies_leaks: options.deny_leaks,
-            records_events: options.explain || options.page || options.outline,
-        };
-        prove(job, program, Some(search))
+        with_deadlocks(job, program, Some(search_options(job)))
     })
 }
 
@@ -44,7 +36,35 @@ pub fn synth(source: &Source, options: &Options) -> Report {
 ///
 /// Without a proof it searches for a bug, for about a second.
 pub fn check(source: &Source, options: &Options) -> Report {
-    Job::on_program(source, options, |job, program| prove(job, program, None))
+    Job::on_program(source, options, |job, program| with_deadlocks(job, program, None))
+}
+
+fn search_options(job: &Job) -> crate::synth::Options {
+    let Job { source, options, deadline } = job;
+    crate::synth::Options {
+        deadline: *deadline,
+        search_deadline: deadline.zip(options.timeout).map(|(deadline, timeout)| deadline - timeout / 8),
+        checker_steps: checker_steps(source),
+        denies_leaks: options.deny_leaks,
+        records_events: options.explain || options.page || options.outline,
+    }
+}
+
+fn with_deadlocks(job: &Job, mut real: Program, search: Option<crate::synth::Options>) -> Report {
+    let proves = |source: &Source| {
+        let options = Options {
+            timeout: job.options.timeout,
+            forget: Some(Forget::All),
+            max_states: Some(1),
+            ..Options::default()
+        };
+        let job = Job { source: source.clone(), options, deadline: job.deadline };
+        lang::read(source).is_ok_and(|mut it| {
+            prove(&job, &mut it, Some(search_options(&job))).verdict() == Verdict::Verified
+        })
+    };
+    let report = prove(job, &mut real, search);
+    deadlocks::after_proof(job, &real, report, &proves)
 }
 
 /// Drops the annotations that `synth` is to find anew.
@@ -57,14 +77,15 @@ fn forget(program: &mut Program, which: Forget) {
 }
 
 /// The proof is of the program with its ghosts, in which each unprotected global has a cell. Runs are of the `real` one.
-fn prove(job: &Job, mut real: Program, search: Option<crate::synth::Options>) -> Report {
+fn prove(job: &Job, real: &mut Program, search: Option<crate::synth::Options>) -> Report {
     let (source, forgotten) = (&job.source, job.options.forget.filter(|_| search.is_some()));
     let drop_annotations =
         |program: &mut Program| forgotten.into_iter().for_each(|which| forget(program, which));
-    drop_annotations(&mut real);
+    drop_annotations(real);
+    let real = &*real;
     let mut whole = real.is_erased.then(|| lang::read_proof(source, drop_annotations).ok()).flatten();
     let (mut strays, name) =
-        (strays(&real), |program: &Program, id: VarId| program.variables[id].name.clone());
+        (strays(real), |program: &Program, id: VarId| program.variables[id].name.clone());
     // Only where that saves some global from being owned does the first thread count as alone.
     let exposed = |program: &Program| unprotected(program).len() + crate::csl::strays(program).len();
     let as_solo = |program: &mut Program| {
@@ -72,14 +93,14 @@ fn prove(job: &Job, mut real: Program, search: Option<crate::synth::Options>) ->
         program.wants_solo = true;
     };
     let solo = real.forks().then(|| lang::read_proof(source, as_solo).ok()).flatten();
-    if let Some(solo) = solo.filter(|it| exposed(it) < exposed(whole.as_ref().unwrap_or(&real))) {
+    if let Some(solo) = solo.filter(|it| exposed(it) < exposed(whole.as_ref().unwrap_or(real))) {
         let left = crate::csl::strays(&solo).iter().map(|it| name(&solo, it.variable)).collect_vec();
-        strays.retain(|it| left.contains(&name(&real, it.variable)));
+        strays.retain(|it| left.contains(&name(real, it.variable)));
         whole = Some(solo);
     }
-    let written = whole.as_ref().unwrap_or(&real);
+    let written = whole.as_ref().unwrap_or(real);
     let unlisted = unprotected(written).into_iter().map(|it| name(written, it));
-    let owned = unlisted.chain(strays.iter().map(|it| name(&real, it.variable))).collect_vec();
+    let owned = unlisted.chain(strays.iter().map(|it| name(real, it.variable))).collect_vec();
     let prepare = |program: &mut Program| {
         drop_annotations(program);
         program.store_all(&owned);
@@ -89,8 +110,7 @@ fn prove(job: &Job, mut real: Program, search: Option<crate::synth::Options>) ->
     let original = Original { source, program: with_cells.as_ref().unwrap_or(written), prepare: &prepare };
     match lang::require_contracts(original.program) {
         Err(error) if search.is_none() => Report::of_error(source, error),
-        _ => Attempt { job, real: &real, owned: &owned, strays: &strays, original, variant: None, search }
-            .run(),
+        _ => Attempt { job, real, owned: &owned, strays: &strays, original, variant: None, search }.run(),
     }
 }
 
@@ -99,6 +119,13 @@ const CHECKER_STEPS: u64 = 100_000_000;
 
 fn checker_steps(source: &Source) -> u64 {
     CHECKER_STEPS + 1000 * source.text().len() as u64
+}
+
+/// What the checker has seen on its way through a proof.
+struct Seen {
+    lost: Vec<Leak>,
+    outline: Outline,
+    outcomes: Outcomes,
 }
 
 #[derive(Clone, Copy)]
@@ -157,7 +184,7 @@ impl Attempt<'_> {
         let outlines =
             has_mutexes || self.job.options.outline || self.job.options.page || synthesis.is_none();
         let mut report = match failure.map_or_else(|| self.judge(world, annotations, outlines), Err) {
-            Ok((lost, outline)) => self.with_proof(world, annotations, synthesis.as_ref(), &lost, &outline),
+            Ok(seen) => self.with_proof(world, annotations, synthesis.as_ref(), &seen),
             Err(halt) => self.without_proof(NoProof::Halted { halt, is_inferred: synthesis.is_some() }),
         };
         if report.verdict() == Verdict::Unknown
@@ -182,12 +209,7 @@ impl Attempt<'_> {
         report
     }
 
-    fn judge(
-        &self,
-        world: &World,
-        annotations: &Annotations,
-        outlines: bool,
-    ) -> Outcome<(Vec<Leak>, Outline)> {
+    fn judge(&self, world: &World, annotations: &Annotations, outlines: bool) -> Outcome<Seen> {
         let prover = self.job.budget();
         let mut checker = Checker::new(world, &prover, annotations);
         let obligations = Obligations::of_program(world);
@@ -195,7 +217,8 @@ impl Attempt<'_> {
             checker.start_outline(&obligations);
         }
         prover.within(checker_steps(&self.job.source), || checker.check(&obligations))?;
-        Ok((checker.rules.leaks, checker.rules.outline.unwrap_or_default()))
+        let Checker { leaks, outline, outcomes, .. } = checker.rules;
+        Ok(Seen { lost: leaks, outline: outline.unwrap_or_default(), outcomes })
     }
 
     fn with_proof(
@@ -203,8 +226,7 @@ impl Attempt<'_> {
         world: &World,
         annotations: &Annotations,
         synthesis: Option<&Synthesis>,
-        lost: &[Leak],
-        outline: &Outline,
+        Seen { lost, outline, outcomes }: &Seen,
     ) -> Report {
         let subject = self.subject();
         if let Some(&leak) = lost.first().filter(|_| self.job.options.deny_leaks) {
@@ -229,6 +251,7 @@ impl Attempt<'_> {
             let tour = explore::tour(world.program, has_predicates, &reading);
             subject.show_run(&mut report, world, annotations, &tour);
         }
+        subject.warn_of_vacuity(&mut report, outcomes);
         if !lost.is_empty() {
             subject.warn_of_leaks(&mut report, &leaks(world.program, self.job.bounds(ONE_SECOND / 32)), lost);
         }
@@ -294,7 +317,7 @@ impl Attempt<'_> {
         // A limit says nothing against annotations that the checker has just accepted.
         let is_accepted = |program: Program| {
             let is_proof = |world| match self.judge(&world, &program.annotations, false) {
-                Ok((lost, _)) => lost.is_empty() || !self.job.options.deny_leaks,
+                Ok(seen) => seen.lost.is_empty() || !self.job.options.deny_leaks,
                 Err(halt) => !matches!(halt, Halt::Failed(_)),
             };
             World::new(&program).is_ok_and(is_proof)

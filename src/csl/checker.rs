@@ -18,6 +18,9 @@ use crate::lang::{Annotations, Case, Id, ProcId, ResourceId, Span, Unit, formal_
 /// The states before and after each statement, keyed by its place.
 pub type Outline = BTreeMap<Span, [Vec<Heap>; 2]>;
 
+/// For each guard and each test of a loop that a proof gets to, whether it may hold and whether it may fail.
+pub type Outcomes = BTreeMap<Span, [bool; 2]>;
+
 const MOST_SLICES_IN_A_CHAIN: usize = 32;
 const STEPS_FOR_A_CHAIN: u64 = 50_000;
 
@@ -28,6 +31,7 @@ pub struct Checker<'a> {
     pub lost_globals: FxHashSet<Span>,
     /// The cases of contracts that some call has relied on.
     pub used: FxHashSet<(ProcId, usize)>,
+    pub outcomes: Outcomes,
     /// Filled in if it is there.
     pub outline: Option<Outline>,
     /// Whether the outline has `init` already.
@@ -52,6 +56,13 @@ impl<'a> Rules<'a> for Checker<'a> {
     fn used(ex: &mut Executor<'a, Self>, application: &Application, cases: impl Iterator<Item = usize>) {
         if let Obligation::Precondition(proc) = application.obligation {
             ex.rules.used.extend(cases.map(|case| (proc, case)));
+        }
+    }
+
+    fn tested(&mut self, step: &Step, [holds, fails]: [bool; 2]) {
+        if !step.is_statement {
+            let known = self.outcomes.entry(step.span).or_default();
+            *known = [known[0] || holds, known[1] || fails];
         }
     }
 
@@ -80,6 +91,7 @@ impl<'a> Checker<'a> {
                 leaks: Vec::new(),
                 lost_globals: FxHashSet::default(),
                 used: FxHashSet::default(),
+                outcomes: Outcomes::new(),
                 outline: None,
                 has_init: false,
             },

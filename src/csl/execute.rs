@@ -189,6 +189,17 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
         Ok(flow)
     }
 
+    fn branch(
+        &mut self,
+        test: &'a Condition,
+        step: &Step,
+        states: States<'a, R>,
+    ) -> Outcome<(States<'a, R>, States<'a, R>)> {
+        let (holds, fails) = self.test(test, step.span, states)?;
+        self.rules.tested(step, [!holds.is_empty(), !fails.is_empty()]);
+        Ok((holds, fails))
+    }
+
     fn step(&mut self, step: &'a Step, states: States<'a, R>) -> Outcome<Flow<R::Tag>> {
         let none = || Flow::of(Vec::new());
         Ok(match &step.command {
@@ -197,7 +208,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                 Flow::of(self.each(states, |ex, state| ex.primitive(primitive, step.span, state))?)
             }
             Command::Sequence(steps) => self.block(steps, states)?,
-            Command::Assume(test) => Flow::of(self.test(test, step.span, states)?.0),
+            Command::Assume(test) => Flow::of(self.branch(test, step, states)?.0),
             Command::Assert(test) => {
                 let (holds, fails) = self.test(test, step.span, states)?;
                 let demand =
@@ -206,7 +217,7 @@ impl<'a, R: Rules<'a>> Executor<'a, R> {
                 Flow::of(holds)
             }
             Command::If(test, yes, no) => {
-                let (holds, fails) = self.test(test, step.span, states)?;
+                let (holds, fails) = self.branch(test, step, states)?;
                 let mut flow = self.block(yes, holds)?;
                 flow.absorb(self.block(no, fails)?);
                 flow

@@ -28,7 +28,7 @@ mod threads;
 mod tokens;
 
 pub use calls::{Application, Summary, next_ghost};
-pub use checker::{Checker, Outline};
+pub use checker::{Checker, Outcomes, Outline};
 pub use execute::{Executor, Flow, Scope, State};
 pub use failure::{Failure, Halt, Leak, Obligation, Outcome, Touch};
 pub use init::{SliceId, Slices};

@@ -96,6 +96,9 @@ pub trait Rules<'a>: Sized {
     /// A statement is about to start in these states.
     fn reached(_ex: &mut Executor<'a, Self>, _step: &'a Step, _states: &[State<Self::Tag>]) {}
 
+    /// The guard or the test of `step` holds in some states if the first is true, and fails in some if the second is.
+    fn tested(&mut self, _step: &Step, _outcomes: [bool; 2]) {}
+
     /// What is given up next is given up at this `moment` of `step`.
     fn at(_ex: &mut Executor<'a, Self>, _step: &'a Step, _moment: Moment) {}
 

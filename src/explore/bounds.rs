@@ -14,6 +14,8 @@ pub enum Quarry {
     FirstLeak,
     /// The allocations of all such cells.
     AllLeaks,
+    /// A state in which threads wait for ever.
+    Deadlock,
 }
 
 #[derive(Clone, Copy, Debug)]

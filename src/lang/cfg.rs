@@ -26,6 +26,18 @@ pub struct Node<'p> {
     pub action: Action<'p>,
     /// The locals whose values on arrival may still be read.
     pub live: im::OrdSet<VarId>,
+    pub looping: Looping,
+}
+
+/// Where a node lies in the loops of its unit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Looping {
+    Outside,
+    /// The test of a loop.
+    Head {
+        is_outermost: bool,
+    },
+    Inside,
 }
 
 #[derive(Clone, Copy)]
@@ -96,8 +108,8 @@ impl<'p> Cfg<'p> {
         for unit in program.units() {
             let body = program.body(unit);
             let end = Span { start: body.block.span.end.saturating_sub(1), ..body.block.span };
-            let exit =
-                cfg.nodes.push(Node { unit, span: end, action: Action::Exit, live: im::OrdSet::new() });
+            let (live, looping) = (im::OrdSet::new(), Looping::Outside);
+            let exit = cfg.nodes.push(Node { unit, span: end, action: Action::Exit, live, looping });
             let mut builder = Builder {
                 program,
                 nodes: &mut cfg.nodes,
@@ -225,7 +237,8 @@ struct Builder<'p, 'c> {
 
 impl<'p> Builder<'p, '_> {
     fn node(&mut self, span: Span, action: Action<'p>) -> NodeId {
-        self.nodes.push(Node { unit: self.unit, span, action, live: im::OrdSet::new() })
+        let looping = if self.loops.is_empty() { Looping::Outside } else { Looping::Inside };
+        self.nodes.push(Node { unit: self.unit, span, action, live: im::OrdSet::new(), looping })
     }
 
     /// Goes to `target` by way of releasing all but the first `kept` open regions.
@@ -281,6 +294,7 @@ impl<'p> Builder<'p, '_> {
             }
             StatementKind::While(_, test, body) => {
                 let head = self.node(span, Action::Exit);
+                self.nodes[head].looping = Looping::Head { is_outermost: self.loops.is_empty() };
                 self.loops.push((head, next, self.regions.len()));
                 self.nodes[head].action = Action::Branch(test, self.block(body, head), next);
                 self.loops.pop();

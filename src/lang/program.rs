@@ -534,6 +534,15 @@ impl Program {
         self.fields[FieldId::new(field.index() as usize)].slot
     }
 
+    /// The slot that stands for all with which `variable` exchanges values.
+    pub fn class_of(&self, variable: VarId) -> Slot {
+        self.sorts.class(self.variables[variable].slot)
+    }
+
+    pub fn slot_of(&self, place: Place) -> Slot {
+        place.field.map_or(self.variables[place.variable].slot, |field| self.fields[field].slot)
+    }
+
     /// Temporaries and logical variables have none.
     pub fn var_slot(&self, var: Var) -> Option<Slot> {
         self.variable_of(var).map(|variable| self.variables[variable].slot)

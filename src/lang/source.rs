@@ -54,6 +54,17 @@ impl Source {
         (!text.contains('\0')).then(|| Source::new(name, text.trim_end_matches('\u{1a}')))
     }
 
+    /// With each text put in at its place. They are in order.
+    pub(crate) fn with_insertions(&self, insertions: &[(u32, String)]) -> Source {
+        let (mut text, mut done) = (String::new(), 0);
+        for (place, new) in insertions {
+            text += &self.text[done..*place as usize];
+            text += new;
+            done = *place as usize;
+        }
+        Source::new(self.name(), text + &self.text[done..])
+    }
+
     /// Its name.
     pub fn name(&self) -> &str {
         &self.name

@@ -20,6 +20,10 @@ pub enum Level {
     Unprotected,
     /// A result that holds only as long as the program does not fault.
     Unsafe,
+    /// A run in which threads wait for ever.
+    Deadlock,
+    /// Code that is safe only because it never runs.
+    Vacuous,
     Bug,
     NoProof,
 }
@@ -78,7 +82,12 @@ impl Diagnostic {
         let words = |text: &str| if style.ascii { in_ascii(text) } else { text.to_owned() };
         let level = match self.level {
             Level::Error => Shown::ERROR,
-            Level::Unsupported | Level::Leak | Level::Unprotected | Level::Unsafe => Shown::WARNING,
+            Level::Unsupported
+            | Level::Leak
+            | Level::Unprotected
+            | Level::Unsafe
+            | Level::Deadlock
+            | Level::Vacuous => Shown::WARNING,
             Level::Bug => Shown::ERROR.with_name("bug"),
             Level::NoProof => Shown::WARNING.with_name("no proof"),
         };

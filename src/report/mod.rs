@@ -1,5 +1,6 @@
 //! One typed report for every command, and its renderings.
 
+mod deadlocks;
 mod diagnostic;
 mod proofs;
 pub mod queries;
@@ -11,6 +12,7 @@ mod subject;
 
 use serde::Serialize;
 
+pub use deadlocks::Doubt;
 use diagnostic::{Diagnostic, Level};
 pub use proofs::failure::NoProof;
 pub use proofs::proof::Claims;
@@ -76,6 +78,8 @@ pub struct Report {
     finding: Option<Diagnostic>,
     proof: Option<proof::Proof>,
     bug: Option<bug::Run>,
+    /// The run that a warning of a deadlock tells.
+    deadlock: Option<bug::Run>,
     search: Option<search::Search>,
     query: Option<queries::Answer>,
     explanation: Vec<explain::Round>,
@@ -98,6 +102,7 @@ impl Report {
             finding: None,
             proof: None,
             bug: None,
+            deadlock: None,
             search: None,
             query: None,
             explanation: Vec::new(),

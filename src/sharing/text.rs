@@ -32,16 +32,6 @@ pub struct Writer<'a> {
 /// Text to put in, by its place. That at one place keeps its order.
 pub type Insertions = Vec<(u32, String)>;
 
-pub fn inserted(source: &Source, insertions: &Insertions) -> Source {
-    let (mut text, mut done) = (String::new(), 0);
-    for (place, new) in insertions {
-        text += &source.text()[done..*place as usize];
-        text += new;
-        done = *place as usize;
-    }
-    Source::new(source.name(), text + &source.text()[done..])
-}
-
 impl<'a> Writer<'a> {
     pub fn new(source: &'a Source, program: &'a Program, plan: &'a Plan) -> Self {
         let (text, lexemes) = (source.text(), lex(source.text()).unwrap_or_default());

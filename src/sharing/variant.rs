@@ -4,7 +4,7 @@ use biabduce_prover::{Names, Term, Var};
 use itertools::Itertools;
 
 use super::plan::{GhostId, Keeper, Kind, Plan};
-use super::text::{Insertions, Layout, Writer, inserted};
+use super::text::{Insertions, Layout, Writer};
 use super::translation::Translation;
 use super::values::guesses;
 use crate::csl::{Heir, World};
@@ -37,7 +37,7 @@ impl Variant {
     pub(super) fn new(original: Original, plan: Plan, layout: Layout) -> Option<Variant> {
         let writer = Writer::new(original.source, original.program, &plan);
         let (insertions, names) = (writer.insertions(layout), writer.names);
-        let source = inserted(original.source, &insertions);
+        let source = original.source.with_insertions(&insertions);
         let adjust = |program: &mut Program| {
             (original.prepare)(program);
             plan.objects.iter().for_each(|it| _ = program.add_object(it.0.clone()));

@@ -5,6 +5,7 @@
 
 mod contracts;
 mod counters;
+mod deadlocks;
 mod generate;
 #[path = "../support/mutate.rs"]
 mod mutate;
@@ -17,6 +18,7 @@ mod rules;
 #[path = "../support/samples.rs"]
 mod samples;
 mod shapes;
+mod waiting;
 
 use std::panic::AssertUnwindSafe;
 

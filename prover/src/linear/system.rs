@@ -80,6 +80,16 @@ impl System {
         }
     }
 
+    /// The values of `vars` in one solution, if there is any.
+    pub fn solution(self, vars: &[Var]) -> Result<Option<Vec<i64>>, GaveUp> {
+        let Some(values) = self.solve()? else { return Ok(None) };
+        vars.iter()
+            .map(|&var| literal(values.get(var).unwrap_or(0)))
+            .collect::<Option<_>>()
+            .map(Some)
+            .ok_or(GaveUp::Undecided)
+    }
+
     /// False only if there is no solution.
     pub fn may_hold(self) -> bool {
         !matches!(self.solve(), Ok(None))

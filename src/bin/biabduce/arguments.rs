@@ -56,6 +56,9 @@ pub enum Command {
         /// Make a leak a fault
         #[arg(long)]
         deny_leaks: bool,
+        /// Make a deadlock a fault
+        #[arg(long)]
+        deny_deadlocks: bool,
         /// Discard written annotations and infer them again
         #[arg(long, value_enum, value_name = "WHAT")]
         forget: Option<Forgotten>,
@@ -74,6 +77,9 @@ pub enum Command {
         /// Make a leak a fault
         #[arg(long)]
         deny_leaks: bool,
+        /// Make a deadlock a fault
+        #[arg(long)]
+        deny_deadlocks: bool,
     },
     /// Search the interleavings of a program for a bug
     #[command(after_help = "Example:\n  biabduce example check_then_act | biabduce explore --max-copies 3 -")]
@@ -87,6 +93,9 @@ pub enum Command {
         /// Make a leak a fault
         #[arg(long)]
         deny_leaks: bool,
+        /// Make a deadlock a fault
+        #[arg(long)]
+        deny_deadlocks: bool,
         /// Run at most this many copies of a thread [default: all of `t[n]`; 6 of `t[*]`, or more if that is quick]
         #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=64))]
         max_copies: Option<u32>,
@@ -303,6 +312,12 @@ impl Arguments {
         let mut options = Options::default();
         options.timeout = Some(self.timeout).filter(|timeout| !timeout.is_zero());
         (options.page, options.drawing) = (self.format == Format::Html, self.format == Format::Dot);
+        if let Command::Synth { deny_deadlocks, .. }
+        | Command::Check { deny_deadlocks, .. }
+        | Command::Explore { deny_deadlocks, .. } = self.command
+        {
+            options.deny_deadlocks = deny_deadlocks;
+        }
         match self.command {
             Command::Synth { explain, outline, annotate, deny_leaks, forget, .. } => {
                 (options.explain, options.outline, options.annotate, options.deny_leaks) =

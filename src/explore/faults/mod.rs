@@ -1,5 +1,6 @@
-//! The search for faults and leaks.
+//! The search for faults, leaks and deadlocks.
 
+mod casts;
 mod marathons;
 mod search;
 mod shortening;
@@ -13,6 +14,7 @@ use super::telling::replay::replay;
 use super::widening::growing;
 use super::{Bounds, Exploration, ONE_SECOND, Quarry};
 use crate::lang::{Copies, Program, Thread};
+pub use casts::deadlock;
 use search::{Ending, Round};
 use shortening::shortest;
 

@@ -150,6 +150,7 @@ impl<'l> Round<'l> {
                     Finale::Fault(last) => Finale::Fault(real(&last)),
                     Finale::Leak(last) => Finale::Leak(real(&last)),
                     Finale::Race(first, second) => Finale::Race(real(&first), real(&second)),
+                    Finale::Deadlock => Finale::Deadlock,
                 };
                 return Some(Schedule { moves, finale });
             };

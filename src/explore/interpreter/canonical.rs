@@ -4,7 +4,7 @@
 use std::hash::{Hash, Hasher};
 
 use super::layout::Layout;
-use super::state::{Address, Frame, Mutex, Process, Sleep, State, Task, Value, Variable};
+use super::state::{Address, Frame, Left, Mutex, Process, Sleep, State, Task, Value, Variable};
 use crate::lang::cfg::NodeId;
 use crate::lang::{ConditionId, FieldId, Id, ResourceId, Unit};
 
@@ -236,6 +236,7 @@ impl Encoder {
             self.number(task.sleep.map_or(0, |it| it.on.map_or(1, |on| on.index() as u64 + 2)));
             task.sleep.into_iter().for_each(|it| self.mutex(it.mutex));
         }
+        self.bytes.extend(layout.hunts_deadlocks().then_some(task.left as u8));
         for &frame in &task.frames {
             self.number(frame.node.index() as u64);
             for_kept(layout, task, frame, |value| self.value(value));
@@ -372,6 +373,9 @@ impl Decoder<'_> {
                 .checked_sub(1)
                 .map(|on| on.checked_sub(1).map(|on| ConditionId::new(on as usize)));
             task.sleep = on.map(|on| Sleep { on, mutex: self.mutex() });
+        }
+        if layout.hunts_deadlocks() {
+            task.left = [Left::Never, Left::Earlier, Left::Lately][usize::from(self.byte())];
         }
         task.frames.clear();
         task.slots.clear();

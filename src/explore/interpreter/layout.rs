@@ -6,8 +6,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::explore::Quarry;
 use crate::lang::cfg::{Action, Cfg, NodeId};
 use crate::lang::{
-    Expr, ExprKind, Id, Operator, Place, Program, ResourceId, Slot, Sort, StatementKind, Table, Unit, Value,
-    VarId,
+    Copies, Expr, ExprKind, Id, Operator, Place, Program, RegionId, ResourceId, Slot, Sort, StatementKind,
+    Table, ThreadId, Unit, Value, VarId,
 };
 use crate::limits::checkpoint;
 
@@ -51,6 +51,8 @@ pub struct Layout<'p> {
     pub cell_mutexes: Vec<ResourceId>,
     /// For each copy that a thread may have, this many forked ones may run at once.
     pub forks: usize,
+    /// How many copies each thread has, if that is not the same for all.
+    pub cast: Option<Table<ThreadId, u32>>,
     scrutiny: FxHashMap<Slot, Scrutiny>,
 }
 
@@ -84,6 +86,7 @@ impl<'p> Layout<'p> {
                 .filter(|&id| program.resources[id].field.is_some())
                 .collect(),
             forks: cfg.nodes.values().filter(|node| matches!(node.action, Action::Fork(..))).count(),
+            cast: None,
             scrutiny: FxHashMap::default(),
             cfg,
         };
@@ -95,6 +98,25 @@ impl<'p> Layout<'p> {
 
     pub fn hunts_leaks(&self) -> bool {
         matches!(self.quarry, Quarry::FirstLeak | Quarry::AllLeaks)
+    }
+
+    pub fn hunts_deadlocks(&self) -> bool {
+        self.quarry == Quarry::Deadlock
+    }
+
+    /// How many copies of `thread` run, if at most `most` may.
+    pub fn copies_of(&self, thread: ThreadId, most: u32) -> u32 {
+        match (&self.cast, self.program.threads[thread].copies) {
+            (Some(cast), _) => cast[thread],
+            (None, Copies::Exactly(count)) => count.min(most),
+            (None, Copies::Any) => most,
+        }
+    }
+
+    /// Whether each task lists the mutex of `region` while it holds it. A deadlock needs the holder of each.
+    pub fn lists(&self, region: RegionId) -> bool {
+        let resource = self.program.regions[region].resource;
+        self.program.resources[resource].is_loose || self.hunts_deadlocks() && resource != ResourceId::ATOMIC
     }
 
     pub fn scrutiny(&self, slot: Slot) -> Scrutiny {

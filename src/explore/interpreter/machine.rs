@@ -3,9 +3,9 @@
 use smallvec::SmallVec;
 
 use super::layout::{Home, Layout};
-use super::state::{Address, State, Task, TaskId, Value, Variable};
-use crate::lang::cfg::{Action, NodeId};
-use crate::lang::{self, Argument, Call, FieldId, Id, Place, ResourceId, Span, Unit};
+use super::state::{Address, Left, Mutex, State, Task, TaskId, Value, Variable};
+use crate::lang::cfg::{Action, Looping, NodeId};
+use crate::lang::{self, Argument, Call, Expr, FieldId, Id, Place, ResourceId, Span, Unit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FaultKind {
@@ -18,6 +18,7 @@ pub enum FaultKind {
     BadJoin,
     Race,
     Leak,
+    Deadlock,
 }
 
 /// Why some runs were left out.
@@ -46,6 +47,22 @@ pub enum Stop {
     Cut(Cut),
     /// With the value that is no live address, if that is the trouble.
     Fault(FaultKind, Span, Option<Value>),
+}
+
+/// What a step needs of other threads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    Mutex(Mutex),
+    /// The guard that stands here.
+    Guard(Span),
+    /// The end of this process.
+    End(u32),
+    /// The end of its parallel calls.
+    Calls,
+    /// That another leaves `atomic`.
+    Turn,
+    /// A run that stops for want of this does not count.
+    Assumption,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,6 +102,8 @@ pub enum Note {
     Woke(bool),
     /// A signal has woken this many.
     Roused(usize),
+    /// The values that it chose make its guard false.
+    Waited,
     /// An arbitrary value was chosen.
     Chose(u32, Value),
 }
@@ -147,6 +166,8 @@ pub struct Log {
     pub has_cas: bool,
     /// It tried only some of the values that it could have chosen.
     pub sampled: bool,
+    /// If it was blocked, by what.
+    pub need: Option<Need>,
 }
 
 const DEEPEST_CALL: usize = 512;
@@ -176,10 +197,11 @@ pub fn step(
     (log.shares_locals, log.is_wide, log.has_cas, log.sampled, choices.asked) =
         (false, false, false, false, 0);
     let process = &state.processes[who.process as usize];
-    let frame = state.task(who).top().filter(|_| !process.is_waiting(who.task)).ok_or(Stop::Blocked)?;
+    log.need = process.is_waiting(who.task).then_some(Need::Calls);
+    let frame = state.task(who).top().filter(|_| log.need.is_none()).ok_or(Stop::Blocked)?;
     let is_atomic = process.lineage(who.task).any(|task| process.tasks[task as usize].atomic > 0);
     let mut machine = Machine { layout, state, who, choices, log, is_atomic, copies };
-    machine.act(frame.node)?;
+    if layout.hunts_deadlocks() { machine.act_and_take_note(frame.node) } else { machine.act(frame.node) }?;
     machine.finish_calls(who.task);
     state.start_threads_after_init(layout, copies);
     Ok(())
@@ -196,6 +218,45 @@ impl Machine<'_> {
         }
     }
 
+    /// Also keeps track of the regions that the task has left. A guard that is false by the choice of an
+    /// arbitrary value stays so, and that choice is a step.
+    fn act_and_take_note(&mut self, node: NodeId) -> Result<(), Stop> {
+        let (layout, action) = (self.layout, self.layout.cfg.nodes[node].action);
+        let mut loops = self.state.processes[self.who.process as usize].loops(layout, self.who.task);
+        let starts_round = loops.next() == Some(Looping::Head { is_outermost: true })
+            && loops.all(|it| it == Looping::Outside);
+        drop(loops);
+        let unchosen = |state: &mut State| match action {
+            Action::Acquire(_, Some(_), _) => {
+                state.values_mut().filter(|it| matches!(it, Value::Unset | Value::Arbitrary(_))).count()
+            }
+            _ => 0,
+        };
+        let before = unchosen(self.state);
+        match self.act(node) {
+            Err(Stop::Blocked) if self.log.is_wide && unchosen(self.state) < before => {
+                self.log.notes.push(Note::Waited)
+            }
+            Ok(()) if self.log.has_cas || matches!(action, Action::Release(..)) => {
+                self.task().left = Left::Lately
+            }
+            Ok(()) if starts_round => self.task().left = self.task().left.min(Left::Earlier),
+            outcome => return outcome,
+        }
+        Ok(())
+    }
+
+    /// Blocks the step, unless `is_met`.
+    pub fn require(&mut self, need: Need, is_met: bool) -> Result<(), Stop> {
+        self.log.need = Some(need);
+        is_met.then_some(()).ok_or(Stop::Blocked)
+    }
+
+    pub fn pass(&mut self, guard: Option<&Expr>) -> Result<(), Stop> {
+        let Some(guard) = guard else { return Ok(()) };
+        self.test(guard).and_then(|holds| self.require(Need::Guard(guard.span), holds))
+    }
+
     fn act(&mut self, node: NodeId) -> Result<(), Stop> {
         let (layout, span) = (self.layout, self.layout.cfg.nodes[node].span);
         let next = match layout.cfg.nodes[node].action {
@@ -206,7 +267,9 @@ impl Machine<'_> {
                 self.log.notes.push(Note::Tested(outcome));
                 next
             }
-            Action::Assume(test, next) => self.test(test)?.then_some(next).ok_or(Stop::Blocked)?,
+            Action::Assume(test, next) => {
+                self.test(test).and_then(|holds| self.require(Need::Assumption, holds)).map(|()| next)?
+            }
             Action::Assert(test, next) => {
                 self.test(test)?.then_some(next).ok_or(Stop::Fault(FaultKind::Assertion, span, None))?
             }
@@ -223,10 +286,10 @@ impl Machine<'_> {
                 self.log.notes.push(Note::Disposed(address));
                 next
             }
-            Action::Acquire(region, guard, next) if layout.program.mutex(region).is_loose => {
+            Action::Acquire(region, guard, next) if layout.lists(region) => {
                 self.lock(region, guard, span).map(|()| next)?
             }
-            Action::Release(region, next) if layout.program.mutex(region).is_loose => {
+            Action::Release(region, next) if layout.lists(region) => {
                 self.unlock(region, span).map(|_| next)?
             }
             Action::Sleep(condition, region, next) => self.sleep(condition, region, span).map(|()| next)?,
@@ -239,9 +302,8 @@ impl Machine<'_> {
             Action::Acquire(region, guard, next) => {
                 let resource = layout.program.regions[region].resource;
                 self.is_atomic |= resource == ResourceId::ATOMIC;
-                if self.state.held[resource.index()] || !guard.map_or(Ok(true), |guard| self.test(guard))? {
-                    return Err(Stop::Blocked);
-                }
+                self.require(Need::Mutex(Mutex(resource, None)), !self.state.held[resource.index()])?;
+                self.pass(guard)?;
                 self.hold(resource, true);
                 next
             }
@@ -360,7 +422,7 @@ impl Machine<'_> {
         let arguments = calls.iter().map(|call| self.arguments(call)).collect::<Result<Vec<_>, _>>()?;
         let mut children = Vec::new();
         for (call, arguments) in calls.iter().zip(arguments) {
-            let mut child = Task { parent: Some(self.who.task), ..Task::default() };
+            let mut child = Task { parent: Some(self.who.task), left: self.task().left, ..Task::default() };
             child.push_frame(
                 self.layout,
                 Unit::Proc(call.callee),
@@ -401,6 +463,8 @@ impl Machine<'_> {
             if task.frames.is_empty() {
                 index = task.parent.take().unwrap_or(0);
                 task.mutexes.clear();
+                let left = std::mem::take(&mut task.left);
+                process.tasks[index as usize].left = left.max(process.tasks[index as usize].left);
                 while process.tasks.last().is_some_and(|task| task.frames.is_empty()) {
                     process.tasks.pop();
                 }

@@ -8,3 +8,4 @@ mod primitives;
 pub mod state;
 pub mod successors;
 pub mod visited;
+pub mod waiting;

@@ -1,6 +1,6 @@
 //! The steps on mutexes, conditions and threads.
 
-use super::machine::{Cut, FaultKind, Machine, Note, Stop};
+use super::machine::{Cut, FaultKind, Machine, Need, Note, Stop};
 use super::state::{Address, Mutex, Process, Sleep, State, Value};
 use crate::lang::{Call, ConditionId, Expr, Id, Place, Region, RegionId, RegionKind, Span, Unit, VarId};
 
@@ -42,9 +42,9 @@ impl Machine<'_> {
         if let Some(address) = sleep.and(mutex.1) {
             self.cell_of_mutex(region, Value::Address(address), span)?;
         }
-        if self.set(mutex, None) || !guard.map_or(Ok(true), |guard| self.test(guard))? {
-            return Err(Stop::Blocked);
-        }
+        let is_held = self.set(mutex, None);
+        self.require(Need::Mutex(mutex), !is_held)?;
+        self.pass(guard)?;
         if let Some((saved, address)) = saved.zip(mutex.1).filter(|_| kind == RegionKind::Block) {
             let place = self.locate(saved);
             *self.storage(place) = Value::Address(address);
@@ -109,12 +109,10 @@ impl Machine<'_> {
 
     pub(super) fn join(&mut self, handle: &Expr, span: Span) -> Result<(), Stop> {
         let value = self.evaluate(handle)?;
-        let thread = self.state.processes.iter_mut().find(|it| it.handle.map(Value::Thread) == Some(value));
+        let thread = self.state.processes.iter().position(|it| it.handle.map(Value::Thread) == Some(value));
         let thread = thread.ok_or(Stop::Fault(FaultKind::BadJoin, span, Some(value)))?;
-        if !thread.has_ended(self.layout) {
-            return Err(Stop::Blocked);
-        }
-        (thread.handle, self.log.is_wide) = (None, true);
+        self.require(Need::End(thread as u32), self.state.processes[thread].has_ended(self.layout))?;
+        (self.state.processes[thread].handle, self.log.is_wide) = (None, true);
         Ok(())
     }
 }

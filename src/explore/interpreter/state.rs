@@ -1,8 +1,8 @@
 //! The state of a running program.
 
 use super::layout::Layout;
-use crate::lang::cfg::{Action, NodeId};
-use crate::lang::{ConditionId, Copies, Id, ResourceId, Unit};
+use crate::lang::cfg::{Action, Looping, NodeId};
+use crate::lang::{ConditionId, Id, ResourceId, Unit};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address(pub u32);
@@ -48,6 +48,16 @@ pub struct Sleep {
     pub on: Option<ConditionId>,
 }
 
+/// When a task last left a region. Only the search for deadlocks keeps track.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Left {
+    #[default]
+    Never,
+    /// Before the present round of its outermost loop.
+    Earlier,
+    Lately,
+}
+
 /// A thread of control: a process's own, or one of its parallel calls. It has no frames once it has ended.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Task {
@@ -62,6 +72,7 @@ pub struct Task {
     /// The loose ones that it holds, oldest first.
     pub mutexes: Vec<Mutex>,
     pub sleep: Option<Sleep>,
+    pub left: Left,
 }
 
 /// One copy of a thread, a forked thread, or `init`.
@@ -128,7 +139,7 @@ impl Process {
             task.frames.clone_from(&saved.frames);
             task.slots.clone_from(&saved.slots);
             task.mutexes.clone_from(&saved.mutexes);
-            task.sleep = saved.sleep;
+            (task.sleep, task.left) = (saved.sleep, saved.left);
             (task.returned, task.atomic, task.parent) = (saved.returned, saved.atomic, saved.parent);
         }
     }
@@ -136,6 +147,12 @@ impl Process {
     /// Whether `task` is waiting for its parallel calls.
     pub fn is_waiting(&self, task: u32) -> bool {
         self.tasks.iter().any(|child| child.parent == Some(task))
+    }
+
+    /// Where `task` lies in the loops of each call that it is in, innermost first.
+    pub fn loops<'a>(&'a self, layout: &'a Layout, task: u32) -> impl Iterator<Item = Looping> + 'a {
+        let frames = self.lineage(task).flat_map(|task| self.tasks[task as usize].frames.iter().rev());
+        frames.map(|frame| layout.cfg.nodes[frame.node].looping)
     }
 
     /// `task`, the task that waits for it, and so on.
@@ -163,8 +180,8 @@ impl State {
         }
         self.started = true;
         self.processes.clear();
-        for (id, thread) in layout.program.threads.iter() {
-            let count = if let Copies::Exactly(count) = thread.copies { count.min(copies) } else { copies };
+        for id in layout.program.threads.ids() {
+            let count = layout.copies_of(id, copies);
             self.processes.extend((0..count).map(|_| Process::start(layout, Unit::Thread(id), &[])));
         }
     }

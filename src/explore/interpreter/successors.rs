@@ -5,8 +5,9 @@ use std::ops::ControlFlow;
 use itertools::Itertools;
 
 use super::layout::Layout;
-use super::machine::{Access, Choices, Cut, Log, Stop, step};
+use super::machine::{Access, Choices, Cut, Log, Need, Stop, step};
 use super::state::{State, TaskId};
+use super::waiting::Waits;
 use crate::explore::Quarry;
 
 /// The searches that never claim to be exhaustive take one step in at most this many ways.
@@ -28,6 +29,8 @@ pub enum Finale {
     Leak(Move),
     /// These two steps could both come next.
     Race(Move, Move),
+    /// Some threads wait for ever.
+    Deadlock,
 }
 
 #[derive(Clone, Debug)]
@@ -55,6 +58,8 @@ pub struct Stepper<'l> {
     pub cuts: Vec<Cut>,
     /// How many more combinations of choices it tries, beyond the first of each step.
     pub spare_choices: usize,
+    /// What the tasks of the state that was last expanded wait for.
+    pub waits: Waits,
     scratch: State,
     log: Log,
     accesses: Vec<(Access, Move)>,
@@ -68,6 +73,7 @@ impl<'l> Stepper<'l> {
             reduces,
             cuts: Vec::new(),
             spare_choices: usize::MAX,
+            waits: Waits::default(),
             scratch: State::default(),
             log: Log::default(),
             accesses: Vec::new(),
@@ -88,6 +94,7 @@ impl<'l> Stepper<'l> {
     ) -> ControlFlow<Finale> {
         self.scratch.restore(state, None);
         self.accesses.clear();
+        self.waits.clear();
         let excludes = state.processes.iter().flat_map(|process| &process.tasks).any(|task| task.atomic > 0);
         let is_quiet = |who: &TaskId| {
             state.task(*who).top().is_some_and(|frame| self.layout.quiet[frame.node])
@@ -100,14 +107,20 @@ impl<'l> Stepper<'l> {
             return ControlFlow::Continue(());
         }
         // Of copies that are exactly alike, one shows every successor and two show every race.
+        let skips = self.reduces || !self.layout.hunts_deadlocks();
         let is_third_alike = |who: TaskId| {
-            who.process >= 2
+            skips
+                && who.process >= 2
                 && state.processes[who.process as usize - 2..=who.process as usize].iter().all_equal()
         };
         for who in state.task_ids().filter(|&who| Some(who) != first && !is_third_alike(who)) {
             self.try_task(state, who, !excludes || may_run(state, who), visit)?;
         }
-        ControlFlow::Continue(())
+        match self.layout.hunts_deadlocks() && self.waits.deadlock(self.layout, state, self.copies).is_some()
+        {
+            true => ControlFlow::Break(Finale::Deadlock),
+            false => ControlFlow::Continue(()),
+        }
     }
 
     /// A step from `state` to one that `is_wanted`, whatever faults the other steps have.
@@ -144,7 +157,7 @@ impl<'l> Stepper<'l> {
     ) -> ControlFlow<Finale, bool> {
         let mut next = Move { who, choices: Choices::default() };
         let mut is_private = true;
-        let others = self.accesses.len();
+        let (others, mut moves) = (self.accesses.len(), false);
         loop {
             let outcome =
                 step(self.layout, &mut self.scratch, who, self.copies, &mut next.choices, &mut self.log);
@@ -152,8 +165,11 @@ impl<'l> Stepper<'l> {
             if self.log.sampled {
                 self.cut(Cut::Values);
             }
+            moves |= runs && !matches!(outcome, Err(Stop::Blocked));
             match outcome {
-                Err(Stop::Fault(..)) if runs && !self.layout.hunts_leaks() => {
+                Err(Stop::Fault(..))
+                    if runs && matches!(self.layout.quarry, Quarry::Faults | Quarry::FaultsButRaces) =>
+                {
                     return ControlFlow::Break(Finale::Fault(next));
                 }
                 Err(Stop::Cut(cut)) => self.cut(cut),
@@ -176,6 +192,11 @@ impl<'l> Stepper<'l> {
                 self.scratch.restore(state, (!self.log.is_wide).then_some(who.process));
             }
             if !next.choices.advance() {
+                if self.layout.hunts_deadlocks() {
+                    let has_ended = matches!(outcome, Err(Stop::Blocked)) && self.log.need.is_none();
+                    let need = if runs || has_ended { self.log.need } else { Some(Need::Turn) };
+                    self.waits.note(state, who, moves, need);
+                }
                 return ControlFlow::Continue(is_private);
             }
             if self.spare_choices == 0 {

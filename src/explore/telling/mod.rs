@@ -3,3 +3,4 @@
 pub mod replay;
 pub mod scenes;
 pub mod tour;
+pub mod waiters;

@@ -4,6 +4,7 @@ use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
 use super::scenes::{Scene, Shown, actor_name, scene};
+use super::waiters::{Stuck, stuck};
 use crate::explore::interpreter::canonical::Encoder;
 use crate::explore::interpreter::layout::{Layout, MOST_COPIES};
 use crate::explore::interpreter::machine::{Access, FaultKind, Location, Log, Note, Stop, step};
@@ -18,7 +19,7 @@ pub struct Bug {
     pub kind: FaultKind,
     pub span: Span,
     pub detail: Detail,
-    /// Its last step is the faulty one; of a race, the last two.
+    /// Its last step is the faulty one; of a race, the last two. A deadlock comes after its last step.
     pub story: Story,
     /// Whether no schedule with as many copies is shorter.
     pub is_shortest: bool,
@@ -57,6 +58,7 @@ pub enum Detail {
         writes: [bool; 2],
         spans: [Span; 2],
     },
+    Deadlock(Stuck),
 }
 
 /// What two threads race on.
@@ -187,6 +189,7 @@ impl<'l> Narrator<'l> {
                         deed = Deed::Wake(region, was_signalled)
                     }
                 }
+                Note::Waited => deed = Deed::Test(false),
                 Note::Roused(count) => deed = Deed::Signal(count),
                 Note::Tested(outcome) => deed = Deed::Test(outcome),
                 Note::Allocated(address) => {
@@ -312,6 +315,8 @@ pub fn replay(layout: &Layout, copies: u32, schedule: &Schedule, is_shortest: bo
             Finale::Fault(last) => narrator.take(last, true).and_then(|outcome| narrator.fault_of(outcome)),
             Finale::Leak(last) => narrator.leak(last),
             Finale::Race(first, second) => narrator.race(first, second),
+            Finale::Deadlock => stuck(layout, copies, &narrator.state)
+                .map(|it| (FaultKind::Deadlock, it.waiters[0].span, Detail::Deadlock(it))),
         }?;
         Some(Bug { kind, span, detail, story: narrator.story(), is_shortest })
     };

@@ -10,3 +10,4 @@ mod ownership;
 pub mod proof;
 mod sections;
 mod structure;
+mod vacuous;

@@ -30,6 +30,9 @@ pub struct Proof {
     pub preconditions: Vec<Assertion>,
     pub loops: Vec<Assertion>,
     pub ownership: Vec<String>,
+    /// Why there is no deadlock, if that was to be proved.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub no_deadlock: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -147,6 +150,7 @@ impl Subject<'_> {
                 .map(|(&id, formula)| assertion(program.loops[id].unit, program.loops[id].span, formula))
                 .collect(),
             ownership: self.ownership(annotations, &transfers),
+            no_deadlock: Vec::new(),
         };
         let summary =
             if claims.is_leak_free { "memory safe, race free, leak free" } else { "memory safe, race free" };

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::text;
+use super::{text, waits};
 use crate::report::proofs::outline::{Kind, Line};
 use crate::report::runs::schedule::schedule;
 use crate::report::style::{broken, in_ascii};
@@ -84,6 +84,7 @@ impl Report {
         let problem = self
             .finding
             .iter()
+            .chain(self.diagnostics.iter().filter(|it| self.run_of(it).is_some()))
             .map(|finding| format!("<p class=\"invariant\">{}</p>", words(&finding.title)));
         let header = format!(
             "<header>\n<h1>{name} <span class=\"verdict {0}\">{0}{summary}</span></h1>\n{1}</header>\n",
@@ -107,6 +108,12 @@ impl Report {
             ),
             (false, _) => String::new(),
         };
+        let stuck = self.bug.iter().chain(&self.deadlock).map(|run| &run.stuck).find(|it| !it.is_empty());
+        let waits = section(
+            "deadlock",
+            "Who waits for whom",
+            &stuck.map(|it| waits::drawing(it, words)).unwrap_or_default(),
+        );
         let listing = match self.outline.is_empty() {
             true => section("listing", "Source", &self.numbered_source()),
             false => section(
@@ -139,6 +146,7 @@ impl Report {
         let findings = findings
             .chain(self.search_sentence())
             .chain(self.proof.iter().flat_map(|proof| text::sections(proof, plain)))
+            .chain(self.no_deadlock(plain))
             .chain([self.diagnostics(plain)])
             .join("\n");
         let rest = [
@@ -155,7 +163,7 @@ impl Report {
         format!(
             "<!DOCTYPE html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n<meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
              <meta http-equiv=\"Content-Security-Policy\" content=\"{POLICY}\">\n<title>{name}: {}</title>\n<style>\n{STYLE}</style>\n</head>\n<body>\n{header}\
-             <main>\n<div class=\"pair\">\n{run}{listing}</div>\n{}</main>\n<script id=\"film\" type=\"application/json\">{film}</script>\n<script>\n{SCRIPT}</script>\n</body>\n</html>\n",
+             <main>\n{waits}<div class=\"pair\">\n{run}{listing}</div>\n{}</main>\n<script id=\"film\" type=\"application/json\">{film}</script>\n<script>\n{SCRIPT}</script>\n</body>\n</html>\n",
             self.verdict,
             rest.concat()
         )

@@ -22,7 +22,7 @@ struct Json<'a> {
     proof: Option<&'a proof::Proof>,
     #[serde(flatten)]
     findings: Option<&'a Findings>,
-    warnings: Vec<Warning>,
+    warnings: Vec<Warning<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     bug: Option<&'a bug::Run>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -38,10 +38,12 @@ struct Json<'a> {
 }
 
 #[derive(Serialize)]
-struct Warning {
+struct Warning<'a> {
     kind: &'static str,
     line: Option<usize>,
     message: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    run: Option<&'a bug::Run>,
 }
 
 impl Report {
@@ -55,10 +57,13 @@ impl Report {
                 Level::Leak => "leak",
                 Level::Unprotected => "unprotected",
                 Level::Unsafe => "unsafe",
+                Level::Deadlock => "deadlock",
+                Level::Vacuous => "vacuous",
                 _ => "unsupported",
             },
             line: line(diagnostic),
             message: diagnostic.one_line(&self.source),
+            run: self.run_of(diagnostic),
         };
         let no_proof = proof::Proof::default();
         let json = Json {

@@ -3,3 +3,4 @@
 mod html;
 mod json;
 mod text;
+mod waits;

@@ -6,9 +6,10 @@ use itertools::Itertools;
 use crate::report::proofs::proof::Proof;
 use crate::report::proofs::{explain, outline};
 use crate::report::queries::Answer;
+use crate::report::runs::bug::Run;
 use crate::report::runs::schedule::schedule;
 use crate::report::style::{Printed, broken, filled, triple};
-use crate::report::{Report, Style, Verdict};
+use crate::report::{Diagnostic, Level, Report, Style, Verdict};
 
 impl Report {
     /// The result, for standard output. Empty if the verdict is `error`.
@@ -31,13 +32,26 @@ impl Report {
             Some(proof) => blocks.extend(sections(proof, style)),
             None => {}
         }
+        blocks.extend(self.no_deadlock(style));
         blocks.extend(self.findings.iter().flat_map(|findings| findings.blocks(style)));
         blocks.join("\n")
     }
 
     /// The errors and warnings about the input, for standard error.
     pub fn diagnostics(&self, style: Style) -> String {
-        self.diagnostics.iter().map(|diagnostic| diagnostic.render(&self.source, style)).join("\n")
+        let told = |diagnostic| {
+            let run = self.run_of(diagnostic).map(|run| schedule(run, style));
+            [diagnostic.render(&self.source, style)].into_iter().chain(run)
+        };
+        self.diagnostics.iter().flat_map(told).join("\n")
+    }
+
+    pub(super) fn run_of(&self, warning: &Diagnostic) -> Option<&Run> {
+        self.deadlock.as_ref().filter(|_| warning.level == Level::Deadlock)
+    }
+
+    pub(super) fn no_deadlock(&self, style: Style) -> Option<String> {
+        style.section("No deadlock", self.proof.as_ref()?.no_deadlock.iter().map(|it| filled(it, 4)))
     }
 
     pub(super) fn search_sentence(&self) -> Option<String> {

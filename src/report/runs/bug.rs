@@ -3,6 +3,7 @@
 use itertools::Itertools;
 use serde::Serialize;
 
+use super::stuck::Waiting;
 use crate::explore::{Bug, Deed, Detail, FaultKind, Shown, Step, Story, Witness};
 use crate::lang::{Place, RegionKind, ResourceId, VarId};
 use crate::report::style::counted;
@@ -17,6 +18,9 @@ pub struct Run {
     pub actors: Vec<String>,
     pub shortest: bool,
     pub trace: Vec<Row>,
+    /// The threads of a deadlock. Each has one of the last rows.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub stuck: Vec<Waiting>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -52,21 +56,35 @@ impl Subject<'_> {
             FaultKind::BadJoin => ("bad-join", "bad join"),
             FaultKind::Race => ("race", "race"),
             FaultKind::Leak => ("leak", "leak"),
+            FaultKind::Deadlock => ("deadlock", "deadlock"),
         };
         let finding = self.fault(bug, summary);
-        let first_faulty = bug.story.steps.len() - if bug.kind == FaultKind::Race { 2 } else { 1 };
+        let (faulty, stuck) = match &bug.detail {
+            Detail::Deadlock(stuck) => (0, stuck.waiters.iter().map(|it| self.waiting(it)).collect()),
+            Detail::Race { .. } => (2, Vec::new()),
+            _ => (1, Vec::new()),
+        };
         let mut trace = self.trace(&bug.story);
-        for row in &mut trace[first_faulty..] {
+        for row in trace.iter_mut().rev().take(faulty) {
             (row.effect, row.is_faulty) = (summary.to_owned(), true);
         }
+        trace.extend(stuck.iter().map(Waiting::row));
         let line = self.line(finding.span().unwrap_or(bug.span));
         let run = Run {
             kind,
             line,
             message: finding.title.clone(),
-            actors: bug.story.actors.clone(),
+            actors: bug
+                .story
+                .actors
+                .iter()
+                .chain(stuck.iter().map(|it| &it.thread))
+                .unique()
+                .cloned()
+                .collect(),
             shortest: bug.is_shortest,
             trace,
+            stuck,
         };
         let reason = finding.one_line(self.source);
         let film = self.film(&bug.story, &run.trace, None);
@@ -104,7 +122,15 @@ impl Subject<'_> {
         }
         let (line, reason) =
             (finding.span().map_or(1, |span| self.line(span)), finding.one_line(self.source));
-        let run = Run { kind, line, message: finding.title.clone(), actors, shortest: false, trace };
+        let run = Run {
+            kind,
+            line,
+            message: finding.title.clone(),
+            actors,
+            shortest: false,
+            trace,
+            stuck: Vec::new(),
+        };
         Report {
             summary: Some(summary.to_owned()),
             finding: Some(finding),
@@ -114,7 +140,7 @@ impl Subject<'_> {
         .because(reason)
     }
 
-    fn place(&self, place: Place) -> String {
+    pub fn place(&self, place: Place) -> String {
         let name = &self.program.variables[place.variable].name;
         place
             .field
@@ -161,7 +187,7 @@ impl Subject<'_> {
     }
 
     fn fault(&self, bug: &Bug, summary: &str) -> Diagnostic {
-        let last = bug.story.steps.len() - 1;
+        let last = bug.story.steps.len().saturating_sub(1);
         let actor = |step: usize| &bug.story.actors[bug.story.steps[step].actor];
         let titled = |what: String| Diagnostic::new(Level::Bug, format!("{summary}: {what}"));
         let with_step = |finding: Diagnostic, step: Option<usize>, verb: &str| match step {
@@ -170,6 +196,7 @@ impl Subject<'_> {
             None => finding,
         };
         match bug.detail {
+            Detail::Deadlock(ref stuck) => self.stuck(stuck),
             Detail::Assertion => {
                 titled(format!("it is false when {} gets here", actor(last))).label(bug.span, "false")
             }

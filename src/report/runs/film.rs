@@ -164,6 +164,11 @@ impl Subject<'_> {
                 has_levels,
             });
         }
+        // The rows of threads that are stuck change nothing.
+        let last = frames[frames.len() - 1].clone();
+        let still =
+            |row: &Row| Frame { step: Some(row.clone()), place: None, news: Vec::new(), ..last.clone() };
+        frames.extend(rows.iter().skip(story.steps.len()).map(still));
         frames
     }
 }

@@ -6,3 +6,4 @@ mod forest;
 mod ghosts;
 pub mod schedule;
 pub mod search;
+pub mod stuck;

@@ -14,7 +14,12 @@ const MOST_COLUMNS: usize = 16;
 
 pub fn schedule(run: &Run, style: Style) -> String {
     let title = if run.shortest { "Shortest schedule" } else { "Schedule" };
-    steps(&format!("{title} ({})", counted(run.trace.len(), "step")), &run.actors, &run.trace, style)
+    steps(
+        &format!("{title} ({})", counted(run.trace.len() - run.stuck.len(), "step")),
+        &run.actors,
+        &run.trace,
+        style,
+    )
 }
 
 /// One column for each thread. Each row has a single entry, so a long one may run into the next column.

@@ -93,11 +93,8 @@ impl Subject<'_> {
         }
     }
 
-    /// The report of `explore`.
+    /// The report of `explore`, if it has found nothing.
     pub fn exploration(&self, found: &Exploration, allows_races: bool) -> Report {
-        if let Some(bug) = &found.bug {
-            return self.bug(bug);
-        }
         let search = self.search(found);
         let (verdict, summary) = match (search.exhaustive, allows_races) {
             (true, false) => (Verdict::Verified, "memory safe, race free"),

@@ -1,0 +1,162 @@
+//! What `synth`, `check` and `explore` do about deadlocks, once they know about faults.
+
+use std::cell::LazyCell;
+
+use super::job::Job;
+use crate::budget::{Budget, GaveUp};
+use crate::deadlock::{Argument, Grain, Net, Obstacle, can_wait, with_lengths};
+use crate::explore::{self, Exploration, ONE_SECOND};
+use crate::lang::{self, Program, Source};
+use crate::report::{Doubt, Report, Subject, Verdict};
+
+/// The steps of a proof that nobody has asked for, and of each attempt at one that is wanted.
+const FEW_STEPS: u64 = 400_000;
+const SOME_STEPS: u64 = 8_000_000;
+const MANY_STEPS: u64 = 50_000_000;
+
+/// The work of the search for a deadlock that nobody has asked for.
+const GLANCE: u64 = ONE_SECOND / 32;
+
+/// The report of `synth` or `check`, with what is to be said of deadlocks. `proves` tells whether another program is safe.
+pub(super) fn after_proof(
+    job: &Job,
+    program: &Program,
+    mut report: Report,
+    proves: &dyn Fn(&Source) -> bool,
+) -> Report {
+    let (subject, is_safe) =
+        (Subject { source: &job.source, program }, report.verdict() == Verdict::Verified);
+    if !is_safe && report.verdict() != Verdict::Unknown {
+        return report;
+    }
+    let waits = can_wait(program);
+    if is_safe && job.options.deny_deadlocks {
+        match if waits { prove(job, subject, proves) } else { Ok(subject.without_waiting()) } {
+            Ok(words) => subject.free_of_deadlocks(&mut report, words),
+            Err(other) => report = *other,
+        }
+        return report;
+    }
+    let budget = job.budget();
+    let is_free = || {
+        let mut argument = Argument::new(program, false, &budget).ok()?;
+        argument.refine(Grain::Tests, &budget).ok().filter(|()| argument.is_proof())
+    };
+    if !waits || is_safe && budget.within(FEW_STEPS, is_free).is_some() {
+        return report;
+    }
+    let work = if job.options.deny_deadlocks { ONE_SECOND } else { GLANCE };
+    tell(job, subject, report, &explore::deadlock(program, job.bounds(work)))
+}
+
+/// The same for `explore`, which has found no fault in a search of this much `work`.
+pub(super) fn after_search(job: &Job, subject: Subject, faults: &Exploration, work: u64) -> Report {
+    let Job { options, .. } = job;
+    let work = if options.deny_deadlocks { work } else { 4 * GLANCE };
+    let found = match can_wait(subject.program) {
+        true => explore::deadlock(subject.program, job.bounds(work)),
+        false => Exploration::default(),
+    };
+    let is_weaker = options.deny_deadlocks && !found.cuts.is_empty();
+    let mut report = subject.exploration(if is_weaker { &found } else { faults }, options.allow_races);
+    if options.deny_deadlocks && report.verdict() == Verdict::Verified {
+        subject.free_of_deadlocks(&mut report, Vec::new());
+    }
+    tell(job, subject, report, &found)
+}
+
+fn tell(job: &Job, subject: Subject, mut report: Report, found: &Exploration) -> Report {
+    match &found.bug {
+        Some(bug) if job.options.deny_deadlocks => return subject.bug(bug),
+        Some(bug) => subject.warn_of_deadlock(&mut report, bug),
+        None => {}
+    }
+    report
+}
+
+/// One net, and the search for its invariant.
+struct Attempt<'a> {
+    subject: Subject<'a>,
+    argument: Result<Argument, Obstacle>,
+}
+
+impl<'a> Attempt<'a> {
+    fn new(subject: Subject<'a>, tells_copies_apart: bool, budget: &Budget) -> Self {
+        Attempt {
+            subject,
+            argument: budget
+                .within(MANY_STEPS, || Argument::new(subject.program, tells_copies_apart, budget)),
+        }
+    }
+
+    fn net(&self) -> Option<&Net> {
+        self.argument.as_ref().ok().map(|it| &it.net)
+    }
+
+    /// The argument in words, if the grains up to `finest` give one in so many `steps`.
+    fn refine(&mut self, finest: Grain, steps: u64, budget: &Budget) -> Option<Vec<String>> {
+        let argument = self.argument.as_mut().ok()?;
+        budget.within(steps, || argument.refine(finest, budget)).ok().filter(|()| argument.is_proof())?;
+        Some(self.subject.by_argument(argument, &budget.within(SOME_STEPS / 2, || argument.reasons(budget))))
+    }
+}
+
+/// Why there is no deadlock, or else the report that takes the place of the proof of safety.
+///
+/// Proofs and searches for a run take turns, each with more effort than the last.
+fn prove(job: &Job, subject: Subject, is_safe: &dyn Fn(&Source) -> bool) -> Result<Vec<String>, Box<Report>> {
+    let (program, budget) = (subject.program, &job.budget());
+    if program.threads.is_empty() && !program.procs.is_empty() {
+        return Err(subject.perhaps_deadlocked(Doubt::NoThread, &Exploration::default()).into());
+    }
+    let mut found = Exploration::default();
+    let mut look = |work| {
+        found = explore::deadlock(program, job.bounds(work));
+        match &found.bug {
+            Some(bug) => Some(Err(subject.bug(bug).into())),
+            None => found.cuts.is_empty().then(|| Ok(subject.by_exhaustion(&found))),
+        }
+    };
+    let mut plain = Attempt::new(subject, false, budget);
+    let measured = LazyCell::new({
+        let source = plain.net().and_then(|net| with_lengths(subject.source, program, net));
+        || source.filter(is_safe).and_then(|it| Some((lang::read(&it).ok()?, it)))
+    });
+    let mut answer = || {
+        if let Some(answer) =
+            plain.refine(Grain::Places, FEW_STEPS, budget).map(Ok).or_else(|| look(GLANCE / 4))
+        {
+            return Some(answer);
+        }
+        let mut apart =
+            plain.net().is_some_and(|it| it.has_blurred_copies).then(|| Attempt::new(subject, true, budget));
+        let words =
+            apart.iter_mut().chain([&mut plain]).find_map(|it| it.refine(Grain::Places, SOME_STEPS, budget));
+        if let Some(answer) = words.map(Ok).or_else(|| look(GLANCE)) {
+            return Some(answer);
+        }
+        let mut counted = measured
+            .as_ref()
+            .map(|(program, source)| Attempt::new(Subject { source, program }, false, budget));
+        let words = counted.iter_mut().find_map(|it| it.refine(Grain::Places, SOME_STEPS, budget));
+        words.map(Ok).or_else(|| look(ONE_SECOND / 2)).or_else(|| {
+            let mut all = counted.iter_mut().find_map(|it| it.refine(Grain::Pairs, MANY_STEPS, budget));
+            all = all.or_else(|| {
+                apart
+                    .iter_mut()
+                    .chain([&mut plain])
+                    .find_map(|it| it.refine(Grain::Pairs, MANY_STEPS, budget))
+            });
+            all.map(Ok).or_else(|| look(2 * ONE_SECOND))
+        })
+    };
+    answer().unwrap_or_else(|| {
+        let doubt = match &plain.argument {
+            Ok(argument) => argument
+                .suspicion()
+                .map_or(Doubt::Obstacle(GaveUp::OutOfSteps.into()), |it| Doubt::Suspicion(&argument.net, it)),
+            Err(obstacle) => Doubt::Obstacle(*obstacle),
+        };
+        Err(subject.perhaps_deadlocked(doubt, &found).into())
+    })
+}
