@@ -2,9 +2,11 @@
 
 use std::cell::LazyCell;
 
+use itertools::Itertools;
+
 use super::job::Job;
 use crate::budget::{Budget, GaveUp};
-use crate::deadlock::{Argument, Grain, Net, Obstacle, can_wait, with_lengths};
+use crate::deadlock::{Argument, Grain, Locals, Net, Obstacle, can_wait, with_lengths};
 use crate::explore::{self, Exploration, ONE_SECOND};
 use crate::lang::{self, Program, Source};
 use crate::report::{Doubt, Report, Subject, Verdict};
@@ -13,6 +15,8 @@ use crate::report::{Doubt, Report, Subject, Verdict};
 const FEW_STEPS: u64 = 400_000;
 const SOME_STEPS: u64 = 8_000_000;
 const MANY_STEPS: u64 = 50_000_000;
+
+const MOST_REFINEMENTS: usize = 4;
 
 /// The work of the search for a deadlock that nobody has asked for.
 const GLANCE: u64 = ONE_SECOND / 32;
@@ -39,7 +43,7 @@ pub(super) fn after_proof(
     }
     let budget = job.budget();
     let is_free = || {
-        let mut argument = Argument::new(program, false, &budget).ok()?;
+        let mut argument = Argument::new(program, Locals::Blurred, &budget).ok()?;
         argument.refine(Grain::Tests, &budget).ok().filter(|()| argument.is_proof())
     };
     if !waits || is_safe && budget.within(FEW_STEPS, is_free).is_some() {
@@ -81,11 +85,10 @@ struct Attempt<'a> {
 }
 
 impl<'a> Attempt<'a> {
-    fn new(subject: Subject<'a>, tells_copies_apart: bool, budget: &Budget) -> Self {
+    fn new(subject: Subject<'a>, locals: Locals, budget: &Budget) -> Self {
         Attempt {
             subject,
-            argument: budget
-                .within(MANY_STEPS, || Argument::new(subject.program, tells_copies_apart, budget)),
+            argument: budget.within(MANY_STEPS, || Argument::new(subject.program, locals, budget)),
         }
     }
 
@@ -117,7 +120,7 @@ fn prove(job: &Job, subject: Subject, is_safe: &dyn Fn(&Source) -> bool) -> Resu
             None => found.cuts.is_empty().then(|| Ok(subject.by_exhaustion(&found))),
         }
     };
-    let mut plain = Attempt::new(subject, false, budget);
+    let mut plain = Attempt::new(subject, Locals::Blurred, budget);
     let measured = LazyCell::new({
         let source = plain.net().and_then(|net| with_lengths(subject.source, program, net));
         || source.filter(is_safe).and_then(|it| Some((lang::read(&it).ok()?, it)))
@@ -128,21 +131,21 @@ fn prove(job: &Job, subject: Subject, is_safe: &dyn Fn(&Source) -> bool) -> Resu
         {
             return Some(answer);
         }
-        let mut apart =
-            plain.net().is_some_and(|it| it.has_blurred_copies).then(|| Attempt::new(subject, true, budget));
+        let refinements = plain.net().into_iter().flat_map(|it| &it.refinements).take(MOST_REFINEMENTS);
+        let mut finer = refinements.map(|&it| Attempt::new(subject, it, budget)).collect_vec();
         let words =
-            apart.iter_mut().chain([&mut plain]).find_map(|it| it.refine(Grain::Places, SOME_STEPS, budget));
+            finer.iter_mut().chain([&mut plain]).find_map(|it| it.refine(Grain::Places, SOME_STEPS, budget));
         if let Some(answer) = words.map(Ok).or_else(|| look(GLANCE)) {
             return Some(answer);
         }
         let mut counted = measured
             .as_ref()
-            .map(|(program, source)| Attempt::new(Subject { source, program }, false, budget));
+            .map(|(program, source)| Attempt::new(Subject { source, program }, Locals::Blurred, budget));
         let words = counted.iter_mut().find_map(|it| it.refine(Grain::Places, SOME_STEPS, budget));
         words.map(Ok).or_else(|| look(ONE_SECOND / 2)).or_else(|| {
             let mut all = counted.iter_mut().find_map(|it| it.refine(Grain::Pairs, MANY_STEPS, budget));
             all = all.or_else(|| {
-                apart
+                finer
                     .iter_mut()
                     .chain([&mut plain])
                     .find_map(|it| it.refine(Grain::Pairs, MANY_STEPS, budget))

@@ -12,7 +12,7 @@ mod zone;
 
 pub use checker::Suspicion;
 pub use form::{Form, PlaceId, Symbol};
-pub use net::{Datum, Measure, Mutex, Net, Obstacle, Place, Wait, can_wait};
+pub use net::{Datum, Locals, Measure, Mutex, Net, Obstacle, Place, Wait, can_wait};
 pub use reasons::Reasons;
 pub use search::{Grain, with_lengths};
 
@@ -35,10 +35,10 @@ pub struct Argument {
 
 impl Argument {
     /// Tries the order of the mutexes and the guards as they stand, with no invariant.
-    pub fn new(program: &Program, tells_copies_apart: bool, budget: &Budget) -> Result<Argument, Obstacle> {
+    pub fn new(program: &Program, locals: Locals, budget: &Budget) -> Result<Argument, Obstacle> {
         let cfg = Cfg::new(program);
         let with = |ranking| {
-            let plan = Plan { ranking, tells_copies_apart };
+            let plan = Plan { ranking, locals };
             let net = net::net(program, &cfg, &plan, budget)?;
             Ok::<_, Obstacle>(Argument {
                 hazards: Hazards::of(&net, budget)?,

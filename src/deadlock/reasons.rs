@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::Argument;
 use super::checker::{Clause, Invariant, satisfiable};
-use super::form::{Form, PlaceId, Range, Symbol};
+use super::form::{Form, PlaceId, Symbol};
 use super::net::{Net, Place};
 use super::search::{self, Grain};
 use crate::budget::{Budget, Limited};
@@ -66,13 +66,9 @@ impl Argument {
     fn movers(&self, invariant: &Invariant, site: &[PlaceId], budget: &Budget) -> Limited<Vec<PlaceId>> {
         let (net, blocked) = (&self.net, &self.hazards.blocked);
         let unit = |place: PlaceId| net.site(&net.places[place]).unit;
-        let count = Form::count(site.iter().copied());
         budget.spend(invariant.cases.values().map(|it| it.zone.size()).sum())?;
-        let zones = invariant
-            .cases
-            .values()
-            .filter_map(|it| it.zone.clone().and(&count, Range::at_least(1)))
-            .collect_vec();
+        let zones =
+            invariant.cases.values().filter_map(|it| self.hazards.with_some_at(&it.zone, site)).collect_vec();
         let others =
             blocked.iter().map(|it| it.0).filter(|&it| !site.contains(&it) && unit(it) != Unit::Init);
         let (mut needless, mut needed) = (Vec::new(), Vec::new());

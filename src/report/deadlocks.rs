@@ -270,6 +270,7 @@ impl Subject<'_> {
                 format!("({} {})", self.program.unit_name(net.site(place).unit), self.whereabouts(net, place))
             }
             Symbol::Datum(datum) => match net.data[datum].0 {
+                Datum::Pivot => String::new(),
                 Datum::Global(variable) | Datum::Local(_, variable) => {
                     self.program.variables[variable].name.clone()
                 }

@@ -195,6 +195,7 @@ impl Generator<'_> {
     }
 
     fn program(&mut self) -> String {
+        let count = self.kinds.len().min(2) + usize::from(self.kinds[0] % 2);
         let thread = |index| {
             let (copies, body) = (self.any(&["", "", "[2]", "[3]", "[*]", "[*]"]), self.block(0, 0));
             match self.any(&["", "", "true", "*"]) {
@@ -202,7 +203,6 @@ impl Generator<'_> {
                 test => format!("thread w{index}{copies} {{ while {test} {{ {body} }} }}\n"),
             }
         };
-        let count = self.kinds.len().min(2) + usize::from(self.kinds[0] % 2);
         let code = (0..count).map(thread).join("") + &self.helpers.concat();
         let uses = |word: &str| code.contains(word);
         let start = format!(

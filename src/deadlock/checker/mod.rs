@@ -20,6 +20,7 @@ pub struct Hazards {
     pub blocked: standstill::Blocked,
     /// The places at which a thread may be stuck in the middle of its work.
     pub busy: Vec<PlaceId>,
+    prophecy: Form,
 }
 
 /// A hazard that is not ruled out.
@@ -33,7 +34,15 @@ pub enum Suspicion {
 impl Hazards {
     pub fn of(net: &Net, budget: &Budget) -> Limited<Hazards> {
         let (blocked, busy) = standstill::conditions(net, budget)?;
-        Ok(Hazards { cycles: cycles::cycles(net, budget)?, blocked, busy })
+        Ok(Hazards { cycles: cycles::cycles(net, budget)?, blocked, busy, prophecy: net.prophecy.clone() })
+    }
+
+    /// The part of `zone` in which a standstill with a thread at one of `places` has to be ruled out.
+    pub fn with_some_at(&self, zone: &Zone, places: &[PlaceId]) -> Option<Zone> {
+        zone.clone().and_all([
+            (&Form::count(places.iter().copied()), Range::at_least(1)),
+            (&self.prophecy, Range::ZERO),
+        ])
     }
 
     pub fn within(&self, zone: &Zone, budget: &Budget) -> Limited<Option<Suspicion>> {
@@ -45,7 +54,7 @@ impl Hazards {
                 return Ok(Some(Suspicion::Cycle(cycle.clone())));
             }
         }
-        let Some(zone) = zone.clone().and(&Form::count(self.busy.iter().copied()), Range::at_least(1)) else {
+        let Some(zone) = self.with_some_at(zone, &self.busy) else {
             return Ok(None);
         };
         let stuck = satisfiable(zone, self.blocked.iter().map(|it| &it.1).collect(), budget)?;

@@ -6,16 +6,18 @@ use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::build::{Builder, Found, Interruption, Lessons, Origin, Walked};
-use super::pause::FEW_COPIES;
 use super::relevance::{Relevance, Uses};
 use super::thread::{Fact, Frame, Hold, Left, Pause, Position, Thread};
 use super::transitions::{Arrival, Wiring};
-use super::{Datum, Entry, Measure, Mutex, Net, Obstacle, Place, Plan, RoleId, Wait};
+use super::{Datum, Entry, Locals, Measure, Mutex, Net, Obstacle, Place, Plan, RoleId, Wait};
 use crate::budget::Budget;
 use crate::deadlock::form::{Form, PlaceId, Range, Symbol};
 use crate::deadlock::zone::Zone;
 use crate::lang::cfg::{Action, Cfg};
 use crate::lang::{Copies, Id, Program, Table, Unit};
+
+/// No larger `t[n]` has its copies told apart.
+const FEW_COPIES: u32 = 4;
 
 pub fn net(program: &Program, cfg: &Cfg, plan: &Plan, budget: &Budget) -> Result<Net, Obstacle> {
     let (uses, mut lessons) = (Uses::of(program), Lessons::default());
@@ -42,7 +44,7 @@ impl Builder<'_> {
         let mut threads = Vec::new();
         for (id, thread) in self.program.threads.iter() {
             let (roles, copies) = match thread.copies {
-                Copies::Exactly(count @ ..=FEW_COPIES) if self.plan.tells_copies_apart => {
+                Copies::Exactly(count @ ..=FEW_COPIES) if self.plan.locals == Locals::Apart => {
                     (count, Copies::Exactly(1))
                 }
                 copies => (1, copies),
@@ -80,7 +82,7 @@ impl Builder<'_> {
             )?);
         }
         let axioms = self.axioms(&places, &started);
-        let is_cleared = |it: &(usize, &Datum)| !matches!(it.1, Datum::Global(_));
+        let is_cleared = |it: &(usize, &Datum)| matches!(it.1, Datum::Field(..) | Datum::Local(..));
         let cleared =
             self.found.data.keys().enumerate().filter(is_cleared).map(|it| (Symbol::Datum(Id::new(it.0)), 0));
         let mut initial = Zone::default();
@@ -98,13 +100,34 @@ impl Builder<'_> {
                 .filter(|it| it.entry().is_some() && !it.holds.is_empty())
                 .cloned()
                 .collect(),
-            has_blurred_copies: self.found.has_blurred_copies,
+            refinements: self.refinements(),
+            prophecy: self.prophecy().unwrap_or_default(),
             start: initial,
             places,
             transitions,
             axioms,
             started,
         })
+    }
+
+    fn refinements(&self) -> Vec<Locals> {
+        let blurred = &self.found.blurred;
+        let is_alike = |datum: &&Datum| {
+            !matches!(datum, Datum::Local(..))
+                && blurred.iter().any(|it| Some(it.0) == self.class_of(**datum))
+        };
+        let apart =
+            blurred.iter().any(|it| matches!(it.1, Copies::Exactly(..=FEW_COPIES))).then_some(Locals::Apart);
+        apart
+            .into_iter()
+            .chain(self.found.data.keys().filter(is_alike).rev().map(|&it| Locals::Around(it)))
+            .collect()
+    }
+
+    fn prophecy(&self) -> Option<Form> {
+        let Locals::Around(datum) = self.plan.locals else { return None };
+        let form = |datum| Some(Form::from(Symbol::Datum(Id::new(self.found.data.get_index_of(&datum)?))));
+        Some(form(datum)?.plus(-1, &form(Datum::Pivot)?))
     }
 
     /// Finds all places that a thread of this kind leads to, and gives its first.

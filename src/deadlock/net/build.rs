@@ -104,7 +104,8 @@ pub struct Found {
     pub values: FxHashMap<VarId, Vec<i64>>,
     /// The mutexes that are held at each use of a condition.
     pub guards: FxHashMap<ConditionId, Vec<Mutex>>,
-    pub has_blurred_copies: bool,
+    /// The classes of the integers that a role with many threads has forgotten, each with how many those are.
+    pub blurred: Vec<(Slot, Copies)>,
 }
 
 impl Builder<'_> {
@@ -134,6 +135,14 @@ impl Builder<'_> {
     pub fn datum(&mut self, datum: Datum, slot: Slot) -> DatumId {
         let range = self.range_of(slot);
         DatumId::new(self.found.data.insert_full(datum, range).0)
+    }
+
+    pub fn class_of(&self, datum: Datum) -> Option<Slot> {
+        match datum {
+            Datum::Global(variable) | Datum::Local(_, variable) => Some(self.program.class_of(variable)),
+            Datum::Field(_, field) => Some(self.program.sorts.class(self.program.fields[field].slot)),
+            Datum::Pivot => None,
+        }
     }
 
     pub fn is_tracked(&self, slot: Slot) -> bool {

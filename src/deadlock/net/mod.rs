@@ -39,8 +39,20 @@ ids! {
 #[derive(Clone, Debug, Default)]
 pub struct Plan {
     pub ranking: Option<Ranking>,
-    /// Whether each copy of a small `t[n]` is a role, and so keeps its integers.
-    pub tells_copies_apart: bool,
+    pub locals: Locals,
+}
+
+/// How a role with many threads remembers an integer that is no constant.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Locals {
+    /// By the literals that it lies between.
+    #[default]
+    Blurred,
+    /// Exactly in a small `t[n]`, each copy of which is a role.
+    Apart,
+    /// By how it compares with the *pivot*, a constant that may be any integer. An invariant then holds for all of
+    /// them. So a standstill need only be ruled out where the pivot is the value that this datum has in it.
+    Around(Datum),
 }
 
 /// Why there is no net.
@@ -77,8 +89,10 @@ pub struct Net {
     pub started: Form,
     /// The places at which a mutex is taken while another is held, those that never block included.
     pub nestings: Vec<Place>,
-    /// Whether some copy of a small `t[n]` has forgotten an integer.
-    pub has_blurred_copies: bool,
+    /// The ways to remember more of the locals, where that has a point.
+    pub refinements: Vec<Locals>,
+    /// This is 0 in the standstills that are to be ruled out.
+    pub prophecy: Form,
 }
 
 #[derive(Clone, Debug)]
@@ -96,6 +110,7 @@ pub enum Datum {
     Field(CellId, FieldId),
     /// Of a role with one thread.
     Local(RoleId, VarId),
+    Pivot,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::build::{Builder, Interruption, Origin};
 use super::evaluate::Ways;
 use super::thread::{Fact, Hold, Left, Path, Pause, Position, Thread};
-use super::{Datum, Mutex};
+use super::{Datum, Locals, Mutex};
 use crate::deadlock::form::{DatumId, Form, Range, Symbol};
 use crate::lang::cfg::Action;
 use crate::lang::{Copies, Slot, Sort, VarId};
@@ -16,8 +16,6 @@ use crate::lang::{Copies, Slot, Sort, VarId};
 const MOST_VALUES: usize = 8;
 /// A value is not told apart in more ways.
 const MOST_CASES: usize = 12;
-/// No larger `t[n]` has its copies told apart.
-pub const FEW_COPIES: u32 = 4;
 
 /// What is remembered of a local.
 #[derive(Clone, Copy)]
@@ -27,6 +25,8 @@ enum Kept {
     Stored(DatumId),
     /// Other locals may have the same symbol.
     Within(Symbol, Range),
+    /// The pivot and this much.
+    Beside(DatumId, Symbol, Range),
 }
 
 impl Builder<'_> {
@@ -120,7 +120,17 @@ impl Builder<'_> {
                 path.effect.updates.insert(datum, value.clone());
                 return Ok(vec![(path, Kept::Stored(datum))]);
             }
-            self.found.has_blurred_copies |= matches!(copies, Copies::Exactly(..=FEW_COPIES));
+            if matches!(self.plan.locals, Locals::Around(it) if self.class_of(it) == Some(class)) {
+                let pivot = self.datum(Datum::Pivot, slot);
+                let distance = value.plus(-1, &Symbol::Datum(pivot).into());
+                let beside = |side: Range| {
+                    let mut path = path.clone().and(&distance, side)?;
+                    let distance = path.unknown(side);
+                    Some((path, Kept::Beside(pivot, distance, side)))
+                };
+                return Ok(Range::ZERO.outside().chain([Range::ZERO]).filter_map(beside).collect());
+            }
+            self.found.blurred.push((class, copies));
         }
         // A value that no other has a bearing on need not be told apart before it is tested.
         let cases = self.cases(slot).into_iter().filter(|it| !it.meet(range).is_empty()).collect_vec();
@@ -161,7 +171,9 @@ impl Builder<'_> {
             _ => None,
         });
         let in_locals = locals.iter().filter_map(|&(local, kept)| match kept {
-            Kept::Within(symbol, range) => Some((symbol, range, self.program.class_of(local))),
+            Kept::Within(symbol, range) | Kept::Beside(_, symbol, range) => {
+                Some((symbol, range, self.program.class_of(local)))
+            }
             _ => None,
         });
         let symbols = locked.chain(in_locals).unique_by(|it| it.0).collect_vec();
@@ -188,6 +200,9 @@ impl Builder<'_> {
             Kept::Constant(constant) => Some(constant.into()),
             Kept::Stored(datum) => Some(Symbol::Datum(datum).into()),
             Kept::Within(symbol, _) => image(symbol).map(Form::from),
+            Kept::Beside(pivot, distance, _) => {
+                Some(Form::from(Symbol::Datum(pivot)).plus(1, &image(distance)?.into()))
+            }
         };
         thread.locals = locals.iter().filter_map(|&(local, kept)| Some((local, value(kept)?))).collect();
         Position { thread, ranges: symbols.iter().map(|it| it.1).collect() }

@@ -168,7 +168,11 @@ impl Survey<'_> {
         };
         for expr in statement.expressions() {
             matters |= has_cas(expr);
-            let decides = matches!(statement.kind, If(..) | While(..) | With(..) | Join(_)) && matters;
+            let mut decides = matches!(statement.kind, If(..) | While(..) | With(..) | Join(_)) && matters;
+            // An assertion is proved, and so may tie more to what is tracked.
+            expr.walk(&mut |part| {
+                decides |= matches!(statement.kind, Assert(_)) && self.is_tracked(part.slot)
+            });
             expr.walk(&mut |part| {
                 if decides || self.is_tracked(part.slot) {
                     part.operands().iter().chain([part]).for_each(|it| self.track(it.slot));

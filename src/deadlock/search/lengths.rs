@@ -78,7 +78,7 @@ pub fn with_lengths(source: &Source, program: &Program, net: &Net) -> Option<Sou
         net.data.values().any(|it| match it.0 {
             Datum::Global(variable) => end == End::Global(variable),
             Datum::Field(_, field) => end == End::Field(field),
-            Datum::Local(..) => false,
+            Datum::Local(..) | Datum::Pivot => false,
         })
     };
     let all = writes(program);
