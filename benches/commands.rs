@@ -1,7 +1,7 @@
 //! The commands as whole processes: wall time and peak memory.
 //!
 //! `cargo bench --bench commands -- COMMAND [FILE…]` measures the given programs, or else the usual ones.
-//! For `refine`, the source of `NAME.ccr` is `NAME.source.ccr`.
+//! `deadlocks` stands for `synth --deny-deadlocks`. For `refine`, the source of `NAME.ccr` is `NAME.source.ccr`.
 
 #[path = "../tests/support/large.rs"]
 mod large;
@@ -21,7 +21,7 @@ fn main() {
     let arguments = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect_vec();
     println!("{:<40}{:>8}{:>12}{:>12}", "", "exit", "median ms", "peak MB");
     match arguments.split_first() {
-        None => ["synth", "rg", "refine", "lin", "bounds"]
+        None => ["synth", "deadlocks", "rg", "refine", "lin", "bounds"]
             .into_iter()
             .for_each(|command| measure_all(command, usual(command))),
         Some((command, [])) => measure_all(command, usual(command)),
@@ -83,6 +83,7 @@ fn usual(command: &str) -> Vec<PathBuf> {
             vec![generated("ring_100".to_owned(), large::ring(100))],
         ]
         .concat(),
+        "deadlocks" => [examples("opposite_orders writers_first"), folder("deadlock")].concat(),
         "refine" => folder("refine"),
         "bounds" => examples(
             "treiber michael_scott dglm dcas_stack elimination_stack atomic_reference priority_queue ttas_lock",
@@ -95,9 +96,10 @@ fn measure_all(command: &str, paths: Vec<PathBuf>) {
     for path in paths.iter().filter(|path| !path.to_string_lossy().ends_with(".source.ccr")) {
         let name = format!("{command} {}", path.file_stem().unwrap_or_default().display());
         let source = (command == "refine").then(|| path.with_extension("source.ccr"));
+        let words: &[&str] = if command == "deadlocks" { &["synth", "--deny-deadlocks"] } else { &[command] };
         let process = |program: &str, before: &[&str]| {
             let mut process = Command::new(program);
-            process.args(before).arg(command).arg(path).args(&source).stdout(Stdio::null());
+            process.args(before).args(words).arg(path).args(&source).stdout(Stdio::null());
             process.output().ok()
         };
         let status = process(BINARY, &[]).and_then(|output| output.status.code()).expect("it runs");

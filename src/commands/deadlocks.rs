@@ -7,8 +7,8 @@ use itertools::Itertools;
 use super::job::Job;
 use crate::budget::{Budget, GaveUp};
 use crate::deadlock::{Argument, Grain, Locals, Net, Obstacle, can_wait, with_lengths};
-use crate::explore::{self, Exploration, ONE_SECOND};
-use crate::lang::{self, Program, Source};
+use crate::explore::{self, Exploration, ONE_SECOND, Quarry};
+use crate::lang::{self, Program, RegionKind, Source};
 use crate::report::{Doubt, Report, Subject, Verdict};
 
 /// The steps of a proof that nobody has asked for, and of each attempt at one that is wanted.
@@ -28,38 +28,30 @@ pub(super) fn after_proof(
     mut report: Report,
     proves: &dyn Fn(&Source) -> bool,
 ) -> Report {
-    let (subject, is_safe) =
-        (Subject { source: &job.source, program }, report.verdict() == Verdict::Verified);
-    if !is_safe && report.verdict() != Verdict::Unknown {
-        return report;
-    }
-    let waits = can_wait(program);
-    if is_safe && job.options.deny_deadlocks {
-        match if waits { prove(job, subject, proves) } else { Ok(subject.without_waiting()) } {
-            Ok(words) => subject.free_of_deadlocks(&mut report, words),
-            Err(other) => report = *other,
+    let subject = Subject { source: &job.source, program };
+    let found = match (report.verdict(), job.options.deny_deadlocks) {
+        (Verdict::Verified, true) => {
+            match if can_wait(program) { prove(job, subject, proves) } else { Ok(subject.without_waiting()) }
+            {
+                Ok(words) => subject.free_of_deadlocks(&mut report, words),
+                Err(other) => return *other,
+            }
+            Exploration::default()
         }
-        return report;
-    }
-    let budget = job.budget();
-    let is_free = || {
-        let mut argument = Argument::new(program, Locals::Blurred, &budget).ok()?;
-        argument.refine(Grain::Tests, &budget).ok().filter(|()| argument.is_proof())
+        (Verdict::Verified | Verdict::Unknown, false) => glance(job, program, GLANCE),
+        (Verdict::Unknown, true) => look(job, program, ONE_SECOND),
+        _ => return report,
     };
-    if !waits || is_safe && budget.within(FEW_STEPS, is_free).is_some() {
-        return report;
-    }
-    let work = if job.options.deny_deadlocks { ONE_SECOND } else { GLANCE };
-    tell(job, subject, report, &explore::deadlock(program, job.bounds(work)))
+    tell(job, subject, report, &found)
 }
 
 /// The same for `explore`, which has found no fault in a search of this much `work`.
 pub(super) fn after_search(job: &Job, subject: Subject, faults: &Exploration, work: u64) -> Report {
     let Job { options, .. } = job;
-    let work = if options.deny_deadlocks { work } else { 4 * GLANCE };
-    let found = match can_wait(subject.program) {
-        true => explore::deadlock(subject.program, job.bounds(work)),
-        false => Exploration::default(),
+    let found = match (options.deny_deadlocks, options.allow_races) {
+        (true, _) => look(job, subject.program, work),
+        (_, true) => look(job, subject.program, 4 * GLANCE),
+        _ => glance(job, subject.program, 4 * GLANCE),
     };
     let is_weaker = options.deny_deadlocks && !found.cuts.is_empty();
     let mut report = subject.exploration(if is_weaker { &found } else { faults }, options.allow_races);
@@ -69,10 +61,37 @@ pub(super) fn after_search(job: &Job, subject: Subject, faults: &Exploration, wo
     tell(job, subject, report, &found)
 }
 
+/// A search that nobody has asked for. It is left out where a short argument shows that no run without a fault has a
+/// deadlock. The larger a program is, the less a glance can see of it, and the less it gets.
+fn glance(job: &Job, program: &Program, work: u64) -> Exploration {
+    let budget = job.budget();
+    let prove = || {
+        let mut argument = Argument::new(program, Locals::Blurred, &budget).ok()?;
+        argument.refine(Grain::Tests, &budget).ok().filter(|()| argument.is_proof())
+    };
+    match can_wait(program) && budget.within(FEW_STEPS, prove).is_none() {
+        true => look(job, program, work / (1 + job.source.text().len() as u64 / 4096)),
+        false => Exploration::default(),
+    }
+}
+
+fn look(job: &Job, program: &Program, work: u64) -> Exploration {
+    if can_wait(program) {
+        explore::deadlock(program, Quarry::Deadlock, job.bounds(work))
+    } else {
+        Exploration::default()
+    }
+}
+
+/// Adds the deadlock that was `found`. Without one it looks for a lost wake-up.
 fn tell(job: &Job, subject: Subject, mut report: Report, found: &Exploration) -> Report {
     match &found.bug {
         Some(bug) if job.options.deny_deadlocks => return subject.bug(bug),
         Some(bug) => subject.warn_of_deadlock(&mut report, bug),
+        None if subject.program.regions.values().any(|it| it.kind == RegionKind::Wait) => {
+            let lost = explore::deadlock(subject.program, Quarry::LostWakeup, job.bounds(GLANCE / 8));
+            lost.bug.iter().for_each(|bug| subject.warn_of_deadlock(&mut report, bug));
+        }
         None => {}
     }
     report
@@ -114,7 +133,7 @@ fn prove(job: &Job, subject: Subject, is_safe: &dyn Fn(&Source) -> bool) -> Resu
     }
     let mut found = Exploration::default();
     let mut look = |work| {
-        found = explore::deadlock(program, job.bounds(work));
+        found = look(job, program, work);
         match &found.bug {
             Some(bug) => Some(Err(subject.bug(bug).into())),
             None => found.cuts.is_empty().then(|| Ok(subject.by_exhaustion(&found))),

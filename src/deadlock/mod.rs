@@ -6,13 +6,15 @@
 mod checker;
 mod form;
 mod net;
+#[cfg(test)]
+mod properties;
 mod reasons;
 mod search;
 mod zone;
 
 pub use checker::Suspicion;
 pub use form::{Form, PlaceId, Symbol};
-pub use net::{Datum, Locals, Measure, Mutex, Net, Obstacle, Place, Wait, can_wait};
+pub use net::{Datum, Locals, Measure, Mutex, Net, Obstacle, Place, Ranking, Wait, can_wait};
 pub use reasons::Reasons;
 pub use search::{Grain, with_lengths};
 

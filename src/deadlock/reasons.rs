@@ -10,6 +10,9 @@ use super::search::{self, Grain};
 use crate::budget::{Budget, Limited};
 use crate::lang::{Span, Unit};
 
+/// Where there are cases, an equality is no part of the proof, and is shown only if it is short.
+const MOST_TERMS_BESIDE_CASES: usize = 4;
+
 #[derive(Default)]
 pub struct Reasons {
     /// Each statement at which a thread may wait in the middle of its work, by one of its places. With it are
@@ -54,12 +57,10 @@ impl Argument {
         let waits = sites.iter().map(|site| (site[0], self.movers(invariant, site, budget).ok())).collect();
         let sums = (!invariant.predicates.is_empty())
             .then(|| search::invariant(net, search::predicates(net, Grain::Sums), None, budget));
-        let equalities = sums.and_then(|it| it.ok()?.ok()).map(|it| equalities(&it)).unwrap_or_default();
-        Reasons {
-            waits,
-            equalities,
-            cases: invariant.cases.keys().filter(|key| key.first() == Some(&true)).count(),
-        }
+        let mut equalities = sums.and_then(|it| it.ok()?.ok()).map(|it| equalities(&it)).unwrap_or_default();
+        let cases = invariant.cases.keys().filter(|key| key.first() == Some(&true)).count();
+        equalities.retain(|it| cases == 1 || it.terms.len() <= MOST_TERMS_BESIDE_CASES);
+        Reasons { waits, equalities, cases }
     }
 
     /// Leaves out one site after another, as long as a thread at the others can always move.
@@ -71,7 +72,9 @@ impl Argument {
             invariant.cases.values().filter_map(|it| self.hazards.with_some_at(&it.zone, site)).collect_vec();
         let others =
             blocked.iter().map(|it| it.0).filter(|&it| !site.contains(&it) && unit(it) != Unit::Init);
-        let (mut needless, mut needed) = (Vec::new(), Vec::new());
+        // Where a guard reads a local, it may hold for one thread and not for the next.
+        let differs = !site.iter().map(|&it| net.places[it].entry().map(|it| &it.closed)).all_equal();
+        let (mut needless, mut needed) = (Vec::new(), Vec::from_iter(differs.then_some(site[0])));
         // Those that wait for work, and copies of the waiter itself, make the least telling reasons.
         let order = |other: &Vec<PlaceId>| (unit(other[0]) != unit(site[0]), !net.places[other[0]].is_idle);
         for other in net.sites(others).into_iter().sorted_by_key(order) {

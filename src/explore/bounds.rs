@@ -16,6 +16,8 @@ pub enum Quarry {
     AllLeaks,
     /// A state in which threads wait for ever.
     Deadlock,
+    /// One in which all are idle, and a sleeper would go on if it were woken.
+    LostWakeup,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -23,6 +23,7 @@ pub use faults::{deadlock, explore};
 pub use histories::{Call, History, histories};
 pub use inclusion::{Comparison, Divergence, compare};
 pub use interpreter::machine::{Cut, FaultKind};
+pub use interpreter::waiting::Halt;
 pub use telling::replay::{Bug, Deed, Detail, Step, Story, Witness};
 pub use telling::scenes::{Scene, Shown};
 pub use telling::tour::tour;

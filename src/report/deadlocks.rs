@@ -8,7 +8,8 @@ use super::style::counted;
 use super::{Diagnostic, Level, Report, Subject};
 use crate::budget::GaveUp;
 use crate::deadlock::{
-    Argument, Datum, Form, Measure, Mutex, Net, Obstacle, Place, PlaceId, Reasons, Suspicion, Symbol, Wait,
+    Argument, Datum, Form, Measure, Mutex, Net, Obstacle, Place, PlaceId, Ranking, Reasons, Suspicion,
+    Symbol, Wait,
 };
 use crate::explore::Exploration;
 use crate::lang::{Copies, ResourceId, Unit};
@@ -53,31 +54,31 @@ impl Subject<'_> {
     pub fn by_argument(&self, argument: &Argument, reasons: &Reasons) -> Vec<String> {
         let (net, mut sentences) = (&argument.net, self.order(argument));
         let waits = |place: &Place| {
-            format!("While {} waits for {} {}", self.who(net, place), self.wish(net, place), self.spot(place))
+            format!("{} waits for {} {}", self.who(net, place), self.wish(net, place), self.spot(place))
         };
-        let wait = |(place, movers): &(PlaceId, Option<Vec<PlaceId>>)| {
-            let (place, mover) = (&net.places[*place], |it: &PlaceId| &net.places[*it]);
-            let mover = |it| format!("{} {}", self.who(net, mover(it)), self.whereabouts(net, mover(it)));
+        let idle = net.places.values().filter(|it| it.is_idle && is_for_a_state(it));
+        let idle = idle.sorted_by_key(|it| net.site(it)).map(waits).unique().collect_vec();
+        let busy = reasons.waits.iter().map(|it| waits(&net.places[it.0])).collect_vec();
+        let reason = |((place, movers), wait): (&(PlaceId, Option<Vec<PlaceId>>), &String)| {
+            let wait =
+                if idle.contains(wait) { format!("{wait} in the middle of its work") } else { wait.clone() };
+            let mover = |&it: &PlaceId| {
+                format!("{} {}", self.who(net, &net.places[it]), self.whereabouts(net, &net.places[it]))
+            };
             match movers.as_ref().map(|it| listed(it.iter().map(mover).unique(), "or")) {
-                Some(none) if none.is_empty() && is_for_a_state(place) => format!(
-                    "There is never a need for {} to wait for {} {}.",
-                    self.who(net, place),
-                    self.wish(net, place),
-                    self.spot(place)
-                ),
-                Some(none) if none.is_empty() => {
-                    format!("{}, the thread that it needs is not stuck.", waits(place))
+                Some(none) if none.is_empty() && is_for_a_state(&net.places[*place]) => {
+                    format!("It never happens that {wait}.")
                 }
-                Some(movers) => format!("{}, {movers} can go on.", waits(place)),
-                None => format!("{}, some other thread can go on.", waits(place)),
+                Some(none) if none.is_empty() => {
+                    format!("While {wait}, the thread that it needs is not stuck.")
+                }
+                Some(movers) => format!("While {wait}, {movers} can go on."),
+                None => format!("While {wait}, some other thread can go on."),
             }
         };
-        sentences.extend(first_few(reasons.waits.iter().map(wait), "wait"));
-        let is_told =
-            |place: &Place| reasons.waits.iter().any(|it| net.site(&net.places[it.0]) == net.site(place));
-        let idle = net.places.values().filter(|it| it.is_idle && is_for_a_state(it) && !is_told(it));
-        let idle = idle.sorted_by_key(|it| net.site(it)).map(|it| format!("{}, it is idle.", waits(it)));
-        sentences.extend(first_few(idle, "idle wait"));
+        sentences.extend(first_few(reasons.waits.iter().zip(&busy).map(reason), "wait"));
+        let only_idle = idle.iter().filter(|it| !busy.contains(it));
+        sentences.extend(first_few(only_idle.map(|wait| format!("While {wait}, it is idle.")), "idle wait"));
         let facts = reasons
             .equalities
             .iter()
@@ -85,13 +86,13 @@ impl Subject<'_> {
             .take(MOST_SENTENCES)
             .collect_vec();
         sentences.extend(
-            (!facts.is_empty()).then(|| {
-                format!("With the number of threads at a place in parentheses: {}.", facts.join("; "))
-            }),
+            (!facts.is_empty())
+                .then(|| "These always hold, where parentheses count the threads at a place:".to_owned()),
         );
+        sentences.extend(facts);
         sentences.extend((reasons.cases > 1).then(|| {
             format!(
-                "That holds in each of {} cases of where the threads are and what they test.",
+                "This was checked in each of {} cases of where the threads are and what they test.",
                 reasons.cases
             )
         }));
@@ -158,7 +159,7 @@ impl Subject<'_> {
                 let mut its =
                     regions.filter(|it| it.1.cell.is_some_and(|it| self.program.class_of(it) == class));
                 format!(
-                    "any `{}`",
+                    "`{}`",
                     its.next().map_or_else(|| name(resource).clone(), |it| self.program.mutex_name(it.0))
                 )
             }
@@ -212,52 +213,46 @@ impl Subject<'_> {
             let what = if tier.len() > 1 {
                 format!("{} nest in both orders", names(tier, "and"))
             } else {
-                format!("Two of {} nest", names(tier, "and"))
+                format!("Mutexes such as {} nest", names(tier, "and"))
             };
             let field = |&it| format!("`{}`", self.program.fields[it].name);
-            Some(
-                match (argument.plan.ranking.as_ref().map(|it| &it.measure), first.holds.iter().find(is_gate))
+            Some(match (&argument.plan.ranking, first.holds.iter().find(is_gate)) {
+                (_, Some(&gate)) if !tier.contains(&gate) => {
+                    format!("{what}, but always under {}.", self.mutex(net, gate))
+                }
+                (Some(Ranking { measure, rises, .. }), _)
+                    if places.iter().all(|it| it.entry().is_some_and(|it| it.ascends)) =>
                 {
-                    (_, Some(&gate)) if !tier.contains(&gate) => {
-                        format!("{what}, but always under {}.", self.mutex(net, gate))
-                    }
-                    (Some(measure), _) if places.iter().all(|it| it.entry().is_some_and(|it| it.ascends)) => {
-                        match measure {
-                            Measure::Links(links) => format!(
-                                "{what} only along {}, and no write closes a ring of such links.",
-                                listed(links.iter().map(field), "and")
-                            ),
-                            Measure::Key { field: key, rises } => {
-                                format!(
-                                    "{what} only by {} {}, which never changes.",
-                                    if *rises { "rising" } else { "falling" },
-                                    field(key)
-                                )
-                            }
+                    match measure {
+                        Measure::Links(links) => format!(
+                            "{what} only {} {}, and no write closes a ring of such links.",
+                            if *rises { "along" } else { "against" },
+                            listed(links.iter().map(field), "and")
+                        ),
+                        Measure::Key(key) => {
+                            format!(
+                                "{what} only by {} {}, which never changes.",
+                                if *rises { "rising" } else { "falling" },
+                                field(key)
+                            )
                         }
                     }
-                    _ if places.iter().all(|it| it.role == first.role)
-                        && net.roles[first.role].is_single() =>
-                    {
-                        format!(
-                            "{what}, but only in {}, which is one thread.",
-                            self.program.unit_name(net.roles[first.role].unit)
-                        )
-                    }
-                    _ => {
-                        let lines = places
-                            .iter()
-                            .map(|it| self.line(it.span))
-                            .sorted()
-                            .dedup()
-                            .map(|it| it.to_string());
-                        format!(
-                            "{what}, but the threads that would close a cycle at line {} are never there at once.",
-                            listed(lines, "and")
-                        )
-                    }
-                },
-            )
+                }
+                _ if places.iter().all(|it| it.role == first.role) && net.roles[first.role].is_single() => {
+                    format!(
+                        "{what}, but only in {}, which is one thread.",
+                        self.program.unit_name(net.roles[first.role].unit)
+                    )
+                }
+                _ => {
+                    let lines =
+                        places.iter().map(|it| self.line(it.span)).sorted().dedup().map(|it| it.to_string());
+                    format!(
+                        "{what}, but the threads that would close a cycle are never at line {} at once.",
+                        listed(lines, "and")
+                    )
+                }
+            })
         };
         order.into_iter().chain(first_few(tiers.iter().filter_map(exception), "group")).collect()
     }

@@ -22,6 +22,8 @@ pub enum Level {
     Unsafe,
     /// A run in which threads wait for ever.
     Deadlock,
+    /// One in which an idle thread sleeps for ever, though it could go on.
+    LostWakeup,
     /// Code that is safe only because it never runs.
     Vacuous,
     Bug,
@@ -87,6 +89,7 @@ impl Diagnostic {
             | Level::Unprotected
             | Level::Unsafe
             | Level::Deadlock
+            | Level::LostWakeup
             | Level::Vacuous => Shown::WARNING,
             Level::Bug => Shown::ERROR.with_name("bug"),
             Level::NoProof => Shown::WARNING.with_name("no proof"),

@@ -78,7 +78,7 @@ pub struct Report {
     finding: Option<Diagnostic>,
     proof: Option<proof::Proof>,
     bug: Option<bug::Run>,
-    /// The run that a warning of a deadlock tells.
+    /// The run that a warning of a deadlock or a lost wake-up tells.
     deadlock: Option<bug::Run>,
     search: Option<search::Search>,
     query: Option<queries::Answer>,

@@ -144,3 +144,16 @@ test("a shared cell is drawn once, with all its readers", async () => {
   assert.match(await page.innerText("header"), /reading counts the threads/);
   assert.deepEqual(problems, []);
 });
+
+test("a deadlock is drawn as a cycle, on a phone too", async () => {
+  for (const width of [1280, 360]) {
+    const { page, problems } = await open(example("opposite_orders"), { viewport: { width, height: 740 } });
+    assert.equal(await page.getAttribute(".waits", "aria-label"), "save waits for savings; savings held by spend; spend waits for checking; checking held by save");
+    const boxes = await page.locator(".waits rect").evaluateAll((all) => all.map((it) => it.getBoundingClientRect().toJSON()));
+    const overlap = (a, b) => a !== b && a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
+    assert.equal(boxes.length, 4);
+    assert.ok(boxes.every((a) => a.left >= 0 && a.right <= width && !boxes.some((b) => overlap(a, b))));
+    assert.equal(await page.locator(".waits > path").count(), 4);
+    assert.deepEqual(problems, []);
+  }
+});

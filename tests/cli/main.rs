@@ -9,6 +9,7 @@ mod bugs;
 mod checker;
 mod command_line;
 mod counting;
+mod deadlocks;
 mod errors;
 mod formulas;
 mod inference;

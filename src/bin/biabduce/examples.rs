@@ -44,6 +44,8 @@ pub const EXAMPLES: &[Example] = bundle![
     no_lost_update,
     double_free,
     check_then_act,
+    opposite_orders,
+    writers_first,
     ready_flag,
     peterson,
     spinlock,

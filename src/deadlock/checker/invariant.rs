@@ -96,9 +96,8 @@ impl Invariant {
         if self.predicates.is_empty() && self.cases.values().any(|it| it.claims.is_empty()) {
             return Ok(true);
         }
-        let begin = Transition { guard: net.start.clone(), updates: Vec::new() };
         let steps = self.cases.values().flat_map(|case| net.transitions.iter().map(|it| (&case.zone, it)));
-        for (zone, transition) in [(&net.axioms, &begin)].into_iter().chain(steps) {
+        for (zone, transition) in [(&net.axioms, &net.start)].into_iter().chain(steps) {
             for piece in self.pieces(zone, transition, budget)? {
                 if self.escape(&piece, &transition.updates, budget)?.is_some() {
                     return Ok(false);

@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::build::{Builder, Found, Interruption, Lessons, Origin, Walked};
+use super::build::{Builder, Found, Lessons, Origin, Walked};
 use super::relevance::{Relevance, Uses};
 use super::thread::{Fact, Frame, Hold, Left, Pause, Position, Thread};
 use super::transitions::{Arrival, Wiring};
-use super::{Datum, Entry, Locals, Measure, Mutex, Net, Obstacle, Place, Plan, RoleId, Wait};
+use super::{Datum, Entry, Locals, Measure, Mutex, Net, Obstacle, Place, Plan, RoleId, Transition, Wait};
 use crate::budget::Budget;
 use crate::deadlock::form::{Form, PlaceId, Range, Symbol};
 use crate::deadlock::zone::Zone;
@@ -22,17 +22,19 @@ const FEW_COPIES: u32 = 4;
 pub fn net(program: &Program, cfg: &Cfg, plan: &Plan, budget: &Budget) -> Result<Net, Obstacle> {
     let (uses, mut lessons) = (Uses::of(program), Lessons::default());
     let key = plan.ranking.iter().filter_map(|it| match it.measure {
-        Measure::Key { field, .. } => Some(program.sorts.class(program.fields[field].slot)),
+        Measure::Key(field) => Some(program.sorts.class(program.fields[field].slot)),
         Measure::Links(_) => None,
     });
+    lessons.anonymous.clone_from(&uses.numerous);
     let tracked: FxHashSet<_> = uses.locked.iter().copied().chain(key).collect();
     loop {
         let relevance = Relevance::of(program, tracked.clone(), &lessons.anonymous, budget)?;
-        let (lessons, found) = (&mut lessons, Found::default());
-        match (Builder { program, cfg, uses: &uses, plan, budget, lessons, relevance, found }).build() {
-            Ok(net) => return Ok(net),
-            Err(Interruption::Obstacle(obstacle)) => return Err(obstacle),
-            Err(Interruption::Restart) => {}
+        let found = Found::default();
+        let net =
+            Builder { program, cfg, uses: &uses, plan, budget, lessons: &mut lessons, relevance, found }
+                .build();
+        if !std::mem::take(&mut lessons.is_stale) {
+            return net;
         }
     }
 }
@@ -102,7 +104,7 @@ impl Builder<'_> {
                 .collect(),
             refinements: self.refinements(),
             prophecy: self.prophecy().unwrap_or_default(),
-            start: initial,
+            start: Transition { way: [number(start); 2], guard: initial, updates: Vec::new() },
             places,
             transitions,
             axioms,
@@ -215,6 +217,8 @@ impl Builder<'_> {
         let knows = |held: &Hold, fact: fn(Symbol, Symbol) -> Fact| {
             held.cell.zip(wanted.cell).is_some_and(|(a, b)| thread.knows(fact(a, b)))
         };
+        let rises = self.plan.ranking.as_ref().is_none_or(|it| it.rises);
+        let precedes = if rises { Fact::Below } else { |a, b| Fact::Below(b, a) };
         let mut of_its_class = thread.held.iter().filter(|it| class(it.mutex) == class(wanted.mutex));
         let mut alike = thread.held.iter().filter(|it| it.mutex == wanted.mutex);
         let apart = |zone: &Zone| {
@@ -239,8 +243,8 @@ impl Builder<'_> {
             },
             closed: self.found.exits[id].closed.iter().map(apart).collect(),
             is_woken: matches!(thread.pause, Pause::Woken(_)),
-            ascends: !wanted.mutex.is_definite() && of_its_class.all(|it| knows(it, Fact::Below)),
-            may_hold_it: alike.any(|it| !knows(it, Fact::Differ) && !knows(it, Fact::Below)),
+            ascends: !wanted.mutex.is_definite() && of_its_class.all(|it| knows(it, precedes)),
+            may_hold_it: alike.any(|it| !knows(it, Fact::Differ) && !knows(it, precedes)),
         }
     }
 

@@ -1,6 +1,6 @@
 //! The state of the walk that finds the places of a net.
 //!
-//! The walk hopes for the best, such as that each cell can have a name. Where that fails it learns so, and starts again.
+//! The walk hopes for the best, such as that each cell can have a name. Where that fails it learns so, and is then done again.
 
 use indexmap::{IndexMap, IndexSet};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
@@ -8,7 +8,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use super::relevance::{Relevance, Uses};
 use super::thread::{Effect, Position};
 use super::{Datum, Mutex, Obstacle, Plan, Role, RoleId};
-use crate::budget::{Budget, GaveUp};
+use crate::budget::Budget;
 use crate::deadlock::form::{DatumId, PlaceId, Range};
 use crate::deadlock::zone::Zone;
 use crate::lang::cfg::{Cfg, NodeId};
@@ -42,27 +42,11 @@ pub struct Lessons {
     pub wide: FxHashSet<VarId>,
     /// The conditions that no one mutex guards.
     pub exposed: FxHashSet<ConditionId>,
+    /// Whether the present walk has gone against one of these before it learnt it.
+    pub is_stale: bool,
 }
 
-pub enum Interruption {
-    /// There is a new lesson.
-    Restart,
-    Obstacle(Obstacle),
-}
-
-pub type Walked<T> = Result<T, Interruption>;
-
-impl From<Obstacle> for Interruption {
-    fn from(obstacle: Obstacle) -> Interruption {
-        Interruption::Obstacle(obstacle)
-    }
-}
-
-impl From<GaveUp> for Interruption {
-    fn from(why: GaveUp) -> Interruption {
-        Obstacle::from(why).into()
-    }
-}
+pub type Walked<T> = Result<T, Obstacle>;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Step {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use itertools::Itertools;
 
-use super::build::{Builder, Interruption, Origin};
+use super::build::{Builder, Origin};
 use super::evaluate::Ways;
 use super::thread::{Fact, Frame, Left, Path, Pause, Thread};
 use super::{Obstacle, RoleId};
@@ -29,7 +29,7 @@ impl Builder<'_> {
             return match matches!(self.origin(path.thread.role), Origin::Recursion(_))
                 && !path.thread.held.is_empty()
             {
-                true => Err(Obstacle::Recursion(self.span(&path.thread)).into()),
+                true => Err(Obstacle::Recursion(self.span(&path.thread))),
                 false => Ok(vec![(path, Some(Pause::Ended))]),
             };
         }
@@ -190,9 +190,7 @@ impl Builder<'_> {
         let class = self.program.sorts.class(self.program.slot_of(place));
         let handles = &mut self.lessons.roles[role.index()].handles;
         handles.extend((!handles.contains(&class)).then_some(class));
-        if self.lessons.anonymous.insert(class) {
-            return Err(Interruption::Restart);
-        }
+        self.drop_names(class);
         self.then(ways, |this, mut path, ()| {
             let value = path.unknown(this.range_of(class).meet(Range::at_least(1)));
             path.thread.facts.insert(Fact::Child(value, role));

@@ -6,7 +6,7 @@
 
 use itertools::Itertools;
 
-use super::build::{Builder, Interruption, Site, Walked};
+use super::build::{Builder, Site};
 use super::thread::{Hold, Path, Thread};
 use super::{CellId, Datum, Mutex};
 use crate::deadlock::form::{Form, LARGEST, Range, Symbol};
@@ -57,22 +57,20 @@ impl Builder<'_> {
     }
 
     /// The address that the `new()` for `place` gives. It is this `part` of its statement.
-    pub fn allocate(&mut self, path: &mut Path, place: Place, part: usize) -> Walked<Form> {
+    pub fn allocate(&mut self, path: &mut Path, place: Place, part: usize) -> Form {
         let class = self.program.sorts.class(self.program.slot_of(place));
-        if !self.is_named(class) {
+        let site = self.site(&path.thread, part).filter(|_| self.is_named(class));
+        let has_room = |site: &Site| {
+            self.lessons.cells.contains_key(site) || self.cells_of(class).len() < MOST_CELLS_OF_A_CLASS
+        };
+        let Some(site) = site.filter(has_room) else {
+            self.drop_names(class);
             let address = path.unknown(self.range_of(class).meet(Range::at_least(1)));
             self.note_fresh(&mut path.thread, class, address);
-            return Ok(address.into());
-        }
-        let Some(site) = self.site(&path.thread, part) else { return Err(self.drop_names(class)) };
+            return address.into();
+        };
         let (index, known) = self.lessons.cells.insert_full(site, (class, place));
-        let cells = self.cells_of(class);
-        if cells.len() > MOST_CELLS_OF_A_CLASS {
-            return Err(self.drop_names(class));
-        }
-        if known.is_none() && self.found.closed_classes.contains(&class) {
-            return Err(Interruption::Restart);
-        }
+        self.lessons.is_stale |= known.is_none() && self.found.closed_classes.contains(&class);
         for (field, info) in self.program.fields.iter().filter(|it| self.uses.fields.contains(&(class, it.0)))
         {
             if self.is_tracked(info.slot) {
@@ -82,12 +80,11 @@ impl Builder<'_> {
                     .insert(self.datum(Datum::Field(CellId::new(index), field), info.slot), content.into());
             }
         }
-        Ok(cells.iter().find(|it| it.0.index() == index).map_or(0, |it| it.1).into())
+        self.cells_of(class).iter().find(|it| it.0.index() == index).map_or(0, |it| it.1).into()
     }
 
-    fn drop_names(&mut self, class: Slot) -> Interruption {
-        self.lessons.anonymous.insert(class);
-        Interruption::Restart
+    pub fn drop_names(&mut self, class: Slot) {
+        self.lessons.is_stale |= self.lessons.anonymous.insert(class);
     }
 
     /// The ways in which `pointer` leads to a cell.

@@ -7,7 +7,7 @@
 use itertools::Itertools;
 use rustc_hash::FxHashSet;
 
-use super::build::{Builder, Exits, Interruption, Origin, Step, Walked};
+use super::build::{Builder, Exits, Origin, Step, Walked};
 use super::calls::{Moves, going};
 use super::evaluate::Ways;
 use super::relevance::has_cas;
@@ -61,7 +61,7 @@ impl<'a> Builder<'a> {
                 continue;
             };
             if path.thread.is_atomic() && !matches!(pause, Pause::Working | Pause::Halted) {
-                return Err(Obstacle::WaitInAtomic(self.span(&path.thread)).into());
+                return Err(Obstacle::WaitInAtomic(self.span(&path.thread)));
             }
             path.thread.pause = pause;
             for (path, next) in self.positions(path)? {
@@ -102,7 +102,7 @@ impl<'a> Builder<'a> {
             return Ok(Vec::new());
         }
         if alike >= MOST_OF_A_CLASS && !hold.mutex.is_definite() || path.thread.held.len() >= MOST_MUTEXES {
-            return Err(Obstacle::ManyMutexes(self.span(&path.thread)).into());
+            return Err(Obstacle::ManyMutexes(self.span(&path.thread)));
         }
         path.thread.held.push(hold);
         path.thread.held.sort_by_key(|it| it.mutex);
@@ -110,9 +110,9 @@ impl<'a> Builder<'a> {
             self.store(&mut path, saved, address);
         }
         let Some(guard) = guard else { return Ok(going(vec![(path, ())], next)) };
-        let (open, shut): (Vec<_>, Vec<_>) = self.test(path, guard)?.into_iter().partition(|it| it.1);
+        let shut = self.forced(path.clone(), guard, false)?;
         closed.extend(shut.into_iter().map(|it| self.about_data(it.0.effect.guard, |_| false)).unique());
-        Ok(going(open, next))
+        Ok(going(self.test(path, guard)?.into_iter().filter(|it| it.1).collect(), next))
     }
 
     /// Whether the next action of `thread` cannot be moved past those of others.
@@ -196,13 +196,13 @@ impl<'a> Builder<'a> {
             Action::Sleep(condition, region, next) => {
                 let ways = self.release(path, region)?;
                 self.then(ways, |this, mut path, hold| {
-                    this.note_use(condition, &[hold])?;
+                    this.note_use(condition, &[hold]);
                     path.thread.go(next);
                     Ok(vec![(path, Some(Pause::Asleep(condition, hold)))])
                 })?
             }
             Action::Signal(condition, wakes_all, next) => {
-                self.note_use(condition, &path.thread.held)?;
+                self.note_use(condition, &path.thread.held);
                 path.effect.wakes.push((condition, wakes_all));
                 going(vec![(path, ())], next)
             }
@@ -238,7 +238,7 @@ impl<'a> Builder<'a> {
         self.then(ways, |this, path, hold| {
             let exact = path.thread.held.iter().position(|&it| it == hold);
             if exact.is_none() && matches!(this.origin(path.thread.role), Origin::Recursion(_)) {
-                return Err(Obstacle::Recursion(this.span(&path.thread)).into());
+                return Err(Obstacle::Recursion(this.span(&path.thread)));
             }
             let alike = path.thread.held.iter().positions(|it| it.mutex == hold.mutex);
             let without = |at| {
@@ -250,14 +250,10 @@ impl<'a> Builder<'a> {
         })
     }
 
-    fn note_use(&mut self, condition: ConditionId, held: &[Hold]) -> Walked<()> {
+    fn note_use(&mut self, condition: ConditionId, held: &[Hold]) {
         let held = held.iter().map(|it| it.mutex).filter(|it| it.is_definite()).collect_vec();
         let guards = self.found.guards.entry(condition).or_insert_with(|| held.clone());
         guards.retain(|it| held.contains(it));
-        if guards.is_empty() && self.lessons.exposed.insert(condition) {
-            Err(Interruption::Restart)
-        } else {
-            Ok(())
-        }
+        self.lessons.is_stale |= guards.is_empty() && self.lessons.exposed.insert(condition);
     }
 }

@@ -131,7 +131,7 @@ impl Builder<'_> {
                 let values = match value {
                     Value::Of(expr) => this.value_if_tracked(path, expr)?,
                     Value::New if this.is_tracked(this.program.slot_of(*place)) => {
-                        let address = this.allocate(&mut path, *place, part)?;
+                        let address = this.allocate(&mut path, *place, part);
                         vec![(path, address)]
                     }
                     Value::New => vec![(path, Form::default())],
@@ -205,6 +205,27 @@ impl Builder<'_> {
         let is_evaluated =
             self.is_tracked(expr.slot) || has_cas(expr) || matches!(expr.kind, ExprKind::Bool(_));
         if is_evaluated { self.test(path, expr) } else { Ok(either_way(path)) }
+    }
+
+    /// The ways on which `expr` has this `outcome`, whichever way each `*` in it that is a test comes out.
+    pub fn forced(&mut self, path: Path, expr: &Expr, outcome: bool) -> Ways<()> {
+        match &expr.kind {
+            ExprKind::Any => Ok(Vec::new()),
+            ExprKind::Not(inner) => self.forced(path, inner, !outcome),
+            ExprKind::Binary(operator @ (Operator::And | Operator::Or), both) if !has_cas(expr) => {
+                let firsts = self.forced(path.clone(), &both[0], outcome)?;
+                match outcome == (*operator == Operator::And) {
+                    true => self.then(firsts, |this, path, ()| this.forced(path, &both[1], outcome)),
+                    false => Ok([firsts, self.forced(path, &both[1], outcome)?].concat()),
+                }
+            }
+            _ => Ok(self
+                .test(path, expr)?
+                .into_iter()
+                .filter(|it| it.1 == outcome)
+                .map(|it| (it.0, ()))
+                .collect()),
+        }
     }
 
     pub fn test(&mut self, path: Path, expr: &Expr) -> Ways<bool> {

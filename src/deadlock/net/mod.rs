@@ -82,7 +82,8 @@ pub struct Net {
     /// The variable that each named cell was made for.
     pub cells: Table<CellId, crate::lang::Place>,
     pub transitions: Vec<Transition>,
-    pub start: Zone,
+    /// Its guard is the states in which a run begins, and it changes nothing.
+    pub start: Transition,
     /// What holds of every state by construction: the range of each symbol, and the size of each role.
     pub axioms: Zone,
     /// 1 once `init` has ended, and 0 before.
@@ -156,13 +157,15 @@ pub struct Entry {
     pub closed: Vec<Zone>,
     /// Whether it is a sleeper that has been woken.
     pub is_woken: bool,
-    /// Whether the cell ranks above each of its class whose mutex is held.
+    /// Whether the ranking of the plan puts the cell after each of its class whose mutex is held.
     pub ascends: bool,
     /// Whether it may hold this very mutex.
     pub may_hold_it: bool,
 }
 
 pub struct Transition {
+    /// From where to where its thread moves.
+    pub way: [PlaceId; 2],
     pub guard: Zone,
     /// All at once. They are in order.
     pub updates: Vec<(Symbol, Form)>,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use itertools::Itertools;
 
-use super::build::{Builder, Interruption, Origin};
+use super::build::{Builder, Origin};
 use super::evaluate::Ways;
 use super::thread::{Fact, Hold, Left, Path, Pause, Position, Thread};
 use super::{Datum, Locals, Mutex};
@@ -109,8 +109,7 @@ impl Builder<'_> {
             let values = self.found.values.entry(local).or_default();
             values.extend((!values.contains(&constant)).then_some(constant));
             if values.len() > MOST_VALUES + self.program.constants(slot).len() {
-                self.lessons.wide.insert(local);
-                return Err(Interruption::Restart);
+                self.lessons.is_stale |= self.lessons.wide.insert(local);
             }
             return Ok(vec![(path, Kept::Constant(constant))]);
         }

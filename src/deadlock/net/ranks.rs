@@ -1,4 +1,4 @@
-//! An order on cells that have no names. Threads that only lock upwards cannot wait in a cycle.
+//! An order on cells that have no names. Threads that only lock in one direction cannot wait in a cycle.
 //!
 //! Each cell has a rank, which is fixed once another cell or thread points to it. By links, ranks are dense, and
 //! each link leads to a higher one; what is no cell ranks above all. By key, the rank is the content of a field.
@@ -15,12 +15,14 @@ use crate::lang::{FieldId, Slot};
 pub struct Ranking {
     pub class: Slot,
     pub measure: Measure,
+    /// Whether threads lock upwards, rather than downwards.
+    pub rises: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Measure {
     Links(Vec<FieldId>),
-    Key { field: FieldId, rises: bool },
+    Key(FieldId),
 }
 
 impl Thread {
@@ -81,7 +83,7 @@ impl<'a> Builder<'a> {
         let measure = &self.plan.ranking.as_ref().filter(|it| it.class == class)?.measure;
         let is_safe = match measure {
             Measure::Links(_) => !self.uses.compared.contains(&class),
-            Measure::Key { .. } => !self.may_confuse_cells(class),
+            Measure::Key(_) => !self.may_confuse_cells(class),
         };
         (is_safe && !self.program.assumes_a_start()).then_some(measure)
     }
@@ -100,7 +102,7 @@ impl<'a> Builder<'a> {
                 path.thread.facts.remove(&Fact::Leaf(cell));
                 path.thread.order(cell, content)
             }
-            Some((&Measure::Key { field: key, .. }, cell)) if key == field => {
+            Some((&Measure::Key(key), cell)) if key == field => {
                 let known =
                     |it: &Fact| if let Fact::Key(of, key) = *it { (of == cell).then_some(key) } else { None };
                 let key = path.thread.facts.iter().find_map(known).unwrap_or(content);
@@ -126,7 +128,7 @@ impl<'a> Builder<'a> {
             Some(Measure::Links(links)) if links.contains(&field) => {
                 is_no_cell || cell.zip(value.symbol()).is_some_and(|(from, to)| thread.link(from, to))
             }
-            Some(&Measure::Key { field: key, .. }) if key == field => {
+            Some(&Measure::Key(key)) if key == field => {
                 thread.facts.retain(|it| !matches!(it, Fact::Key(..) | Fact::Below(..)));
                 *self.origin(thread.role) == Origin::Init
                     || cell.is_some_and(|it| thread.knows(Fact::Fresh(it)))
@@ -134,7 +136,7 @@ impl<'a> Builder<'a> {
             _ => true,
         };
         thread.publish(value);
-        keeps_ranks.then_some(()).ok_or(Obstacle::Unranked.into())
+        keeps_ranks.then_some(()).ok_or(Obstacle::Unranked)
     }
 
     /// Turns what the step has tested of keys into an order of their cells.
@@ -142,8 +144,6 @@ impl<'a> Builder<'a> {
         let pair = |it: Fact| if let Fact::Key(cell, key) = it { Some((cell, key)) } else { None };
         let keys = path.thread.facts.iter().copied().filter_map(pair).collect_vec();
         path.thread.facts.retain(|it| pair(*it).is_none());
-        let rises =
-            self.plan.ranking.iter().all(|it| !matches!(it.measure, Measure::Key { rises: false, .. }));
         for (&(a, first), &(b, second)) in keys.iter().cartesian_product(&keys).filter(|(a, b)| a != b) {
             if path
                 .effect
@@ -151,8 +151,7 @@ impl<'a> Builder<'a> {
                 .breach(&Form::from(second).plus(-1, &first.into()), Range::at_least(1), self.budget)?
                 .is_none()
             {
-                let (low, high) = if rises { (a, b) } else { (b, a) };
-                path.thread.order(low, high);
+                path.thread.order(a, b);
             }
         }
         Ok(())

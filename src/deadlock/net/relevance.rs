@@ -7,7 +7,7 @@ use rustc_hash::FxHashSet;
 use crate::budget::{Budget, Limited};
 use crate::lang::{
     Block, Expr, ExprKind, FieldId, Operator, Place, ProcId, Program, Slot, Statement, StatementKind, Table,
-    Unit,
+    Unit, Value,
 };
 
 type Classes = FxHashSet<Slot>;
@@ -26,6 +26,8 @@ pub struct Uses {
     pub compared: Classes,
     pub computed: Classes,
     pub disposed: Classes,
+    /// A `new()` of it stands in a loop. Knowing that from the start saves a walk.
+    pub numerous: Classes,
     /// Its cells have mutexes.
     pub locked: Classes,
     pub fields: FxHashSet<(Slot, FieldId)>,
@@ -76,6 +78,16 @@ impl Uses {
             program.body(unit).block.walk(&mut |statement| {
                 hangs |= matches!(statement.kind, StatementKind::While(..) | StatementKind::Assume(_))
                     || statement.calls().iter().any(|call| uses.may_hang.contains(&call.callee));
+                if let StatementKind::While(_, _, body) = &statement.kind {
+                    let made = body.statements.iter().filter_map(|it| {
+                        if let StatementKind::Assign(pairs) = &it.kind { Some(pairs) } else { None }
+                    });
+                    uses.numerous.extend(
+                        made.flatten()
+                            .filter(|it| matches!(it.1, Value::New))
+                            .map(|it| class(program.slot_of(it.0))),
+                    );
+                }
                 if let StatementKind::Dispose(address) = &statement.kind {
                     uses.disposed.insert(class(address.slot));
                 }
@@ -124,7 +136,7 @@ impl Relevance {
         let found = Relevance { tracked, matters: program.procs.ids().map(|_| false).collect() };
         let mut survey = Survey { program, anonymous, found, has_grown: true };
         while std::mem::take(&mut survey.has_grown) {
-            budget.spend(program.variables.len() + program.regions.len())?;
+            budget.spend(8 * (program.variables.len() + program.regions.len() + program.procs.len()))?;
             for unit in program.units() {
                 let Unit::Proc(proc) = unit else {
                     survey.block(&program.body(unit).block, true);

@@ -58,10 +58,10 @@ impl Draft {
         self.add(place, 1, &1.into())
     }
 
-    fn finish(self) -> Option<Transition> {
+    fn finish(self, way: [PlaceId; 2]) -> Option<Transition> {
         let updates =
             self.updates.into_iter().filter(|(symbol, value)| value.symbol() != Some(*symbol)).collect_vec();
-        (!updates.is_empty()).then_some(Transition { guard: self.guard, updates })
+        (!updates.is_empty()).then_some(Transition { way, guard: self.guard, updates })
     }
 }
 
@@ -82,7 +82,7 @@ impl<'a> Wiring<'a> {
     pub fn spurious_wakings(&self) -> Vec<Transition> {
         self.sleepers
             .iter()
-            .filter_map(|&[asleep, woken]| Draft::default().take(asleep)?.put(woken).finish())
+            .filter_map(|&[asleep, woken]| Draft::default().take(asleep)?.put(woken).finish([asleep, woken]))
             .collect()
     }
 
@@ -118,7 +118,7 @@ impl<'a> Wiring<'a> {
                 draft.add(arrival.place, 1, &number)
             })
         };
-        Ok(drafts.into_iter().filter_map(|it| arrive(it).finish()).collect())
+        Ok(drafts.into_iter().filter_map(|it| arrive(it).finish([from, to])).collect())
     }
 
     /// A thread that is joined is gone, unless it still holds a mutex.

@@ -7,6 +7,7 @@ mod hull;
 mod lengths;
 mod plans;
 mod predicates;
+mod templates;
 
 use std::collections::VecDeque;
 
@@ -21,7 +22,8 @@ use super::form::{Form, Symbol};
 use super::net::{Net, Transition};
 use super::zone::{Point, Zone};
 use crate::budget::{Budget, GaveUp, Limited};
-use hull::{Hull, Templates};
+use hull::Hull;
+use templates::Templates;
 
 struct Search<'a> {
     net: &'a Net,
@@ -40,6 +42,7 @@ pub fn invariant(
     hazards: Option<&Hazards>,
     budget: &Budget,
 ) -> Limited<Result<Invariant, Suspicion>> {
+    budget.spend(net.places.len() * (net.places.len() + net.transitions.len()))?;
     let invariant = Invariant { predicates, ..Invariant::default() };
     let mut search = Search {
         net,
@@ -49,7 +52,7 @@ pub fn invariant(
         hulls: FxHashMap::default(),
         queue: VecDeque::new(),
     };
-    search.follow(&net.axioms, &Transition { guard: net.start.clone(), updates: Vec::new() })?;
+    search.follow(&net.axioms, &net.start)?;
     while let Some(key) = search.queue.pop_front() {
         let zone = search.invariant.cases.get(&key).ok_or(GaveUp::Undecided)?.zone.clone();
         if let Some(suspicion) = hazards.map(|it| it.within(&zone, budget)).transpose()?.flatten() {

@@ -30,6 +30,9 @@ pub fn rankings(program: &Program, class: Slot) -> Vec<Ranking> {
         .filter(|it| !it.is_empty())
         .unique();
     let keys = fields.iter().filter(|it| program.sort(it.1) == Sort::Int && ordered.contains(&it.1));
-    let keys = keys.cartesian_product([true, false]).map(|(it, rises)| Measure::Key { field: it.0, rises });
-    sets.map(Measure::Links).chain(keys).map(|measure| Ranking { class, measure }).collect()
+    let measures = sets.map(Measure::Links).chain(keys.map(|it| Measure::Key(it.0)));
+    measures
+        .cartesian_product([true, false])
+        .map(|(measure, rises)| Ranking { class, measure, rises })
+        .collect()
 }

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::hull::tests;
+use super::templates::tests;
 use crate::deadlock::form::{Form, PlaceId, Range, Symbol};
 use crate::deadlock::net::{Net, Place, Wait};
 

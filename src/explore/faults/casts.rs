@@ -6,7 +6,7 @@
 use itertools::Itertools;
 
 use super::search::{self, Round};
-use super::shortening::shortest;
+use super::shortening::{shortest, shortest_deadlock};
 use super::walks::random_walks;
 use crate::explore::interpreter::layout::{Layout, MOST_COPIES};
 use crate::explore::interpreter::machine::Cut;
@@ -39,11 +39,12 @@ fn casts(program: &Program, size: u32, most: u32) -> Vec<Cast> {
     by_size.map(|copies| Cast { copies: copies.into_iter().collect(), size }).collect()
 }
 
-pub fn deadlock(program: &Program, bounds: Bounds) -> Exploration {
+/// `quarry` is a deadlock or a lost wake-up.
+pub fn deadlock(program: &Program, quarry: Quarry, bounds: Bounds) -> Exploration {
     if program.assumes_a_start() {
         return Exploration { cuts: [Cut::Start].into(), ..Exploration::default() };
     }
-    let mut layout = Layout::new(program, Quarry::Deadlock);
+    let mut layout = Layout::new(program, quarry);
     let (forks, most) = (program.forks(), bounds.copies.unwrap_or(MOST_EXACT_COPIES));
     let sizes = growing(1, bounds.copies.unwrap_or(MOST_COPIES / 4));
     let all = sizes.flat_map(|size| casts(program, size, most));
@@ -63,8 +64,8 @@ pub fn deadlock(program: &Program, bounds: Bounds) -> Exploration {
         found.cuts.remove(&Cut::Forks);
         let ending = round.run(&mut found);
         found.copies.1 = found.copies.1.max(copies);
-        let schedule = match ending {
-            search::Ending::Fault(schedule) => Some(schedule),
+        let bug = match ending {
+            search::Ending::Fault(schedule) => shortest_deadlock(&layout, cast.size, schedule, bounds),
             search::Ending::Complete => {
                 let mut counts = program.threads.values().zip(cast.copies.values());
                 is_whole = counts.all(|(it, &count)| it.copies == Copies::Exactly(count))
@@ -74,16 +75,17 @@ pub fn deadlock(program: &Program, bounds: Bounds) -> Exploration {
             }
             search::Ending::Stopped(cut) => {
                 (limit, seed) = (Some(cut), seed + 1);
-                random_walks(
+                let walk = random_walks(
                     &layout,
                     cast.size,
                     seed,
                     Bounds { work: round.work() / 2, ..bounds },
                     &mut found,
-                )
+                );
+                walk.and_then(|it| shortest(&layout, cast.size, it, bounds))
             }
         };
-        let ending = match schedule.and_then(|it| shortest(&layout, cast.size, it, bounds)) {
+        let ending = match bug {
             Some(bug) => Ending::Found(bug),
             None if limit == Some(Cut::Work) => Ending::Unfinished,
             None => Ending::Exhausted,

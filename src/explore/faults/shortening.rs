@@ -6,7 +6,8 @@ use crate::explore::interpreter::layout::Layout;
 use crate::explore::interpreter::machine::{Log, step};
 use crate::explore::interpreter::state::State;
 use crate::explore::interpreter::successors::{Move, Schedule, Stepper, may_run};
-use crate::explore::telling::replay::{Bug, replay};
+use crate::explore::interpreter::waiting::Halt;
+use crate::explore::telling::replay::{Bug, Detail, replay};
 use crate::explore::{Bounds, Exploration, ONE_SECOND, STEP_WORK};
 
 const LONGEST_TO_UNTANGLE: usize = 100;
@@ -24,6 +25,17 @@ pub fn shortest(layout: &Layout, copies: u32, schedule: Schedule, bounds: Bounds
     match round.run(&mut Exploration::default()) {
         Ending::Fault(shorter) => replay(layout, copies, &untangle(layout, copies, shorter), true),
         _ => replay(layout, copies, &untangle(layout, copies, shrink(layout, copies, schedule)), false),
+    }
+}
+
+/// The same for a deadlock that a breadth-first search has found. Where no thread can move, each has taken all its quiet
+/// steps. So running those early has cost nothing.
+pub fn shortest_deadlock(layout: &Layout, copies: u32, schedule: Schedule, bounds: Bounds) -> Option<Bug> {
+    match replay(layout, copies, &schedule, false)?.detail {
+        Detail::Deadlock(stuck) if stuck.kind != Halt::Cycle => {
+            replay(layout, copies, &untangle(layout, copies, schedule), true)
+        }
+        _ => shortest(layout, copies, schedule, bounds),
     }
 }
 

@@ -6,8 +6,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::explore::Quarry;
 use crate::lang::cfg::{Action, Cfg, NodeId};
 use crate::lang::{
-    Copies, Expr, ExprKind, Id, Operator, Place, Program, RegionId, ResourceId, Slot, Sort, StatementKind,
-    Table, ThreadId, Unit, Value, VarId,
+    Copies, Expr, ExprKind, Id, Operator, Place, Program, RegionId, ResourceId, Slot, Sort, Statement,
+    StatementKind, Table, ThreadId, Unit, Value, VarId,
 };
 use crate::limits::checkpoint;
 
@@ -56,6 +56,23 @@ pub struct Layout<'p> {
     scrutiny: FxHashMap<Slot, Scrutiny>,
 }
 
+/// A thread that does stops the others at any step, so that none of those is quiet.
+fn may_wait_in_atomic(program: &Program) -> bool {
+    let waits = |statement: &Statement| match &statement.kind {
+        StatementKind::With(id, _, body) if program.regions[*id].resource == ResourceId::ATOMIC => {
+            let mut found = false;
+            body.walk(&mut |it| {
+                found |= it.region().is_some()
+                    || !it.calls().is_empty()
+                    || matches!(it.kind, StatementKind::Join(_))
+            });
+            found
+        }
+        _ => false,
+    };
+    program.find_statement(waits).is_some()
+}
+
 impl<'p> Layout<'p> {
     pub fn new(program: &'p Program, quarry: Quarry) -> Layout<'p> {
         let cfg = Cfg::new(program);
@@ -92,7 +109,10 @@ impl<'p> Layout<'p> {
         };
         layout.kept = layout.cfg.nodes.ids().map(|node| layout.kept_at(node)).collect();
         let disposes = layout.survey();
-        layout.quiet = layout.quiet_nodes(disposes);
+        layout.quiet = match layout.hunts_deadlocks() && may_wait_in_atomic(program) {
+            true => layout.cfg.nodes.ids().map(|_| false).collect(),
+            false => layout.quiet_nodes(disposes),
+        };
         layout
     }
 
@@ -101,7 +121,7 @@ impl<'p> Layout<'p> {
     }
 
     pub fn hunts_deadlocks(&self) -> bool {
-        self.quarry == Quarry::Deadlock
+        matches!(self.quarry, Quarry::Deadlock | Quarry::LostWakeup)
     }
 
     /// How many copies of `thread` run, if at most `most` may.

@@ -65,7 +65,7 @@ pub enum Need {
     Assumption,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Location {
     Global(u32),
     /// Without a field it is the whole cell, which `dispose` touches.

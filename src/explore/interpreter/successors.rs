@@ -116,8 +116,7 @@ impl<'l> Stepper<'l> {
         for who in state.task_ids().filter(|&who| Some(who) != first && !is_third_alike(who)) {
             self.try_task(state, who, !excludes || may_run(state, who), visit)?;
         }
-        match self.layout.hunts_deadlocks() && self.waits.deadlock(self.layout, state, self.copies).is_some()
-        {
+        match self.layout.hunts_deadlocks() && self.waits.halt(self.layout, state, self.copies).is_some() {
             true => ControlFlow::Break(Finale::Deadlock),
             false => ControlFlow::Continue(()),
         }

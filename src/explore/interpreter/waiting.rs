@@ -3,8 +3,9 @@
 use smallvec::SmallVec;
 
 use super::layout::Layout;
-use super::machine::Need;
-use super::state::{Left, State, TaskId};
+use super::machine::{Choices, Log, Need, step};
+use super::state::{Left, Sleep, State, TaskId};
+use crate::explore::Quarry;
 use crate::lang::cfg::Looping;
 use crate::lang::{Copies, Unit};
 
@@ -14,11 +15,36 @@ pub struct Waits {
     has_mover: bool,
 }
 
-pub enum Deadlock {
-    /// Each of these waits for the next, and the last for the first.
-    Cycle(Vec<TaskId>),
-    /// No task can move, and this one is in the middle of its work.
-    Standstill(TaskId),
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Halt {
+    /// Each task waits for the next, and the last for the first.
+    Cycle,
+    /// No task can move, and the first is in the middle of its work.
+    Standstill,
+    /// No task can move, and the first would go on if it were woken. Since all are idle, that is no deadlock.
+    LostWakeup,
+}
+
+/// A sleeper is followed for so many steps.
+const LONGEST_WAKING: usize = 32;
+
+/// Whether `who` sleeps in a loop that it would leave, with its mutex, if it were woken.
+fn would_go_on(layout: &Layout, state: &State, who: TaskId, copies: u32) -> bool {
+    let Some(Sleep { mutex, .. }) = state.task(who).sleep else { return false };
+    let (mut state, mut has_tested) = (state.clone(), false);
+    for _ in 0..LONGEST_WAKING {
+        let (mut choices, node) =
+            (Choices::default(), state.task(who).top().map(|it| &layout.cfg.nodes[it.node]));
+        has_tested |= node.is_some_and(|it| matches!(it.looping, Looping::Head { .. }));
+        let outcome = step(layout, &mut state, who, copies, &mut choices, &mut Log::default());
+        if outcome.is_err() || choices.advance() || state.task(who).sleep.is_some() {
+            return false;
+        }
+        if !state.task(who).mutexes.contains(&mutex) {
+            return has_tested;
+        }
+    }
+    false
 }
 
 /// The tasks that have to move before `who` gets what it needs. A guard names none.
@@ -62,11 +88,12 @@ impl Waits {
         }
     }
 
-    pub fn deadlock(&self, layout: &Layout, state: &State, copies: u32) -> Option<Deadlock> {
+    /// What the search is after, if `state` is that, with the tasks that wait.
+    pub fn halt(&self, layout: &Layout, state: &State, copies: u32) -> Option<(Halt, Vec<TaskId>)> {
         let (mut path, mut seen) = (Vec::new(), SmallVec::new());
         if let Some(cycle) = self.blocked.iter().find_map(|it| self.cycle(state, it.0, &mut path, &mut seen))
         {
-            return Some(Deadlock::Cycle(cycle));
+            return (layout.quarry == Quarry::Deadlock).then_some((Halt::Cycle, cycle));
         }
         // A copy that was left out might move.
         let are_all_there = || {
@@ -76,9 +103,15 @@ impl Waits {
                     [Copies::Any, Copies::Exactly(layout.copies_of(id, copies))].contains(&it.copies)
                 })
         };
-        let mut blocked = self.blocked.iter().map(|it| it.0).take_while(|_| !self.has_mover);
-        let stuck = blocked.find(|&who| !is_idle(layout, state, who));
-        stuck.filter(|_| are_all_there()).map(Deadlock::Standstill)
+        let blocked = || self.blocked.iter().map(|it| it.0).take_while(|_| !self.has_mover);
+        let (halt, first) = match layout.quarry {
+            Quarry::LostWakeup => {
+                (Halt::LostWakeup, blocked().find(|&who| would_go_on(layout, state, who, copies))?)
+            }
+            _ => (Halt::Standstill, blocked().find(|&who| !is_idle(layout, state, who))?),
+        };
+        are_all_there()
+            .then(|| (halt, [first].into_iter().chain(blocked().filter(|&it| it != first)).collect()))
     }
 
     fn cycle(

@@ -8,7 +8,7 @@ use super::waiters::{Stuck, stuck};
 use crate::explore::interpreter::canonical::Encoder;
 use crate::explore::interpreter::layout::{Layout, MOST_COPIES};
 use crate::explore::interpreter::machine::{Access, FaultKind, Location, Log, Note, Stop, step};
-use crate::explore::interpreter::state::{Address, State, Value};
+use crate::explore::interpreter::state::{Address, State, TaskId, Value};
 use crate::explore::interpreter::successors::{Finale, Move, Schedule, may_run};
 use crate::lang::cfg::Action;
 use crate::lang::{FieldId, Place, RegionId, Sort, Span, VarId};
@@ -119,6 +119,8 @@ pub struct Narrator<'l> {
     chosen: FxHashMap<u32, Value>,
     allocated: FxHashMap<Address, usize>,
     disposed: FxHashMap<Address, usize>,
+    /// The thread that last wrote each.
+    writers: FxHashMap<Location, TaskId>,
 }
 
 impl<'l> Narrator<'l> {
@@ -136,6 +138,7 @@ impl<'l> Narrator<'l> {
             chosen: FxHashMap::default(),
             allocated: FxHashMap::default(),
             disposed: FxHashMap::default(),
+            writers: FxHashMap::default(),
         }
     }
 
@@ -214,6 +217,8 @@ impl<'l> Narrator<'l> {
         self.writes.push(writes);
         self.earlier.extend((index < LONGEST_FILM && self.copies <= MOST_COPIES).then(|| self.state.clone()));
         if commit && outcome.is_ok() {
+            let written = self.log.accesses.iter().filter(|it| it.writes && self.state.started);
+            self.writers.extend(written.map(|it| (it.location, next.who)));
             self.state = after;
         }
         Some(outcome)
@@ -315,7 +320,7 @@ pub fn replay(layout: &Layout, copies: u32, schedule: &Schedule, is_shortest: bo
             Finale::Fault(last) => narrator.take(last, true).and_then(|outcome| narrator.fault_of(outcome)),
             Finale::Leak(last) => narrator.leak(last),
             Finale::Race(first, second) => narrator.race(first, second),
-            Finale::Deadlock => stuck(layout, copies, &narrator.state)
+            Finale::Deadlock => stuck(layout, copies, &narrator.state, &narrator.writers)
                 .map(|it| (FaultKind::Deadlock, it.waiters[0].span, Detail::Deadlock(it))),
         }?;
         Some(Bug { kind, span, detail, story: narrator.story(), is_shortest })

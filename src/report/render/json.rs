@@ -58,6 +58,7 @@ impl Report {
                 Level::Unprotected => "unprotected",
                 Level::Unsafe => "unsafe",
                 Level::Deadlock => "deadlock",
+                Level::LostWakeup => "lost-wakeup",
                 Level::Vacuous => "vacuous",
                 _ => "unsupported",
             },

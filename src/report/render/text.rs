@@ -47,7 +47,7 @@ impl Report {
     }
 
     pub(super) fn run_of(&self, warning: &Diagnostic) -> Option<&Run> {
-        self.deadlock.as_ref().filter(|_| warning.level == Level::Deadlock)
+        self.deadlock.as_ref().filter(|_| matches!(warning.level, Level::Deadlock | Level::LostWakeup))
     }
 
     pub(super) fn no_deadlock(&self, style: Style) -> Option<String> {

@@ -33,19 +33,20 @@ impl Node {
     }
 }
 
-/// The threads and what they wait for or hold, with an arrow for each wait and each hold.
+/// The threads and what they wait for or hold, with an arrow for each wait, and one on to whoever is in the way.
 fn graph(stuck: &[Waiting]) -> (IndexSet<Node>, Vec<(usize, usize, &'static str)>) {
     let (mut nodes, mut arrows) = (IndexSet::new(), Vec::new());
     let mut node = |kind, name: &String| nodes.insert_full(Node { kind, name: name.clone() }).0;
     for waiting in stuck.iter().take(MOST_THREADS) {
         let own = node(None, &waiting.thread);
         if waiting.kind == WaitKind::End {
-            arrows.extend(waiting.threads.iter().map(|it| (own, node(None, it), "waits for the end of")));
+            arrows.extend(waiting.threads.iter().map(|it| (own, node(None, it), "waits for")));
             continue;
         }
         let wanted = node(Some(waiting.kind), &waiting.waits_for);
         arrows.push((own, wanted, "waits for"));
-        arrows.extend(waiting.threads.iter().map(|it| (wanted, node(None, it), "held by")));
+        let words = if waiting.kind == WaitKind::Guard { "changed by" } else { "held by" };
+        arrows.extend(waiting.threads.iter().map(|it| (wanted, node(None, it), words)));
     }
     (nodes, arrows.into_iter().unique().collect())
 }

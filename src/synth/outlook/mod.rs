@@ -290,6 +290,7 @@ impl<'a> Walk<'_, 'a> {
             }
             Action::Fork(site, handle) => self.fork(site, handle, &mut walker),
             Action::Join(handle) => {
+                handle.into_iter().for_each(|it| self.see(&walker, it, Deed::Touch(Touch::Dispose)));
                 let value = handle.and_then(|it| self.value(&walker, it));
                 let is_unknown = |it: Point| !matches!(self.graph.nodes[it].action, Action::Fork(..));
                 walker.circumstances.is_past |= self.handle.is_none()
