@@ -1,8 +1,6 @@
 //! What `synth`, `check` and `explore` do about deadlocks, once they know about faults.
 
-use std::cell::LazyCell;
-
-use itertools::Itertools;
+use std::cell::OnceCell;
 
 use super::job::Job;
 use crate::budget::{Budget, GaveUp};
@@ -123,62 +121,75 @@ impl<'a> Attempt<'a> {
     }
 }
 
-/// Why there is no deadlock, or else the report that takes the place of the proof of safety.
-///
+#[derive(Clone, Copy)]
+enum Turn {
+    /// Searches each net for an invariant, up to this grain and within so many steps.
+    Refine(Grain, u64),
+    /// Searches for a run, with this much work.
+    Look(u64),
+    /// Adds the nets in which threads remember more of their integers.
+    Remember,
+    /// Adds the net of the program that counts the cells of its lists.
+    Measure,
+}
+
 /// Proofs and searches for a run take turns, each with more effort than the last.
+const TURNS: [Turn; 10] = [
+    Turn::Refine(Grain::Places, FEW_STEPS),
+    Turn::Look(GLANCE / 4),
+    Turn::Remember,
+    Turn::Refine(Grain::Places, SOME_STEPS),
+    Turn::Look(GLANCE),
+    Turn::Measure,
+    Turn::Refine(Grain::Places, SOME_STEPS),
+    Turn::Look(ONE_SECOND / 2),
+    Turn::Refine(Grain::Pairs, MANY_STEPS),
+    Turn::Look(2 * ONE_SECOND),
+];
+
+/// Why there is no deadlock, or else the report that takes the place of the proof of safety.
 fn prove(job: &Job, subject: Subject, is_safe: &dyn Fn(&Source) -> bool) -> Result<Vec<String>, Box<Report>> {
-    let (program, budget) = (subject.program, &job.budget());
+    let (program, budget, mut found) = (subject.program, &job.budget(), Exploration::default());
     if program.threads.is_empty() && !program.procs.is_empty() {
-        return Err(subject.perhaps_deadlocked(Doubt::NoThread, &Exploration::default()).into());
+        return Err(subject.perhaps_deadlocked(Doubt::NoThread, &found).into());
     }
-    let mut found = Exploration::default();
-    let mut look = |work| {
-        found = look(job, program, work);
-        match &found.bug {
-            Some(bug) => Some(Err(subject.bug(bug).into())),
-            None => found.cuts.is_empty().then(|| Ok(subject.by_exhaustion(&found))),
+    let measured = OnceCell::new();
+    let (mut plain, mut finer) = (Attempt::new(subject, Locals::Blurred, budget), Vec::<Attempt>::new());
+    for turn in TURNS {
+        match turn {
+            Turn::Refine(grain, steps) => {
+                if let Some(words) =
+                    finer.iter_mut().chain([&mut plain]).find_map(|it| it.refine(grain, steps, budget))
+                {
+                    return Ok(words);
+                }
+            }
+            Turn::Look(work) => {
+                found = look(job, program, work);
+                match &found.bug {
+                    Some(bug) => return Err(subject.bug(bug).into()),
+                    None if found.cuts.is_empty() => return Ok(subject.by_exhaustion(&found)),
+                    None => {}
+                }
+            }
+            Turn::Remember => {
+                let ways = plain.net().into_iter().flat_map(|it| &it.refinements).take(MOST_REFINEMENTS);
+                finer.extend(ways.map(|&it| Attempt::new(subject, it, budget)));
+            }
+            Turn::Measure => {
+                let source =
+                    plain.net().and_then(|net| with_lengths(subject.source, program, net)).filter(is_safe);
+                if let Some(read) = source.and_then(|it| Some((lang::read(&it).ok()?, it))) {
+                    let (program, source) = measured.get_or_init(|| read);
+                    finer.insert(0, Attempt::new(Subject { source, program }, Locals::Blurred, budget));
+                }
+            }
         }
+    }
+    let doubt = match plain.argument.as_ref().map(|it| (&it.net, it.suspicion())) {
+        Ok((net, Some(suspicion))) => Doubt::Suspicion(net, suspicion),
+        Ok(_) => Doubt::Obstacle(GaveUp::OutOfSteps.into()),
+        Err(obstacle) => Doubt::Obstacle(*obstacle),
     };
-    let mut plain = Attempt::new(subject, Locals::Blurred, budget);
-    let measured = LazyCell::new({
-        let source = plain.net().and_then(|net| with_lengths(subject.source, program, net));
-        || source.filter(is_safe).and_then(|it| Some((lang::read(&it).ok()?, it)))
-    });
-    let mut answer = || {
-        if let Some(answer) =
-            plain.refine(Grain::Places, FEW_STEPS, budget).map(Ok).or_else(|| look(GLANCE / 4))
-        {
-            return Some(answer);
-        }
-        let refinements = plain.net().into_iter().flat_map(|it| &it.refinements).take(MOST_REFINEMENTS);
-        let mut finer = refinements.map(|&it| Attempt::new(subject, it, budget)).collect_vec();
-        let words =
-            finer.iter_mut().chain([&mut plain]).find_map(|it| it.refine(Grain::Places, SOME_STEPS, budget));
-        if let Some(answer) = words.map(Ok).or_else(|| look(GLANCE)) {
-            return Some(answer);
-        }
-        let mut counted = measured
-            .as_ref()
-            .map(|(program, source)| Attempt::new(Subject { source, program }, Locals::Blurred, budget));
-        let words = counted.iter_mut().find_map(|it| it.refine(Grain::Places, SOME_STEPS, budget));
-        words.map(Ok).or_else(|| look(ONE_SECOND / 2)).or_else(|| {
-            let mut all = counted.iter_mut().find_map(|it| it.refine(Grain::Pairs, MANY_STEPS, budget));
-            all = all.or_else(|| {
-                finer
-                    .iter_mut()
-                    .chain([&mut plain])
-                    .find_map(|it| it.refine(Grain::Pairs, MANY_STEPS, budget))
-            });
-            all.map(Ok).or_else(|| look(2 * ONE_SECOND))
-        })
-    };
-    answer().unwrap_or_else(|| {
-        let doubt = match &plain.argument {
-            Ok(argument) => argument
-                .suspicion()
-                .map_or(Doubt::Obstacle(GaveUp::OutOfSteps.into()), |it| Doubt::Suspicion(&argument.net, it)),
-            Err(obstacle) => Doubt::Obstacle(*obstacle),
-        };
-        Err(subject.perhaps_deadlocked(doubt, &found).into())
-    })
+    Err(subject.perhaps_deadlocked(doubt, &found).into())
 }

@@ -94,9 +94,9 @@ pub fn scene(layout: &Layout, state: &State, show: &dyn Fn(Value, Sort) -> Shown
             for &local in &program.body(layout.cfg.nodes[frame.node].unit).locals {
                 let Home::Local(slot) = layout.homes[local] else { continue };
                 let value = task.slots[(frame.first_slot + slot) as usize];
-                let is_hidden = program.regions.values().any(|it| it.saved == Some(local));
+                let is_hidden = || program.regions.values().any(|it| it.saved == Some(local));
                 locals.extend(
-                    (!is_hidden && !matches!(value, Value::Unset | Value::Reference(_)))
+                    (!matches!(value, Value::Unset | Value::Reference(_)) && !is_hidden())
                         .then(|| shown(local, value)),
                 );
             }
