@@ -187,6 +187,7 @@ fn prove(job: &Job, subject: Subject, is_safe: &dyn Fn(&Source) -> bool) -> Resu
         }
     }
     let doubt = match plain.argument.as_ref().map(|it| (&it.net, it.suspicion())) {
+        _ if job.bounds(0).is_late() => Doubt::Obstacle(GaveUp::Timeout.into()),
         Ok((net, Some(suspicion))) => Doubt::Suspicion(net, suspicion),
         Ok(_) => Doubt::Obstacle(GaveUp::OutOfSteps.into()),
         Err(obstacle) => Doubt::Obstacle(*obstacle),

@@ -251,10 +251,10 @@ impl Attempt<'_> {
             let tour = explore::tour(world.program, has_predicates, &reading);
             subject.show_run(&mut report, world, annotations, &tour);
         }
-        subject.warn_of_vacuity(&mut report, outcomes);
         if !lost.is_empty() {
             subject.warn_of_leaks(&mut report, &leaks(world.program, self.job.bounds(ONE_SECOND / 32)), lost);
         }
+        subject.warn_of_vacuity(&mut report, outcomes);
         if self.job.options.annotate && synthesis.is_some() {
             return self.with_annotations(report, world, annotations);
         }

@@ -1,19 +1,15 @@
 //! Deadlocks: warnings, `--deny-deadlocks`, and proofs that hold only because some code never runs.
 
 use itertools::Itertools;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::support::{assert_verdict, example, json as report, on, on_file, programs_in};
+use crate::support::{assert_verdict, example, json as report, on, on_file, programs_in, warnings};
 
 const DENY: &str = "synth --deny-deadlocks";
 
 /// Those that have a deadlock, or those that have none.
 fn programs(are_broken: bool) -> impl Iterator<Item = (String, String)> {
     programs_in("tests/programs/deadlock").filter(move |it| it.0.ends_with("_bug.ccr") == are_broken)
-}
-
-fn warnings(report: &Value) -> Vec<&str> {
-    report["warnings"].as_array().unwrap().iter().map(|it| it["kind"].as_str().unwrap()).collect()
 }
 
 #[test]

@@ -81,6 +81,11 @@ pub fn assert_verdict(words: &str, verdict: &str, program: &str) -> Value {
     report
 }
 
+/// The kind of each.
+pub fn warnings(report: &Value) -> Vec<&str> {
+    report["warnings"].as_array().unwrap().iter().map(|it| it["kind"].as_str().unwrap()).collect()
+}
+
 /// The files in a folder of the project, in order.
 pub fn files_in(folder: &str) -> Vec<PathBuf> {
     let mut paths: Vec<_> =

@@ -86,6 +86,7 @@ pub fn with_lengths(source: &Source, program: &Program, net: &Net) -> Option<Sou
         .iter()
         .filter(|it| it.change == Change::Pop && program.sort(program.slot_of(it.place)) == Sort::Word);
     let heads = pops.map(|it| it.end).filter(|&it| is_followed(it)).unique().collect_vec();
+    let suffix = (1..).map(|count| "_".repeat(count) + "length").find(|it| !source.text().contains(it))?;
     let (mut insertions, mut declarations) = (Vec::new(), String::new());
     for write in all.iter().filter(|it| heads.contains(&it.end)) {
         // A queue sets its head only while it is empty, but its tail each time.
@@ -93,14 +94,15 @@ pub fn with_lengths(source: &Source, program: &Program, net: &Net) -> Option<Sou
             |it: &&Write| it.unit == write.unit && it.change == write.change && !heads.contains(&it.end);
         let tail = all.iter().filter(is_tail).min_by_key(|it| it.span.start.abs_diff(write.span.start));
         let head = source.excerpt(write.place.span);
+        let length = format!("{head}{suffix}");
         let (at, code) = match write.change {
-            Change::Clear => (write, format!("{head}_length := 0")),
-            Change::Push(None) => (write, format!("{head}_length := 1")),
-            Change::Push(Some(_)) => (tail.unwrap_or(write), format!("{head}_length := {head}_length + 1")),
+            Change::Clear => (write, format!("{length} := 0")),
+            Change::Push(None) => (write, format!("{length} := 1")),
+            Change::Push(Some(_)) => (tail.unwrap_or(write), format!("{length} := {length} + 1")),
             Change::Pop => (
                 write,
                 format!(
-                    "{head}_length := {head}_length - 1; assert {head} = nil && {head}_length = 0 || {head} != nil && {head}_length > 0"
+                    "{length} := {length} - 1; assert {head} = nil && {length} = 0 || {head} != nil && {length} > 0"
                 ),
             ),
         };
@@ -108,11 +110,10 @@ pub fn with_lengths(source: &Source, program: &Program, net: &Net) -> Option<Sou
     }
     for &head in &heads {
         if let End::Global(variable) = head {
-            declarations += &format!("\nshared {}_length;", program.variables[variable].name);
+            declarations += &format!("\nshared {}{suffix};", program.variables[variable].name);
         }
     }
     let insertions =
         insertions.into_iter().sorted().dedup().chain([(source.text().len() as u32, declarations)]);
-    (!heads.is_empty() && source.is_ccr() && !source.text().contains("_length"))
-        .then(|| source.with_insertions(&insertions.collect_vec()))
+    (!heads.is_empty() && source.is_ccr()).then(|| source.with_insertions(&insertions.collect_vec()))
 }

@@ -20,7 +20,7 @@ use crate::synth::usage::spent_formals;
 #[derive(Default)]
 pub struct Summaries {
     table: BTreeMap<(ProcId, Key), Row>,
-    /// The rows by which threads were forked. Another unit may join them, so these are never cleared.
+    /// The rows by which threads were forked. Another unit may join them, so `clear` keeps these.
     forked: BTreeMap<(ProcId, Key), Case>,
     /// Counts the exits found, to tell when recursion has settled.
     growth: usize,
@@ -156,10 +156,7 @@ impl<'a> Run<'a> {
         );
         let scope = match callee {
             Callee::Call => Scope { unit, renaming: Vec::new(), ..self.scope.clone() },
-            Callee::Thread => Scope {
-                unit,
-                ..Scope::of(if self.scope.root == Unit::Init { unit } else { self.scope.root })
-            },
+            Callee::Thread => Scope { unit, ..Scope::of(self.scope.root) },
         };
         self.rules.strand = if callee == Callee::Thread { unit } else { outer.1 };
         let starts = self.with_old_values(key.0, &entry).map(|heap| State { heap, tag: mark });
