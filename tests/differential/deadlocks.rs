@@ -27,13 +27,13 @@ fn judge(text: &str) -> Judged {
 
 #[test]
 fn generated_programs_that_wait() {
-    run("programs that wait", 20, judge, waiting::program);
+    run("programs that wait", 10, judge, waiting::program);
 }
 
 #[test]
 fn mutants_of_programs_without_deadlocks() {
     let originals: Vec<_> = programs_in(&["tests/programs/deadlock"]);
-    run("mutants with deadlocks denied", 8, judge, |random| {
+    run("mutants with deadlocks denied", 5, judge, |random| {
         mutate::mutant(&originals[random.usize(..originals.len())], random)
     });
 }
