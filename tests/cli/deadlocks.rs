@@ -103,6 +103,7 @@ fn only_a_thread_that_waits_for_work_is_idle() {
         ("thread t { lock(s); } thread u { with s { skip; } }".to_owned(), true),
         ("thread t { atomic { with s { skip; } } } thread u[*] { with s { skip; } }".to_owned(), true),
         ("proc f() { with s { skip; } } thread t { lock(s); f() || f(); unlock(s); }".to_owned(), true),
+        ("proc f() { with s { skip; } } proc g() { while true { with r { skip; } } } thread t { lock(s); f() || g(); }".to_owned(), true),
     ];
     for (threads, is_stuck) in cases {
         let program = format!("resource r(go); resource s; condition c; init {{ go := false; }}\n{threads}");

@@ -172,7 +172,7 @@ impl Generator<'_> {
         self.helpers.push(format!("proc {name}() {{ {body} }}\n"));
         let meanwhile = self.block(depth, level);
         match self.random.u8(..4) {
-            0 => format!("{name}() || {name}();"),
+            0 => format!("{name}() || {}();", self.any(&[&name, &name, "forever"])),
             1 => format!("fork {name}(); {meanwhile}"),
             _ => format!("{handle} := fork {name}(); {meanwhile} join({handle});"),
         }

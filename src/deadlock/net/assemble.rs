@@ -192,9 +192,7 @@ impl Builder<'_> {
             Pause::Ended => Wait::Ended,
             &Pause::Asleep(condition, _) => Wait::Signal(condition),
             &Pause::Entering(hold) | &Pause::Woken(hold) => Wait::Mutex(self.entry(id, hold, unknowns)),
-            Pause::Awaiting(roles) => {
-                Wait::End { roles: roles.last().copied().into_iter().collect(), is_own: true }
-            }
+            Pause::Awaiting(roles) => Wait::End { roles: roles.clone(), is_own: true },
             Pause::Joining(class) => {
                 let roles = self.lessons.roles.values().positions(|it| it.handles.contains(class));
                 Wait::End { roles: roles.map(RoleId::new).collect(), is_own: false }

@@ -140,10 +140,10 @@ pub enum Wait {
     Nothing,
     Mutex(Entry),
     Signal(ConditionId),
-    /// For the end of a thread with one of these roles.
+    /// For the end of threads with these roles.
     End {
         roles: Vec<RoleId>,
-        /// Whether it has started that thread itself.
+        /// If so, it has started one of each itself, and joins the last first. If not, it joins one of any.
         is_own: bool,
     },
     Ended,

@@ -131,7 +131,8 @@ impl<'a> Wiring<'a> {
                     .into_iter()
                     .collect()
             }
-            Wait::End { roles, .. } => {
+            Wait::End { roles, is_own } => {
+                let roles = &roles[if *is_own { roles.len().saturating_sub(1) } else { 0 }..];
                 let ends = self.places.iter().filter(|it| it.1.has_ended() && roles.contains(&it.1.role));
                 ends.filter_map(|(id, end)| {
                     draft.clone().take(id).map(|it| if end.holds.is_empty() { it } else { it.put(id) })
