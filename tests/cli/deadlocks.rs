@@ -117,6 +117,26 @@ fn only_a_thread_that_waits_for_work_is_idle() {
 }
 
 #[test]
+fn a_mutex_counts_as_released_on_a_way_that_never_ends() {
+    for rest in ["while true { skip; }", "while true { with q { skip; } }", "assume false;"] {
+        let program = format!(
+            "resource m(g); resource q; resource a;
+            init {{ g := false; }}
+            thread x {{ lock(m); g := true; with q {{ skip; }} if * {{ unlock(m); {rest} }} else {{ with q {{ g := false; }} unlock(m); }} }}
+            thread y {{ with m {{ seen := g; }} if seen {{ lock(a); lock(a); }} }}"
+        );
+        assert_verdict(DENY, "bug", &program);
+        assert_verdict(
+            DENY,
+            "verified",
+            &program
+                .replace("unlock(m); while", "g := false; unlock(m); while")
+                .replace("unlock(m); assume", "assume"),
+        );
+    }
+}
+
+#[test]
 fn a_deadlock_that_takes_very_many_threads_is_not_proved_away() {
     let program = "
         resource pool(free);

@@ -116,6 +116,16 @@ impl Generator<'_> {
                 let flag = self.name("held");
                 format!("{flag} := *; if {flag} {{ lock({mutex}); }} {body} if {flag} {{ unlock({mutex}); }}")
             }
+            // Others see `f` set only if this thread never comes back, and then they lock `c` twice.
+            2 if self.random.u8(..4) == 0 => {
+                let (seen, rest) =
+                    (self.name("seen"), self.any(&["while true { skip; }", "forever();", "assume *;"]));
+                let leave = self.usually(&["f := false; unlock(g);", "unlock(g);"]);
+                format!(
+                    "lock(g); {seen} := f; f := true; {body} if * {{ {leave} {rest} lock(g); }} f := false; unlock(g); \
+                     if {seen} {{ lock(c); lock(c); }}"
+                )
+            }
             _ => format!("with {mutex} {{ {body} }}"),
         }
     }

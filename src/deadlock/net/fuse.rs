@@ -19,8 +19,8 @@ impl Builder<'_> {
             exits[place].steps.iter().all(|it| it.effect == Effect::default() && !sleeps(it))
         };
         let is_passed: Table<PlaceId, bool> =
-            exits.ids().map(|it| never_waits(it) && is_silent(it) && !exits[it].steps.is_empty()).collect();
-        let ends = |start: PlaceId| {
+            exits.ids().map(|it| never_waits(it) && is_silent(it)).collect();
+        let ends = |start: PlaceId, is_passed: &Table<PlaceId, bool>| -> Walked<Vec<PlaceId>> {
             let (mut open, mut seen, mut ends) = (vec![start], FxHashSet::default(), Vec::new());
             while let Some(place) = open.pop() {
                 self.budget.spend(4)?;
@@ -30,9 +30,12 @@ impl Builder<'_> {
                     false => ends.push(place),
                 }
             }
-            Ok(if ends.is_empty() { vec![start] } else { ends })
+            Ok(ends)
         };
-        exits.ids().map(ends).collect()
+        // A place that leads to no other stays, for the mutexes that are released on the way to it.
+        let leads_on = |place| Ok(is_passed[place] && !ends(place, &is_passed)?.is_empty());
+        let is_passed = exits.ids().map(leads_on).collect::<Walked<_>>()?;
+        exits.ids().map(|it| ends(it, &is_passed)).collect()
     }
 
     /// Leads each step past such places, and gives the places that are left. `init` keeps its first, since
