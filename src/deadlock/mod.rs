@@ -22,7 +22,7 @@ use crate::budget::{Budget, GaveUp, Limited};
 use crate::lang::Program;
 use crate::lang::cfg::Cfg;
 use checker::{Hazards, Invariant};
-use net::Plan;
+use net::{Plan, Uses};
 
 /// A net, and how far the proof for it has got.
 pub struct Argument {
@@ -38,10 +38,10 @@ pub struct Argument {
 impl Argument {
     /// Tries the order of the mutexes and the guards as they stand, with no invariant.
     pub fn new(program: &Program, locals: Locals, budget: &Budget) -> Result<Argument, Obstacle> {
-        let cfg = Cfg::new(program);
+        let (cfg, uses) = (Cfg::new(program), Uses::of(program));
         let with = |ranking| {
             let plan = Plan { ranking, locals };
-            let net = net::net(program, &cfg, &plan, budget)?;
+            let net = net::net(program, &cfg, &uses, &plan, budget)?;
             Ok::<_, Obstacle>(Argument {
                 hazards: Hazards::of(&net, budget)?,
                 net,
@@ -83,9 +83,12 @@ impl Argument {
     /// Searches for an invariant of each grain up to `finest` in turn, until the checker accepts one.
     pub fn refine(&mut self, finest: Grain, budget: &Budget) -> Limited<()> {
         for grain in Grain::ALL.into_iter().filter(|&it| it <= finest) {
+            if self.is_proof() {
+                break;
+            }
             let predicates = search::predicates(&self.net, grain);
             let count = predicates.len();
-            if self.is_proof() || self.failed >= count {
+            if self.failed >= count {
                 continue;
             }
             match search::invariant(&self.net, predicates, Some(&self.hazards), budget) {

@@ -394,6 +394,10 @@ impl Expr {
         }
     }
 
+    pub fn has_cas(&self) -> bool {
+        matches!(self.kind, ExprKind::Cas(..)) || self.operands().iter().any(Expr::has_cas)
+    }
+
     /// Whether it divides by something that may be zero.
     pub fn is_partial(&self) -> bool {
         matches!(&self.kind, ExprKind::Binary(Operator::Arithmetic(operator), both)

@@ -48,10 +48,6 @@ fn not(condition: Condition) -> Condition {
     Condition::Not(Box::new(condition))
 }
 
-fn has_cas(expr: &Expr) -> bool {
-    matches!(expr.kind, ExprKind::Cas(..)) || expr.operands().iter().any(has_cas)
-}
-
 struct Lowering<'a> {
     program: &'a Program,
     unit: Unit,
@@ -226,7 +222,7 @@ impl Lowering<'_> {
 
     /// A `cas` in the second operand must not change what the first has read.
     fn operands(&mut self, [a, b]: &[Expr; 2], out: &mut Block) -> [Term; 2] {
-        [if has_cas(b) { self.saved(a, out).into() } else { self.operand(a, out) }, self.operand(b, out)]
+        [if b.has_cas() { self.saved(a, out).into() } else { self.operand(a, out) }, self.operand(b, out)]
     }
 
     fn compute(&mut self, target: Var, expr: &Expr, out: &mut Block) {

@@ -39,14 +39,13 @@ impl Stalls {
 /// The clause of each place, and the places where a stuck thread is in the middle of its work.
 pub fn conditions(net: &Net, budget: &Budget) -> Limited<(Blocked, Vec<PlaceId>)> {
     let needs_none = |place: &Place| matches!(place.wait, Wait::Signal(_) | Wait::Ended);
-    let closed = |place: &'_ Place| place.entry().map(|it| it.closed.clone()).unwrap_or_default();
     let mut stalls: Table<PlaceId, bool> = net.places.ids().map(|_| false).collect();
     let (mut found, mut has_grown) = (Stalls::default(), true);
     while std::mem::take(&mut has_grown) {
         budget.spend(2 * net.places.len())?;
         for (id, place) in net.places.iter() {
             if !stalls[id]
-                && (needs_none(place) || !closed(place).is_empty() || !found.awaited(place).is_empty())
+                && (needs_none(place) || !place.closed().is_empty() || !found.awaited(place).is_empty())
             {
                 (stalls[id], has_grown) = (true, true);
                 place.holds.iter().for_each(|&it| found.holding.entry(it).or_default().push(id));
@@ -58,7 +57,7 @@ pub fn conditions(net: &Net, budget: &Budget) -> Limited<(Blocked, Vec<PlaceId>)
         let empty = Zone::of(&Form::count([id]), Range::ZERO);
         let awaited = Zone::of(&Form::count(found.awaited(place)), Range::at_least(1));
         budget.spend(awaited.as_ref().map_or(1, Zone::size))?;
-        Ok((id, empty.into_iter().chain(closed(place)).chain(awaited).collect()))
+        Ok((id, empty.into_iter().chain(place.closed().iter().cloned()).chain(awaited).collect()))
     };
     let clauses = net.places.iter().filter(|it| !needs_none(it.1)).map(clause).collect::<Limited<_>>()?;
     let busy = net.places.iter().filter(|&(id, it)| stalls[id] && !it.is_idle && !it.has_ended());

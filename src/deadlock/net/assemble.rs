@@ -19,8 +19,8 @@ use crate::lang::{Copies, Id, Program, Table, Unit};
 /// No larger `t[n]` has its copies told apart.
 const FEW_COPIES: u32 = 4;
 
-pub fn net(program: &Program, cfg: &Cfg, plan: &Plan, budget: &Budget) -> Result<Net, Obstacle> {
-    let (uses, mut lessons) = (Uses::of(program), Lessons::default());
+pub fn net(program: &Program, cfg: &Cfg, uses: &Uses, plan: &Plan, budget: &Budget) -> Result<Net, Obstacle> {
+    let mut lessons = Lessons::default();
     let key = plan.ranking.iter().filter_map(|it| match it.measure {
         Measure::Key(field) => Some(program.sorts.class(program.fields[field].slot)),
         Measure::Links(_) => None,
@@ -31,8 +31,7 @@ pub fn net(program: &Program, cfg: &Cfg, plan: &Plan, budget: &Budget) -> Result
         let relevance = Relevance::of(program, tracked.clone(), &lessons.anonymous, budget)?;
         let found = Found::default();
         let net =
-            Builder { program, cfg, uses: &uses, plan, budget, lessons: &mut lessons, relevance, found }
-                .build();
+            Builder { program, cfg, uses, plan, budget, lessons: &mut lessons, relevance, found }.build();
         if !std::mem::take(&mut lessons.is_stale) {
             return net;
         }

@@ -10,7 +10,6 @@ use rustc_hash::FxHashSet;
 use super::build::{Builder, Exits, Origin, Step, Walked};
 use super::calls::{Moves, going};
 use super::evaluate::Ways;
-use super::relevance::has_cas;
 use super::thread::{Effect, Hold, Left, Path, Pause, Position, Thread};
 use super::{Mutex, Obstacle};
 use crate::deadlock::form::{DatumId, Form, Range, Symbol};
@@ -121,11 +120,11 @@ impl<'a> Builder<'a> {
             calls
                 .iter()
                 .flat_map(|it| &it.arguments)
-                .any(|it| matches!(it, Argument::Value(expr) if has_cas(expr)))
+                .any(|it| matches!(it, Argument::Value(expr) if expr.has_cas()))
         };
         match self.action(thread) {
             Action::Assign(pairs, _) => {
-                pairs.iter().any(|it| matches!(&it.1, Value::Of(expr) if has_cas(expr)))
+                pairs.iter().any(|it| matches!(&it.1, Value::Of(expr) if expr.has_cas()))
             }
             Action::Dispose(expr, _)
             | Action::Evaluate(expr, _)
@@ -133,7 +132,7 @@ impl<'a> Builder<'a> {
             | Action::Assume(expr, _)
             | Action::Branch(expr, ..)
             | Action::Join(expr, _)
-            | Action::SetResult(expr, _) => has_cas(expr),
+            | Action::SetResult(expr, _) => expr.has_cas(),
             Action::Call(call, _) | Action::TailCall(call) | Action::Fork(_, call, _) => {
                 in_calls(std::slice::from_ref(call))
             }

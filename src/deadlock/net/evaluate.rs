@@ -3,7 +3,6 @@
 use super::Datum;
 use super::build::{Builder, Walked};
 use super::cells::Target;
-use super::relevance::has_cas;
 use super::thread::{Left, Path};
 use crate::deadlock::form::{DatumId, Form, Range, Symbol};
 use crate::lang::{Arithmetic, Expr, ExprKind, Id, Operator, Place, Relation, Slot, Sort, Value, VarId};
@@ -153,7 +152,7 @@ impl Builder<'_> {
 
     /// For a value that only goes to a slot of its class. If that is not tracked, any form will do.
     pub fn value_if_tracked(&mut self, path: Path, expr: &Expr) -> Ways<Form> {
-        if self.is_tracked(expr.slot) || has_cas(expr) {
+        if self.is_tracked(expr.slot) || expr.has_cas() {
             self.value(path, expr)
         } else {
             Ok(vec![(path, Form::default())])
@@ -203,7 +202,7 @@ impl Builder<'_> {
 
     pub fn test_if_tracked(&mut self, path: Path, expr: &Expr) -> Ways<bool> {
         let is_evaluated =
-            self.is_tracked(expr.slot) || has_cas(expr) || matches!(expr.kind, ExprKind::Bool(_));
+            self.is_tracked(expr.slot) || expr.has_cas() || matches!(expr.kind, ExprKind::Bool(_));
         if is_evaluated { self.test(path, expr) } else { Ok(either_way(path)) }
     }
 
@@ -212,7 +211,7 @@ impl Builder<'_> {
         match &expr.kind {
             ExprKind::Any => Ok(Vec::new()),
             ExprKind::Not(inner) => self.forced(path, inner, !outcome),
-            ExprKind::Binary(operator @ (Operator::And | Operator::Or), both) if !has_cas(expr) => {
+            ExprKind::Binary(operator @ (Operator::And | Operator::Or), both) if !expr.has_cas() => {
                 let firsts = self.forced(path.clone(), &both[0], outcome)?;
                 match outcome == (*operator == Operator::And) {
                     true => self.then(firsts, |this, path, ()| this.forced(path, &both[1], outcome)),

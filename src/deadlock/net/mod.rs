@@ -21,7 +21,7 @@ mod transitions;
 
 pub use assemble::net;
 pub use ranks::{Measure, Ranking};
-pub use relevance::can_wait;
+pub use relevance::{Uses, can_wait};
 
 use super::form::{DatumId, Form, PlaceId, Range, Symbol};
 use super::zone::Zone;
@@ -187,6 +187,11 @@ impl Mutex {
 impl Place {
     pub fn entry(&self) -> Option<&Entry> {
         if let Wait::Mutex(entry) = &self.wait { Some(entry) } else { None }
+    }
+
+    /// The states in which its guard may be false.
+    pub fn closed(&self) -> &[Zone] {
+        self.entry().map_or(&[], |it| &it.closed)
     }
 
     pub fn has_ended(&self) -> bool {

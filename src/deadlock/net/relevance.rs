@@ -65,10 +65,6 @@ fn for_places(statement: &Statement, visit: &mut impl FnMut(Place, bool)) {
     }
 }
 
-pub fn has_cas(expr: &Expr) -> bool {
-    matches!(expr.kind, ExprKind::Cas(..)) || expr.operands().iter().any(has_cas)
-}
-
 impl Uses {
     pub fn of(program: &Program) -> Uses {
         let (mut uses, class) = (Uses::default(), |slot| program.sorts.class(slot));
@@ -179,7 +175,7 @@ impl Survey<'_> {
             _ => statement.calls().iter().any(|call| self.found.matters[call.callee]),
         };
         for expr in statement.expressions() {
-            matters |= has_cas(expr);
+            matters |= expr.has_cas();
             let mut decides = matches!(statement.kind, If(..) | While(..) | With(..) | Join(_)) && matters;
             // An assertion is proved, and so may tie more to what is tracked.
             expr.walk(&mut |part| {

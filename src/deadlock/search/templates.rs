@@ -21,7 +21,7 @@ fn is_about_data(form: &Form) -> bool {
 
 /// What the guards of a net ask of its data, each as a form that is not negative on one side.
 pub fn tests(net: &Net) -> Vec<Form> {
-    let closed = net.places.values().filter_map(|it| it.entry()).flat_map(|it| &it.closed);
+    let closed = net.places.values().flat_map(|it| it.closed());
     let zones = net.transitions.iter().map(|it| &it.guard).chain(closed);
     let limits =
         zones.flat_map(|zone| zone.limits().chain(zone.holes().iter().map(|it| (it.clone(), Range::ZERO))));
@@ -29,7 +29,7 @@ pub fn tests(net: &Net) -> Vec<Form> {
         let edges = range.outside().map(|it| if it.low == i64::MIN { it.high + 1 } else { it.low });
         edges.map(move |edge| form.plus(-1, &edge.into()))
     });
-    let is_open = |form: &Form| Some(net.axioms.range(form)).is_some_and(|it| it.low < 0 && it.high >= 0);
+    let is_open = |form: &Form| net.axioms.range(form).contains(Range { low: -1, high: 0 });
     edges.filter(|it| it.is_tame() && is_open(it)).unique().collect()
 }
 

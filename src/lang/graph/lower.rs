@@ -124,10 +124,6 @@ fn has(expr: &Expr, is_wanted: impl Fn(&Expr) -> bool) -> bool {
     found
 }
 
-fn has_cas(expr: &Expr) -> bool {
-    has(expr, |it| matches!(it.kind, ExprKind::Cas(..)))
-}
-
 fn is_pure(expr: &Expr) -> bool {
     !has(expr, |it| {
         it.is_partial() || matches!(it.kind, ExprKind::Cas(..) | ExprKind::Read(Place { field: Some(_), .. }))
@@ -206,7 +202,7 @@ impl Lowering<'_, '_> {
 
     /// From left to right. A value is set aside if a later `cas` could change it.
     pub fn values(&mut self, path: Path, exprs: &[&Expr]) -> Paths<Vec<Term>> {
-        let last_cas = exprs.iter().rposition(|expr| has_cas(expr)).unwrap_or(0);
+        let last_cas = exprs.iter().rposition(|expr| expr.has_cas()).unwrap_or(0);
         let mut paths = vec![(path, Vec::new())];
         for (index, expr) in exprs.iter().enumerate() {
             let aside = (index < last_cas).then(|| self.temporary(self.scope.program.sort(expr.slot)));

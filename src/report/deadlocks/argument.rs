@@ -11,7 +11,7 @@ use crate::report::{Report, Subject};
 
 /// Whether its threads wait for a guard or a signal.
 fn is_for_a_state(place: &Place) -> bool {
-    matches!(place.wait, Wait::Signal(_)) || place.entry().is_some_and(|it| !it.closed.is_empty())
+    matches!(place.wait, Wait::Signal(_)) || !place.closed().is_empty()
 }
 
 impl Subject<'_> {
