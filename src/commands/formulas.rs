@@ -1,11 +1,11 @@
 //! `prove` and `abduce`.
 
-use biabduce_prover::syntax::{Vocabulary, as_typed};
+use biabduce_prover::syntax::{Vocabulary, as_typed, lex};
 use biabduce_prover::{Formula, smtlib};
 
 use super::Options;
 use super::job::Job;
-use crate::lang::Source;
+use crate::lang::{Source, explained};
 use crate::report::{Report, queries};
 
 /// Decides an entailment `A |- B`, or answers each `check-sat` of an SMT-LIB script.
@@ -38,7 +38,10 @@ pub fn abduce(source: &Source, options: &Options) -> Report {
 fn with_entailment(job: &Job, answer: impl FnOnce(&Vocabulary, &Formula, &Formula) -> Report) -> Report {
     match Vocabulary::entailment(job.source.text()) {
         Ok((names, left, right)) => answer(&names, &left, &right),
-        Err(error) => Report::of_error(&job.source, error),
+        Err(error) => {
+            let text = job.source.text();
+            Report::of_error(&job.source, explained(text, &lex(text).unwrap_or_default(), error))
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use crate::budget::Budget;
 use crate::explore::{Bounds, ONE_SECOND};
 use crate::lang::{self, Program, Source, SyntaxError};
 use crate::limits::Limits;
-use crate::report::{Report, Subject};
+use crate::report::{Report, Slips, Subject};
 
 /// With a limit on states, the work is limited in proportion. Only huge states reach this first.
 const WORK_PER_STATE: u64 = 4096;
@@ -68,7 +68,10 @@ impl Job {
                 "run `biabduce prove` on it",
             );
         }
-        lang::read(source).map_or_else(|error| Report::of_error(source, error), command)
+        match lang::read(source) {
+            Ok(program) => Slips::of(&program).added_to(command(program)),
+            Err(error) => Report::of_error(source, error),
+        }
     }
 
     pub fn budget(&self) -> Budget {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::interpreter::machine::Cut;
 use super::telling::replay::Bug;
-use crate::lang::Span;
+use crate::lang::{Place, Span};
 
 /// What a search has seen.
 #[derive(Debug, Default)]
@@ -21,6 +21,6 @@ pub struct Exploration {
     pub steps: usize,
     /// Whether some cell became unreachable from the variables that are still read.
     pub saw_garbage: bool,
-    /// For [`Quarry::AllLeaks`]: where each leaked cell was allocated, and a step that loses it.
-    pub leaks: BTreeMap<Span, Span>,
+    /// For [`Quarry::AllLeaks`]: where each leaked cell was allocated, a step that loses it, and what held it until then.
+    pub leaks: BTreeMap<Span, (Span, Option<Place>)>,
 }

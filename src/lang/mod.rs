@@ -21,6 +21,7 @@ mod objects;
 mod parse;
 mod program;
 mod resolve;
+mod slips;
 mod solo;
 mod source;
 mod summarize;
@@ -44,7 +45,9 @@ pub use holding::Holding;
 pub(crate) use ids::ids;
 pub use ids::*;
 pub use objects::{Hold, Object, Outline as ObjectOutline, Part, Tenure};
+pub use parse::explained;
 pub use program::*;
+pub use slips::{Idleness, Named, Slip};
 pub use solo::Solo;
 pub use source::{Dialect, Source};
 

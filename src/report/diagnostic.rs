@@ -26,6 +26,10 @@ pub enum Level {
     LostWakeup,
     /// Code that is safe only because it never runs.
     Vacuous,
+    /// A name that is written and never read, and close to one that is read.
+    Unused,
+    /// A field that is read and never written, and close to one that is written.
+    Unset,
     Bug,
     NoProof,
 }
@@ -90,7 +94,9 @@ impl Diagnostic {
             | Level::Unsafe
             | Level::Deadlock
             | Level::LostWakeup
-            | Level::Vacuous => Shown::WARNING,
+            | Level::Vacuous
+            | Level::Unused
+            | Level::Unset => Shown::WARNING,
             Level::Bug => Shown::ERROR.with_name("bug"),
             Level::NoProof => Shown::WARNING.with_name("no proof"),
         };

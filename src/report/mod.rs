@@ -7,9 +7,11 @@ pub mod queries;
 mod races;
 mod render;
 mod runs;
+mod slips;
 mod style;
 mod subject;
 
+use biabduce_prover::GaveUp;
 use serde::Serialize;
 
 pub use deadlocks::Doubt;
@@ -20,6 +22,7 @@ use proofs::{explain, outline, proof};
 use races::findings;
 pub use races::refine::Pair;
 use runs::{bug, film, search};
+pub use slips::Slips;
 pub use style::Style;
 pub use subject::Subject;
 
@@ -64,11 +67,41 @@ impl std::fmt::Display for Verdict {
     }
 }
 
+/// Why a verdict is `unknown`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Cause {
+    /// An annotation is wrong, or `check` misses one.
+    Annotation,
+    /// No proof was found.
+    Search,
+    /// Time, steps or memory ran out.
+    Limit,
+}
+
+impl Cause {
+    fn name(self) -> &'static str {
+        match self {
+            Cause::Annotation => "annotation",
+            Cause::Search => "search",
+            Cause::Limit => "limit",
+        }
+    }
+}
+
+impl From<GaveUp> for Cause {
+    fn from(why: GaveUp) -> Cause {
+        if why == GaveUp::Undecided { Cause::Search } else { Cause::Limit }
+    }
+}
+
 /// The answer of one command on one input.
 #[derive(Clone, Debug)]
 pub struct Report {
     source: Source,
     verdict: Verdict,
+    /// There is one exactly if the verdict is `unknown`.
+    cause: Option<Cause>,
     /// What stands in parentheses after the verdict.
     summary: Option<String>,
     reason: Option<String>,
@@ -96,6 +129,7 @@ impl Report {
         Report {
             source: source.clone(),
             verdict,
+            cause: (verdict == Verdict::Unknown).then_some(Cause::Search),
             summary: None,
             reason: None,
             diagnostics: Vec::new(),
@@ -114,6 +148,17 @@ impl Report {
         }
     }
 
+    fn unknown(source: &Source, cause: Cause) -> Report {
+        Report { cause: Some(cause), ..Report::new(source, Verdict::Unknown) }
+    }
+
+    /// What stands in parentheses after the verdict, with them.
+    fn remark(&self) -> String {
+        let cause = self.cause.map(|it| format!("cause: {}", it.name()));
+        let parts: Vec<String> = cause.into_iter().chain(self.summary.clone()).collect();
+        if parts.is_empty() { String::new() } else { format!(" ({})", parts.join("; ")) }
+    }
+
     pub(crate) fn of_error(source: &Source, error: SyntaxError) -> Report {
         Report::of_diagnostic(source, Diagnostic::of_error(Level::Error, error))
     }
@@ -124,7 +169,7 @@ impl Report {
     }
 
     pub(crate) fn of_limit(source: &Source, limit: Exceeded) -> Report {
-        Report::new(source, Verdict::Unknown).because(match limit {
+        Report::unknown(source, Cause::Limit).because(match limit {
             Exceeded::Time => "the time limit was reached; `--timeout` raises it".to_owned(),
             Exceeded::Memory(bytes) => {
                 format!(

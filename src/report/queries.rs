@@ -5,7 +5,7 @@ use biabduce_prover::{Entailment, GaveUp, Notation, smtlib};
 use serde::Serialize;
 
 use super::style::Printed;
-use super::{Diagnostic, Level, Report, Verdict};
+use super::{Cause, Diagnostic, Level, Report, Verdict};
 use crate::lang::Source;
 
 #[derive(Clone, Debug, Serialize)]
@@ -37,12 +37,14 @@ fn answered(source: &Source, verdict: Verdict, answer: Answer) -> Report {
     Report { query: Some(answer), ..Report::new(source, verdict) }
 }
 
+fn open(source: &Source, why: GaveUp) -> Report {
+    Report { query: Some(Answer::Bare), ..Report::unknown(source, why.into()) }
+}
+
 pub fn entailment(source: &Source, names: &Vocabulary, entailment: Entailment) -> Report {
     match entailment {
         Entailment::Valid => answered(source, Verdict::Valid, Answer::Bare),
-        Entailment::Unknown(reason) => {
-            answered(source, Verdict::Unknown, Answer::Bare).because(reason.to_string())
-        }
+        Entailment::Unknown(why) => open(source, why).because(why.to_string()),
         Entailment::Invalid(model) => {
             let (store, heap) = names.printer(Notation::Ascii).model(&model);
             answered(
@@ -63,9 +65,10 @@ pub fn solutions(
     found: Result<Vec<biabduce_prover::Solution>, GaveUp>,
 ) -> Report {
     match found {
-        Err(GaveUp::Undecided) => answered(source, Verdict::Unknown, Answer::Bare)
-            .because("no solution was found, but the search was not complete"),
-        Err(reason) => answered(source, Verdict::Unknown, Answer::Bare).because(reason.to_string()),
+        Err(GaveUp::Undecided) => {
+            open(source, GaveUp::Undecided).because("no solution was found, but the search was not complete")
+        }
+        Err(why) => open(source, why).because(why.to_string()),
         Ok(none) if none.is_empty() => answered(source, Verdict::Invalid, Answer::Solutions(Vec::new()))
             .because("no solution: nothing that is consistent with the left side makes it entail the right"),
         Ok(found) => {
@@ -87,6 +90,11 @@ pub fn answers(source: &Source, answers: Vec<smtlib::Answer>) -> Report {
     let mut words = Vec::new();
     let mut last = None;
     for answer in answers {
+        report.cause = match answer {
+            smtlib::Answer::Sat | smtlib::Answer::Unsat => None,
+            smtlib::Answer::Unsupported(_) => Some(Cause::Search),
+            smtlib::Answer::Unknown(why) => Some(why.into()),
+        };
         let (word, verdict, why) = match answer {
             smtlib::Answer::Sat => ("sat", Verdict::Invalid, None),
             smtlib::Answer::Unsat => ("unsat", Verdict::Valid, None),

@@ -481,7 +481,10 @@ fn refuse_expression(input: Tokens<'_>) -> Result<(), nom::Err<super::Stop>> {
         TokenKind::Symbol(Symbol::Dot) => {
             ("a formula does not read fields", "name the content, as in `x |-> {val: v'} && v' = 1`")
         }
-        TokenKind::Symbol(Symbol::Arrow) => ("`->` is no operator", "points-to is written `|->`"),
+        TokenKind::Symbol(Symbol::Arrow) => (
+            "`->` is no operator",
+            "points-to is written `|->`; for an implication, write a disjunct for each case",
+        ),
         _ => return Ok(()),
     };
     Err(failure(SyntaxError::new(input.peek().span, message).hint(hint)))

@@ -234,6 +234,10 @@ fn stray(rest: &str, first: char, start: usize) -> SyntaxError {
         '&' => "conjunction is written `&&`",
         '|' => "disjunction is written `||`, and points-to `|->`",
         '"' | '\'' => "there are no strings; values are integers, addresses, `true` and `false`",
+        '⇒' | '⟹' | '→' | '⟶' => {
+            "there is no implication; write a disjunct for each case: `full ⇒ c ↦ _` is `!full && emp || full && c |-> _`"
+        }
+        '∀' => "there are no quantifiers; say what holds of each cell in the rules of a `pred`",
         '∃' => "a primed name such as `x'` is existential without a quantifier",
         _ => "remove it, or move it into a `//` comment",
     };

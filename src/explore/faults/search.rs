@@ -10,6 +10,7 @@ use crate::explore::interpreter::machine::{Choices, Cut};
 use crate::explore::interpreter::state::{State, TaskId};
 use crate::explore::interpreter::successors::{Finale, Move, Schedule, Stepper};
 use crate::explore::interpreter::visited::Visited;
+use crate::explore::telling::holders::holder;
 use crate::explore::{Bounds, Exploration, ONE_SECOND, Quarry, STEP_WORK};
 use crate::lang::cfg::Action;
 
@@ -196,15 +197,14 @@ pub fn note_garbage(
     by: &Move,
     found: &mut Exploration,
 ) -> ControlFlow<Finale> {
-    for (_, site) in encoder.garbage(after) {
+    for (cell, site) in encoder.garbage(after) {
         found.saw_garbage = true;
         match (layout.quarry, before.task(by.who).top()) {
             (Quarry::FirstLeak, _) => return ControlFlow::Break(Finale::Leak(by.clone())),
             (Quarry::AllLeaks, Some(frame)) => {
-                _ = found
-                    .leaks
-                    .entry(layout.cfg.nodes[site].span)
-                    .or_insert(layout.cfg.nodes[frame.node].span)
+                _ = found.leaks.entry(layout.cfg.nodes[site].span).or_insert_with(|| {
+                    (layout.cfg.nodes[frame.node].span, holder(layout, before, by.who, cell))
+                })
             }
             _ => {}
         }

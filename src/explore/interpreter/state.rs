@@ -2,7 +2,7 @@
 
 use super::layout::Layout;
 use crate::lang::cfg::{Action, Looping, NodeId};
-use crate::lang::{ConditionId, Id, ResourceId, Unit};
+use crate::lang::{ConditionId, Id, ResourceId, Unit, VarId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address(pub u32);
@@ -142,6 +142,21 @@ impl Process {
             (task.sleep, task.left) = (saved.sleep, saved.left);
             (task.returned, task.atomic, task.parent) = (saved.returned, saved.atomic, saved.parent);
         }
+    }
+
+    /// The locals of a frame of `task` that the text names. A parameter that stands for another variable has its value.
+    pub fn locals(&self, layout: &Layout, globals: &[Value], task: u32, frame: Frame) -> Vec<(VarId, Value)> {
+        let (program, slots) =
+            (layout.program, &self.tasks[task as usize].slots[frame.first_slot as usize..]);
+        let value = |&slot: &Value| match slot {
+            Value::Reference(Variable::Global(index)) => globals[index as usize],
+            Value::Reference(Variable::Slot { task, slot }) => self.tasks[task as usize].slots[slot as usize],
+            own => own,
+        };
+        let locals = program.body(layout.cfg.nodes[frame.node].unit).locals.iter().copied();
+        let is_named =
+            |it: &(VarId, Value)| program.regions.values().all(|region| region.saved != Some(it.0));
+        locals.zip(slots.iter().map(value)).filter(is_named).collect()
     }
 
     /// Whether `task` is waiting for its parallel calls.

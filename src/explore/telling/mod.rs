@@ -1,5 +1,6 @@
 //! Runs as a reader sees them.
 
+pub mod holders;
 pub mod replay;
 pub mod scenes;
 pub mod tour;

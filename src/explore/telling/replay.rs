@@ -3,6 +3,7 @@
 use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
+use super::holders::holder;
 use super::scenes::{Scene, Shown, actor_name, scene};
 use super::waiters::{Stuck, stuck};
 use crate::explore::interpreter::canonical::Encoder;
@@ -52,6 +53,12 @@ pub enum Detail {
         cell: Shown,
         allocated: Option<usize>,
         disposed: Option<usize>,
+    },
+    /// A cell that nothing points to any more, the step that allocated it, and what held it last.
+    Lost {
+        cell: Shown,
+        allocated: Option<usize>,
+        holder: Option<Place>,
     },
     Race {
         on: Witness,
@@ -278,11 +285,17 @@ impl<'l> Narrator<'l> {
     }
 
     fn leak(&mut self, last: &Move) -> Option<(FaultKind, Span, Detail)> {
+        let before = self.state.clone();
         self.take(last, true)?.ok()?;
         let mut encoder = Encoder::default();
         encoder.encode(self.layout, &self.state);
-        let (address, _) = encoder.garbage(&self.state).next()?;
-        Some((FaultKind::Leak, self.steps.last()?.span, self.cell(address)))
+        let lost =
+            encoder.garbage(&self.state).map(|it| (it.0, holder(self.layout, &before, last.who, it.0)));
+        // Of a whole structure, the cell that a variable held.
+        let (address, holder) =
+            lost.min_by_key(|it| it.1.map_or(2, |place| usize::from(place.field.is_some())))?;
+        let (cell, allocated) = (Shown::Cell(address.0 + 1), self.allocated.get(&address).copied());
+        Some((FaultKind::Leak, self.steps.last()?.span, Detail::Lost { cell, allocated, holder }))
     }
 
     fn race(&mut self, first: &Move, second: &Move) -> Option<(FaultKind, Span, Detail)> {

@@ -359,11 +359,8 @@ fn assignment(input: Tokens<'_>) -> Parsed<'_, StatementKind<'_>> {
 fn not_an_assignment(start: Tokens, at: Tokens) -> SyntaxError {
     let word = start.peek_text();
     let error = at.unexpected("`:=`");
-    let twice = |symbol| at.at(symbol) && (at.advance().at(symbol) || at.advance().at(Symbol::Equal));
     if at.at(Symbol::Equal) || at.at(Symbol::DoubleEqual) {
         error.hint("assignment is written `:=`; `=` compares")
-    } else if twice(Symbol::Plus) || twice(Symbol::Minus) {
-        error.hint(format!("write the assignment out, as in `{word} := {word} {} 1`", at.peek_text()))
     } else if ITEMS.contains(&word) {
         SyntaxError::new(start.peek().span, format!("`{word}` cannot stand inside a block"))
             .hint("is a `}` missing before it?")

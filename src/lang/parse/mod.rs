@@ -5,6 +5,7 @@ mod ccr;
 mod entry_points;
 mod expression;
 mod ghosts;
+mod habits;
 mod objects;
 mod smallfoot;
 
@@ -16,6 +17,7 @@ use nom::combinator::opt;
 
 pub use self::built_in::smallfoot_definition;
 use self::entry_points::with_entry_points;
+pub use self::habits::explained;
 use super::surface::{Expr, Item};
 use super::{Dialect, Source, SyntaxError};
 use crate::limits::checkpoint;
@@ -26,7 +28,8 @@ pub fn items<'a>(
     dialect: Dialect,
 ) -> Result<Vec<Item<'a>>, SyntaxError> {
     match dialect {
-        Dialect::Ccr => Tokens::parse_all(source.text(), tokens, ccr::program),
+        Dialect::Ccr => Tokens::parse_all(source.text(), tokens, ccr::program)
+            .map_err(|it| explained(source.text(), tokens, it)),
         _ => Ok(with_entry_points(Tokens::parse_all(source.text(), tokens, smallfoot::program)?, dialect)),
     }
 }

@@ -6,7 +6,7 @@ use super::names::MOST_SENTENCES;
 use crate::budget::GaveUp;
 use crate::deadlock::{Net, Obstacle, Suspicion};
 use crate::explore::Exploration;
-use crate::report::{Diagnostic, Level, Report, Subject};
+use crate::report::{Cause, Diagnostic, Level, Report, Subject};
 
 pub enum Doubt<'a> {
     Obstacle(Obstacle),
@@ -60,6 +60,8 @@ impl Subject<'_> {
                 titled("whether procedures can deadlock depends on the threads that call them")
             }
         };
-        self.unproved("safe, but not proved free of deadlocks", finding, found)
+        let cause =
+            if let Doubt::Obstacle(Obstacle::GaveUp(why)) = doubt { why.into() } else { Cause::Search };
+        self.unproved(cause, "safe, but not proved free of deadlocks", finding, found)
     }
 }

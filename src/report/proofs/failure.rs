@@ -6,7 +6,7 @@ use crate::csl::{Failure, Halt, Leak, Obligation, Touch, Violation};
 use crate::explore::Exploration;
 use crate::limits::Exceeded;
 use crate::report::subject::ZERO_DIVISOR;
-use crate::report::{Diagnostic, Level, Report, Subject, Verdict};
+use crate::report::{Cause, Diagnostic, Level, Report, Subject};
 
 pub enum NoProof {
     Unprotected(Violation),
@@ -43,13 +43,14 @@ impl Subject<'_> {
                     .label(leak.span, "it is not disposed or handed on after this"),
             ),
         };
-        self.unproved(summary, finding, found)
+        self.unproved(Cause::Search, summary, finding, found)
     }
 
     /// An analysis has run out of time or steps.
     pub fn gave_up(&self, why: GaveUp, hint: &str, found: Option<&Exploration>) -> Report {
         match found.filter(|found| why != GaveUp::Timeout || found.bug.is_some()) {
             Some(found) => self.unproved(
+                why.into(),
                 "no proof",
                 Diagnostic::new(Level::NoProof, "the analysis reached its limit on work").help(hint),
                 found,
@@ -59,7 +60,7 @@ impl Subject<'_> {
     }
 
     /// The bug that the search `found`, or else `unknown` because of `finding`.
-    pub fn unproved(&self, summary: &str, finding: Diagnostic, found: &Exploration) -> Report {
+    pub fn unproved(&self, cause: Cause, summary: &str, finding: Diagnostic, found: &Exploration) -> Report {
         if let Some(bug) = &found.bug {
             return self.bug(bug);
         }
@@ -69,7 +70,7 @@ impl Subject<'_> {
             summary: Some(format!("{summary}, and no bug found")),
             finding: Some(finding),
             search: Some(search),
-            ..Report::new(self.source, Verdict::Unknown)
+            ..Report::unknown(self.source, cause)
         }
         .because(reason)
     }

@@ -16,10 +16,11 @@ impl Subject<'_> {
     /// No variable names those, and they get no warning unless a run loses them.
     pub fn warn_of_leaks(&self, report: &mut Report, found: &Exploration, in_proof: &[Leak]) {
         let mut warnings = BTreeMap::new();
-        for (&allocation, &lost) in &found.leaks {
+        for (&allocation, &(lost, holder)) in &found.leaks {
+            let held = holder.map(|it| format!(": `{}` holds it last", self.place(it))).unwrap_or_default();
             let warning = Diagnostic::new(
                 Level::Leak,
-                format!("the cell allocated at line {} can leak", self.line(allocation)),
+                format!("the cell allocated at line {} can leak{held}", self.line(allocation)),
             );
             let warning = if lost == allocation {
                 warning.label(lost, "allocated here; the next time, nothing points to it any more")
@@ -52,7 +53,10 @@ impl Subject<'_> {
                 Some(&allocation) => {
                     let warning = Diagnostic::new(
                         Level::Leak,
-                        format!("the cell allocated at line {} may leak", self.line(allocation)),
+                        format!(
+                            "the cell allocated at line {} may leak: {what} holds it last",
+                            self.line(allocation)
+                        ),
                     );
                     let warning = if leak.span == allocation {
                         warning

@@ -9,7 +9,7 @@ use crate::explore::{self, Exploration, History, Shown};
 use crate::lang::{Container, Span, Spec, ThreadId};
 use crate::report::runs::bug::value;
 use crate::report::style::{Words, filled, table};
-use crate::report::{Diagnostic, Level, Report, Style, Subject, Verdict};
+use crate::report::{Cause, Diagnostic, Level, Report, Style, Subject, Verdict};
 use crate::shape::{Attempt, Describer, End, Objection, Points, Representation, Root, Transform, Vocabulary};
 
 #[derive(Clone, Debug, Serialize)]
@@ -60,6 +60,7 @@ impl Subject<'_> {
             let finding =
                 Diagnostic::new(Level::NoProof, format!("no list of cells holds the values of the {kind}"));
             return self.unproved(
+                Cause::Search,
                 "no proof",
                 finding.help("`lin` proves structures that keep one value in each cell of one list"),
                 found,
@@ -72,7 +73,7 @@ impl Subject<'_> {
             Err(objection) => {
                 let mut finding = self.objection(objection, kind);
                 finding.notes.push(filled(&format!("the closest reading: the {kind} is {sequence}"), 4));
-                return self.unproved("no proof", finding, found);
+                return self.unproved(Cause::Search, "no proof", finding, found);
             }
         };
         let shared = Describer::new(vocabulary, invariant).shared_invariant(budget);

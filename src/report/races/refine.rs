@@ -15,7 +15,7 @@ use crate::lang::{Coupling, Relation, Side, Source, Span};
 use crate::refine::{Failure, Proof, Related, Scope, Simulation, Stuck, Template};
 use crate::report::runs::bug::value;
 use crate::report::style::{Words, counted, filled, table};
-use crate::report::{Diagnostic, Level, Report, Style, Subject, Verdict};
+use crate::report::{Cause, Diagnostic, Level, Report, Style, Subject, Verdict};
 
 /// Of a larger simulation the text shows only the start.
 const MOST_PAIRS: usize = 60;
@@ -217,10 +217,11 @@ impl Pair<'_> {
             }
         });
         let reason = finding.one_line(self.target.source);
+        let cause = if let Failure::Stuck(Stuck::Limit(why)) = *failure { why.into() } else { Cause::Search };
         Report {
             summary: Some("no proof, and no bug found".to_owned()),
             finding: Some(finding),
-            ..Report::new(self.target.source, Verdict::Unknown)
+            ..Report::unknown(self.target.source, cause)
         }
         .because(reason)
     }

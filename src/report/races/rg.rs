@@ -12,7 +12,7 @@ use crate::lang::graph::{Graphs, Role, Symbol};
 use crate::lang::{Locks, Sort, Span, ThreadId};
 use crate::report::style::{Words, broken, counted, filled, table};
 use crate::report::subject::ZERO_DIVISOR;
-use crate::report::{Diagnostic, Level, Report, Style, Subject, Verdict};
+use crate::report::{Cause, Diagnostic, Level, Report, Style, Subject, Verdict};
 use crate::rg::{
     self, Action, Analysis, Auxiliary, Cuboid, Domain, Ghosts, Interference, Interval, Method, States, Status,
 };
@@ -137,7 +137,9 @@ impl Subject<'_> {
                 };
                 Report { summary: Some(summary), ..Report::new(self.source, Verdict::Verified) }
             }
-            (Ok(analysis), Some(found)) => self.unproved("no proof", self.open_assertion(analysis), found),
+            (Ok(analysis), Some(found)) => {
+                self.unproved(Cause::Search, "no proof", self.open_assertion(analysis), found)
+            }
             (Err(why), found) => {
                 let hint = "there are too many cases; try `--interference writes --domain const`, or a smaller model";
                 return self.gave_up(why, hint, found);

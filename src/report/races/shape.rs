@@ -12,7 +12,7 @@ use crate::lang::graph::{Graphs, Symbol};
 use crate::lang::{Id, Program, ThreadId, Unit};
 use crate::report::style::{Words, broken, table};
 use crate::report::subject::ZERO_DIVISOR;
-use crate::report::{Diagnostic, Level, Report, Style, Subject, Verdict};
+use crate::report::{Cause, Diagnostic, Level, Report, Style, Subject, Verdict};
 use crate::shape::{Alarm, Describer, Invariant, ListGraph, Transform, Vocabulary};
 
 #[derive(Clone, Debug, Serialize)]
@@ -171,7 +171,7 @@ impl Subject<'_> {
                 "the invariant relates one thread to the shared lists; it cannot relate two threads, count cells, or order values"
             }
         };
-        self.unproved("no proof", finding.help(hint), found)
+        self.unproved(Cause::Search, "no proof", finding.help(hint), found)
     }
 }
 

@@ -51,8 +51,7 @@ impl Report {
             }
         };
         let name = escaped(self.source.name());
-        let summary =
-            self.summary.as_ref().map(|summary| format!(" ({})", escaped(summary))).unwrap_or_default();
+        let summary = escaped(&self.remark());
         let invariants = self.proof.iter().flat_map(|proof| &proof.resources).map(|resource| {
             format!(
                 "<p class=\"invariant\">The invariant of <b>{}</b> is <code>{}</code></p>",

@@ -6,13 +6,15 @@ use crate::report::proofs::{explain, outline, proof};
 use crate::report::races::findings::Findings;
 use crate::report::runs::{bug, search};
 use crate::report::style::in_ascii;
-use crate::report::{Diagnostic, Level, Report, Verdict, queries};
+use crate::report::{Cause, Diagnostic, Level, Report, Verdict, queries};
 
 #[derive(Serialize)]
 struct Json<'a> {
     version: u32,
     file: &'a str,
     verdict: Verdict,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cause: Option<Cause>,
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<&'a str>,
     /// Of the error, the fault or the failed obligation.
@@ -60,6 +62,8 @@ impl Report {
                 Level::Deadlock => "deadlock",
                 Level::LostWakeup => "lost-wakeup",
                 Level::Vacuous => "vacuous",
+                Level::Unused => "unused",
+                Level::Unset => "unset",
                 _ => "unsupported",
             },
             line: line(diagnostic),
@@ -71,6 +75,7 @@ impl Report {
             version: 1,
             file: self.source.name(),
             verdict: self.verdict,
+            cause: self.cause,
             reason: self.reason(),
             line: errors.first().copied().or(self.finding.as_ref()).and_then(line),
             proof: self.query.is_none().then(|| self.proof.as_ref().unwrap_or(&no_proof)),

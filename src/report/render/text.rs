@@ -68,8 +68,7 @@ impl Report {
             Verdict::Bug | Verdict::Invalid | Verdict::Error => AnsiColor::Red,
             Verdict::Unknown => AnsiColor::Yellow,
         };
-        let verdict = style.paint(color.on_default().bold(), self.verdict.name());
-        self.summary.as_ref().map_or(verdict.clone(), |summary| format!("{verdict} ({summary})"))
+        style.paint(color.on_default().bold(), self.verdict.name()) + &self.remark()
     }
 
     fn answer(&self, answer: &Answer, style: Style) -> String {

@@ -250,13 +250,23 @@ impl Subject<'_> {
             Detail::Cell { cell, allocated, disposed } => {
                 let (what, label) = match bug.kind {
                     FaultKind::DoubleFree => ("disposes", "disposed again here"),
-                    FaultKind::Leak => ("loses the last pointer to", "after this, nothing points to it"),
                     _ => ("touches", "used here"),
                 };
                 let state = if disposed.is_some() { ", which is disposed already" } else { "" };
                 let finding = titled(format!("{} {what} cell {}{state}", actor(last), value(cell)))
                     .label(bug.span, label);
                 with_step(with_step(finding, disposed, "disposed"), allocated, "allocated")
+            }
+            Detail::Lost { cell, allocated, holder } => {
+                let holder = holder.map(|it| format!("`{}`", self.place(it)));
+                let held = holder.as_ref().map(|it| format!(", which {it} held")).unwrap_or_default();
+                let finding =
+                    titled(format!("{} loses the last pointer to cell {}{held}", actor(last), value(cell)));
+                with_step(finding.label(bug.span, "after this, nothing points to it"), allocated, "allocated")
+                    .help(format!(
+                        "dispose {} or hand it on, while it can still be reached",
+                        holder.as_deref().unwrap_or("it")
+                    ))
             }
             Detail::Race { on, writes, spans } => {
                 let [first, second] = [(writes[0], last - 1), (writes[1], last)].map(|(writes, step)| {

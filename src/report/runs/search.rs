@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use crate::explore::{Cut, Exploration};
 use crate::report::style::counted;
-use crate::report::{Report, Subject, Verdict};
+use crate::report::{Cause, Report, Subject, Verdict};
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Search {
@@ -104,6 +104,7 @@ impl Subject<'_> {
         let reason = (!search.exhaustive).then(|| search.sentence());
         Report {
             summary: Some(summary.to_owned()),
+            cause: reason.is_some().then_some(Cause::Limit),
             reason,
             search: Some(search),
             ..Report::new(self.source, verdict)
