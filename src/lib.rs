@@ -31,6 +31,7 @@ mod deadlock;
 mod explore;
 mod lang;
 mod limits;
+mod monitor;
 mod refine;
 mod report;
 mod rg;

@@ -1,6 +1,8 @@
 //! The commands: each runs its analyses on one input and gathers a [`Report`].
 
+mod attempt;
 mod deadlocks;
+mod diagnosis;
 mod files;
 mod formulas;
 mod hunt;

@@ -28,8 +28,11 @@ pub struct Options {
     pub deny_deadlocks: bool,
     /// For [`synth`](crate::synth): the annotations to infer again.
     pub forget: Option<Forget>,
-    /// For [`synth`](crate::synth): tell the search round by round.
+    /// For [`synth`](crate::synth): tell round by round why the proof is as it is.
     pub explain: bool,
+    /// For [`synth`](crate::synth) and [`check`](crate::check): work out why there is no proof, by further searches.
+    /// It is on by default. Without it, an `unknown` has only the step that fails.
+    pub diagnose: bool,
     /// For [`synth`](crate::synth) and [`check`](crate::check): give the assertion between each two statements.
     pub outline: bool,
     /// For [`synth`](crate::synth) and [`check`](crate::check): gather all that [`Report::to_html`](crate::Report::to_html) shows of a proof.
@@ -73,6 +76,7 @@ impl Default for Options {
             deny_deadlocks: false,
             forget: None,
             explain: false,
+            diagnose: true,
             outline: false,
             page: false,
             annotate: false,

@@ -1,19 +1,21 @@
 //! `synth` and `check`. Both say `verified` only when the checker has accepted a whole proof.
 
-use biabduce_prover::{Formula, Heap};
+use biabduce_prover::{Formula, Heap, Prover};
 use itertools::Itertools;
 
+use super::attempt::{Attempt, CHECKER_STEPS, Judgement, Seen, attempt, search_options};
+use super::diagnosis::diagnose;
 use super::hunt::{hunt, leaks};
 use super::job::Job;
 use super::{Forget, Options, deadlocks};
-use crate::csl::{
-    Checker, Halt, Leak, Obligations, Outcome, Outcomes, Outline, Violation, World, strays, unprotected,
-};
-use crate::explore::{self, Exploration, ONE_SECOND, Quarry};
-use crate::lang::{self, Annotations, Case, Program, Source, Unit, VarId, predicates_in};
-use crate::report::{Claims, NoProof, Report, Subject, Verdict};
-use crate::sharing::{Found, Original, Variant, search};
-use crate::synth::{Glance, Guide, Synthesis, synthesize};
+use crate::csl::{Checker, Halt, Obligations, World};
+use crate::explore::{self, ONE_SECOND, Quarry};
+use crate::lang::{self, Annotations, Case, Program, Source, Unit, predicates_in};
+use crate::report::{Account, Claims, NoProof, Report, Subject, Verdict};
+use crate::synth::{Guide, derive, synthesize};
+
+/// What telling a proof may cost: a few seconds at most.
+const STEPS_TO_EXPLAIN: u64 = 30_000_000;
 
 /// Infers the annotations that a program lacks, and checks the result.
 ///
@@ -39,17 +41,6 @@ pub fn check(source: &Source, options: &Options) -> Report {
     Job::on_program(source, options, |job, program| with_deadlocks(job, program, None))
 }
 
-fn search_options(job: &Job) -> crate::synth::Options {
-    let Job { source, options, deadline } = job;
-    crate::synth::Options {
-        deadline: *deadline,
-        search_deadline: deadline.zip(options.timeout).map(|(deadline, timeout)| deadline - timeout / 8),
-        checker_steps: checker_steps(source),
-        denies_leaks: options.deny_leaks,
-        records_events: options.explain || options.page || options.outline,
-    }
-}
-
 fn with_deadlocks(job: &Job, mut real: Program, search: Option<crate::synth::Options>) -> Report {
     let proves = |source: &Source| {
         let options = Options {
@@ -59,184 +50,25 @@ fn with_deadlocks(job: &Job, mut real: Program, search: Option<crate::synth::Opt
             ..Options::default()
         };
         let job = Job { source: source.clone(), options, deadline: job.deadline };
-        lang::read(source).is_ok_and(|mut it| {
-            prove(&job, &mut it, Some(search_options(&job))).verdict() == Verdict::Verified
-        })
+        let is_proof = |_: &Attempt, judgement: Judgement| judgement.is_ok();
+        lang::read(source)
+            .and_then(|mut it| attempt(&job, &mut it, &[], Some(search_options(&job)), is_proof))
+            .unwrap_or(false)
     };
-    let report = prove(job, &mut real, search);
-    deadlocks::after_proof(job, &real, report, &proves)
-}
-
-/// Drops the annotations that `synth` is to find anew.
-fn forget(program: &mut Program, which: Forget) {
-    let kept = if which == Forget::All { Annotations::default() } else { program.annotations.clone() };
-    program.annotations = Annotations { invariants: Default::default(), loops: Default::default(), ..kept };
-    if let Some(contract) = program.init_contract.as_mut().filter(|_| which == Forget::All) {
-        contract.post = Formula::emp();
-    }
-}
-
-/// The proof is of the program with its ghosts, in which each unprotected global has a cell. Runs are of the `real` one.
-fn prove(job: &Job, real: &mut Program, search: Option<crate::synth::Options>) -> Report {
-    let (source, forgotten) = (&job.source, job.options.forget.filter(|_| search.is_some()));
-    let drop_annotations =
-        |program: &mut Program| forgotten.into_iter().for_each(|which| forget(program, which));
-    drop_annotations(real);
-    let real = &*real;
-    let mut whole = real.is_erased.then(|| lang::read_proof(source, drop_annotations).ok()).flatten();
-    let (mut strays, name) =
-        (strays(real), |program: &Program, id: VarId| program.variables[id].name.clone());
-    // Only where that saves some global from being owned does the first thread count as alone.
-    let exposed = |program: &Program| unprotected(program).len() + crate::csl::strays(program).len();
-    let as_solo = |program: &mut Program| {
-        drop_annotations(program);
-        program.wants_solo = true;
-    };
-    let solo = real.forks().then(|| lang::read_proof(source, as_solo).ok()).flatten();
-    if let Some(solo) = solo.filter(|it| exposed(it) < exposed(whole.as_ref().unwrap_or(real))) {
-        let left = crate::csl::strays(&solo).iter().map(|it| name(&solo, it.variable)).collect_vec();
-        strays.retain(|it| left.contains(&name(real, it.variable)));
-        whole = Some(solo);
-    }
-    let written = whole.as_ref().unwrap_or(real);
-    let unlisted = unprotected(written).into_iter().map(|it| name(written, it));
-    let owned = unlisted.chain(strays.iter().map(|it| name(real, it.variable))).collect_vec();
-    let prepare = |program: &mut Program| {
-        drop_annotations(program);
-        program.store_all(&owned);
-        program.wants_solo = written.wants_solo;
-    };
-    let with_cells = (!owned.is_empty()).then(|| lang::read_proof(source, prepare).ok()).flatten();
-    let original = Original { source, program: with_cells.as_ref().unwrap_or(written), prepare: &prepare };
-    match lang::require_contracts(original.program) {
-        Err(error) if search.is_none() => Report::of_error(source, error),
-        _ => Attempt { job, real, owned: &owned, strays: &strays, original, variant: None, search }.run(),
-    }
-}
-
-/// Running calls in place can take for ever. This many steps are several seconds.
-const CHECKER_STEPS: u64 = 100_000_000;
-
-fn checker_steps(source: &Source) -> u64 {
-    CHECKER_STEPS + 1000 * source.text().len() as u64
-}
-
-/// What the checker has seen on its way through a proof.
-struct Seen {
-    lost: Vec<Leak>,
-    outline: Outline,
-    outcomes: Outcomes,
-}
-
-#[derive(Clone, Copy)]
-struct Attempt<'a> {
-    job: &'a Job,
-    real: &'a Program,
-    /// The names of the globals that are owned like fields.
-    owned: &'a [String],
-    /// Those of them that a resource lists.
-    strays: &'a [Violation],
-    original: Original<'a>,
-    /// The program with the ghosts that the search has added.
-    variant: Option<&'a Variant>,
-    /// Without it, the written annotations are the proof.
-    search: Option<crate::synth::Options>,
+    let report = attempt(job, &mut real, &[], search, |attempt, judgement| match judgement {
+        Ok((world, seen)) => attempt.with_proof(world, &seen),
+        Err(why) => attempt.without_proof(&why),
+    });
+    deadlocks::after_proof(job, &real, report.unwrap_or_else(|it| Report::of_error(&job.source, it)), &proves)
 }
 
 impl Attempt<'_> {
-    /// The program that the proof is of.
-    fn subject(&self) -> Subject<'_> {
-        let Original { source, program, .. } = self.original;
-        self.variant
-            .map_or(Subject { source, program }, |it| Subject { source: &it.source, program: &it.program })
-    }
-
-    fn glance(&self) -> Glance<'_> {
-        Glance::new(self.real, self.job.bounds(ONE_SECOND / 64))
-    }
-
-    fn run(&self) -> Report {
-        let program = self.original.program;
-        let world = match World::new(program) {
-            Ok(world) => world,
-            Err(violation) => return self.without_proof(NoProof::Unprotected(violation)),
-        };
-        let Some(options) = self.search else { return self.conclude(&world, None, self.subject()) };
-        let glance = self.glance();
-        match search(self.original, &world, &glance, options) {
-            Found { variant: Some(variant), synthesis, searched } => {
-                let searched = Attempt { variant: searched.as_ref().or(Some(&variant)), ..*self };
-                let own = Attempt { variant: Some(&variant), ..*self };
-                match World::new(&variant.program) {
-                    Ok(world) => own.conclude(&world, Some(synthesis), searched.subject()),
-                    Err(violation) => own.without_proof(NoProof::Unprotected(violation)),
-                }
-            }
-            Found { synthesis, .. } => self.conclude(&world, Some(synthesis), self.subject()),
-        }
-    }
-
-    /// The events of `synthesis` speak of the program that was `searched`.
-    fn conclude(&self, world: &World, synthesis: Option<Synthesis>, searched: Subject) -> Report {
-        let annotations = synthesis.as_ref().map_or(&world.program.annotations, |found| &found.annotations);
-        let failure = synthesis.as_ref().and_then(|found| found.failure.clone());
-        let has_mutexes = world.program.resources.values().any(|it| it.is_loose);
-        let outlines =
-            has_mutexes || self.job.options.outline || self.job.options.page || synthesis.is_none();
-        let mut report = match failure.map_or_else(|| self.judge(world, annotations, outlines), Err) {
-            Ok(seen) => self.with_proof(world, annotations, synthesis.as_ref(), &seen),
-            Err(halt) => self.without_proof(NoProof::Halted { halt, is_inferred: synthesis.is_some() }),
-        };
-        if report.verdict() == Verdict::Unknown
-            && self.strays.is_empty()
-            && (self.job.options.outline || self.job.options.page)
-        {
-            self.outline_failure(&mut report, world, annotations);
-        }
-        if let Some(found) = synthesis.as_ref().filter(|_| self.job.options.explain || self.job.options.page)
-        {
-            let added = self.variant.map(|_| self.subject().ghosts(annotations));
-            searched.explain(&mut report, &found.events, added.as_deref());
-        }
-        let is_of_variant = report.verdict() == Verdict::Verified
-            || report.verdict() != Verdict::Bug && self.strays.is_empty();
-        if let Some(variant) = self.variant.filter(|_| is_of_variant) {
-            report = report.placed_in(&self.job.source, |span| variant.original_span(span));
-        }
-        if report.verdict() == Verdict::Verified {
-            Subject { source: &self.job.source, program: self.real }.warn_of_strays(&mut report, self.strays);
-        }
-        report
-    }
-
-    fn judge(&self, world: &World, annotations: &Annotations, outlines: bool) -> Outcome<Seen> {
-        let prover = self.job.budget();
-        let mut checker = Checker::new(world, &prover, annotations);
-        let obligations = Obligations::of_program(world);
-        if outlines {
-            checker.start_outline(&obligations);
-        }
-        prover.within(checker_steps(&self.job.source), || checker.check(&obligations))?;
-        let Checker { leaks, outline, outcomes, .. } = checker.rules;
-        Ok(Seen { lost: leaks, outline: outline.unwrap_or_default(), outcomes })
-    }
-
-    fn with_proof(
-        &self,
-        world: &World,
-        annotations: &Annotations,
-        synthesis: Option<&Synthesis>,
-        Seen { lost, outline, outcomes }: &Seen,
-    ) -> Report {
-        let subject = self.subject();
-        if let Some(&leak) = lost.first().filter(|_| self.job.options.deny_leaks) {
-            let found = explore::explore(self.real, Quarry::FirstLeak, self.job.bounds(ONE_SECOND));
-            return self.unproved(&NoProof::Leaks(leak), &found);
-        }
+    fn with_proof(&self, world: &World, Seen { lost, outline, outcomes }: &Seen) -> Report {
+        let (subject, annotations) = (self.subject(), self.annotations());
         let mut report = subject.proof(
             world,
             annotations,
-            synthesis.map(|found| &found.region_specs[..]),
+            self.synthesis.map(|found| &found.region_specs[..]),
             outline,
             Claims {
                 is_leak_free: self.job.options.deny_leaks,
@@ -255,10 +87,54 @@ impl Attempt<'_> {
             subject.warn_of_leaks(&mut report, &leaks(world.program, self.job.bounds(ONE_SECOND / 32)), lost);
         }
         subject.warn_of_vacuity(&mut report, outcomes);
-        if self.job.options.annotate && synthesis.is_some() {
-            return self.with_annotations(report, world, annotations);
+        if self.job.options.annotate && self.synthesis.is_some() {
+            report = self.with_annotations(report, world, annotations);
+        }
+        self.explain(&mut report, world);
+        let mut report = report.placed_in(&self.job.source, |span| self.place(span));
+        Subject { source: &self.job.source, program: self.real }.warn_of_strays(&mut report, self.strays);
+        report
+    }
+
+    /// A run is told in the terms of the real program.
+    fn without_proof(&self, why: &NoProof) -> Report {
+        let (Job { source, options, .. }, bounds) = (self.job, self.job.bounds(ONE_SECOND));
+        let found = match why {
+            NoProof::Leaks(_) => explore::explore(self.real, Quarry::FirstLeak, bounds),
+            _ => hunt(self.real, Quarry::Faults, options.deny_leaks, bounds),
+        };
+        let real = Subject { source, program: self.real };
+        if let Some(bug) = &found.bug {
+            return real.bug(bug);
+        }
+        let mut report = real.unknown(diagnose(self, why), &found);
+        if let Some(world) = self.world.filter(|_| self.strays.is_empty()) {
+            if options.outline || options.page {
+                self.outline_failure(&mut report, world, self.annotations());
+            }
+            self.explain(&mut report, world);
         }
         report
+    }
+
+    /// Tells the proof, or as much of one as there is.
+    fn explain(&self, report: &mut Report, world: &World) {
+        let Some(found) = self.synthesis.filter(|_| self.job.options.explain || self.job.options.page) else {
+            return;
+        };
+        let (mut given, mut events) = (world.program.annotations.clone(), &[][..]);
+        // The steps of Algorithm 1 speak of the program without further ghosts.
+        if self.variant.is_none() {
+            given.extend(found.told.clone());
+            events = &found.events;
+        }
+        let prover = Prover::until(self.search.and_then(|it| it.search_deadline));
+        let derivation =
+            prover.within(STEPS_TO_EXPLAIN, || derive(world, &prover, &given, &found.annotations));
+        let (dead_end, has_new_ghosts) = (found.dead_end().map(|it| &it.failure), self.variant.is_some());
+        let is_proof = report.verdict() == Verdict::Verified;
+        self.subject()
+            .explain(report, Account { events, derivation, given, has_new_ghosts, is_proof, dead_end });
     }
 
     /// Takes the checker through each part as far as it gets.
@@ -327,22 +203,5 @@ impl Attempt<'_> {
             program.wants_solo = world.program.wants_solo;
         };
         lang::read_proof(&text, prepare).is_ok_and(is_accepted).then_some(text)
-    }
-
-    fn without_proof(&self, why: NoProof) -> Report {
-        self.unproved(
-            &why,
-            &hunt(self.real, Quarry::Faults, self.job.options.deny_leaks, self.job.bounds(ONE_SECOND)),
-        )
-    }
-
-    /// A run is told in the terms of the real program.
-    fn unproved(&self, why: &NoProof, found: &Exploration) -> Report {
-        let real = Subject { source: &self.job.source, program: self.real };
-        match (&found.bug, self.strays.first()) {
-            (Some(bug), _) => real.bug(bug),
-            (_, Some(stray)) => real.without_proof(&NoProof::Unprotected(stray.clone()), found),
-            _ => self.subject().without_proof(why, found),
-        }
     }
 }

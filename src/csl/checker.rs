@@ -154,7 +154,9 @@ impl<'a> Executor<'a, Checker<'a>> {
             }
         }
     }
+}
 
+impl<'a, R: Rules<'a, Tag = ()>> Executor<'a, R> {
     pub fn check_unit(&mut self, unit: Unit) -> Outcome {
         self.scope = Scope::of(unit);
         match unit {
@@ -170,7 +172,7 @@ impl<'a> Executor<'a, Checker<'a>> {
                     .result
                     .map(|result| self.world.program.var(result));
                 for exit in
-                    self.run(State::each_of(&or_emp(self.rules.annotations.preconditions.get(&thread))))?
+                    self.run(State::each_of(&or_emp(self.rules.annotations().preconditions.get(&thread))))?
                 {
                     // What an `op` returns is its caller's.
                     self.abandon(&exit.heap, |_, var| Some(var) == result, self.end_of(unit));

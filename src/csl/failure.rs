@@ -111,6 +111,20 @@ pub enum Obligation {
     Apart,
 }
 
+impl Obligation {
+    /// Whether the program itself asks for it, whatever its proof is.
+    pub fn is_of_the_program(self) -> bool {
+        matches!(
+            self,
+            Obligation::Access(_)
+                | Obligation::Assertion
+                | Obligation::Divisor
+                | Obligation::Handle
+                | Obligation::Locked(_)
+        )
+    }
+}
+
 /// A cell that the proof lets go of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Leak {

@@ -18,6 +18,8 @@ pub enum Quarry {
     Deadlock,
     /// One in which all are idle, and a sleeper would go on if it were woken.
     LostWakeup,
+    /// Whatever a [`Watcher`](super::Watcher) looks for.
+    Watched,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +34,10 @@ pub struct Bounds {
 }
 
 impl Bounds {
+    pub fn until(self, deadline: Option<Instant>) -> Bounds {
+        Bounds { deadline, ..self }
+    }
+
     pub fn is_late(&self) -> bool {
         checkpoint();
         self.deadline.is_some_and(|deadline| Instant::now() >= deadline)

@@ -11,6 +11,7 @@ mod histories;
 mod inclusion;
 mod interpreter;
 mod telling;
+mod watch;
 mod widening;
 
 use bounds::STEP_WORK;
@@ -26,5 +27,7 @@ pub use interpreter::machine::{Cut, FaultKind};
 pub use interpreter::waiting::Halt;
 pub use telling::replay::{Bug, Deed, Detail, Step, Story, Witness};
 pub use telling::scenes::{Scene, Shown};
+pub use telling::sights::{Activation, Passage, Point, Sight};
 pub use telling::tour::tour;
 pub use telling::waiters::{Lock, Stuck, Waiter, Want};
+pub use watch::{Watched, Watcher, watch};

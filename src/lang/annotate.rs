@@ -1,12 +1,13 @@
 //! Writes annotations into the text of a program, and leaves the rest as it is.
 
+use std::sync::Arc;
+
 use biabduce_prover::syntax::lex;
 use biabduce_prover::{Formula, Names, Notation, Predicate, Printer};
 use itertools::Itertools;
 
-use super::names::InLoop;
 use super::{
-    Annotated, Annotations, FieldId, ObjectId, Part, Program, ResourceId, Source, Span, Tenure, Unit,
+    Annotated, Annotations, AsWritten, FieldId, ObjectId, Part, Program, ResourceId, Source, Span, Tenure,
     predicates_in,
 };
 
@@ -15,14 +16,14 @@ const WIDTH: usize = 100;
 /// The text of `source` with each annotation of `proof` that `program` does not have.
 pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> String {
     let (text, written) = (source.text(), &program.annotations);
-    let clauses = |head: Span, clauses: Vec<(&str, [String; 2])>| {
+    let clauses = |head: Span, clauses: Vec<(String, [String; 2])>| {
         let inline = clauses.iter().map(|(keyword, [line, _])| format!(" {keyword} {line}")).join("");
         if clauses.len() <= 2 && source.column(head.after()) + inline.len() + 2 <= WIDTH {
             return (head.after(), inline);
         }
         let line = text[..head.start as usize].rsplit('\n').next().unwrap_or_default();
         let margin = format!("\n{}  ", &line[..line.len() - line.trim_start().len()]);
-        let clause = |(keyword, [_, lines]): (&str, [String; 2])| {
+        let clause = |(keyword, [_, lines]): (String, [String; 2])| {
             format!(
                 "{margin}{keyword} {}",
                 lines.replace('\n', &format!("{margin}{}", " ".repeat(keyword.len() - 2)))
@@ -33,7 +34,7 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
     let says_something = |formula: &Formula| *formula != Formula::emp();
     let mut edits: Vec<(Span, String)> = Vec::new();
     let inferred = predicates_in(proof.formulas()).into_iter().filter(|it| !program.predicates.contains(it));
-    let objects = program.objects.ids().filter(|&id| !is_annotated(written, Annotated::Object(id)));
+    let objects = program.objects.ids().filter(|&id| !written.has(Annotated::Object(id)));
     let definitions = inferred
         .map(|predicate| definition(program, &predicate))
         .chain(objects.map(|id| object_declaration(program, id, proof)))
@@ -44,7 +45,9 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
     }
     for (&id, invariant) in proof.invariants.iter().filter(|&(id, _)| !written.invariants.contains_key(id)) {
         match program.resources[id].head {
-            Some(head) => edits.push(clauses(head, vec![("invariant", layouts(program, invariant))])),
+            Some(head) => {
+                edits.push(clauses(head, vec![("invariant".to_owned(), layouts(program, invariant))]))
+            }
             None if id == ResourceId::ATOMIC && says_something(invariant) => {
                 let [line, lines] = layouts(program, invariant);
                 let declaration = match line.len() + 27 <= WIDTH {
@@ -61,42 +64,17 @@ pub fn annotated(source: &Source, program: &Program, proof: &Annotations) -> Str
             None => {}
         }
     }
-    for (&id, precondition) in proof
-        .preconditions
-        .iter()
-        .filter(|&(id, formula)| !written.preconditions.contains_key(id) && says_something(formula))
-    {
-        edits.push(clauses(program.threads[id].head, vec![("requires", layouts(program, precondition))]));
-    }
-    for (&id, contract) in proof.contracts.iter().filter(|&(id, _)| !written.contracts.contains_key(id)) {
-        edits.push(clauses(
-            program.procs[id].head,
-            contract
-                .iter()
-                .flat_map(|case| {
-                    ["requires", "ensures"].into_iter().zip(program.printed(Some(id), case, layouts))
-                })
-                .collect(),
-        ));
-    }
-    for (&id, invariant) in
-        proof.loops.iter().filter(|&(id, formula)| !written.loops.contains_key(id) && says_something(formula))
-    {
-        let ghosts = match program.loops[id].unit {
-            Unit::Proc(proc) if written.contracts.contains_key(&proc) => &program.procs[proc].ghosts[..],
-            _ => &[],
+    for site in proof.sites().into_iter().filter(|&it| !written.has(it)) {
+        let head = match site {
+            Annotated::Thread(id) if says_something(&proof.preconditions[&id]) => program.threads[id].head,
+            Annotated::Proc(id) => program.procs[id].head,
+            Annotated::Loop(id) if says_something(&proof.loops[&id]) => program.loops[id].span,
+            Annotated::Token(id) => program.tokens[id].head,
+            _ => continue,
         };
-        let names = InLoop { program, written: ghosts };
-        edits.push(clauses(program.loops[id].span, vec![("invariant", layouts(&names, invariant))]));
+        edits.push(clauses(head, clauses_of(program, proof, site, layouts)));
     }
-    for (id, token) in program.tokens.iter().filter(|&(id, _)| !is_annotated(written, Annotated::Token(id))) {
-        let stated = [("promises", proof.promises.get(&id)), ("lends", proof.loans.get(&id))].into_iter();
-        edits.push(clauses(
-            token.head,
-            stated.filter_map(|(word, it)| Some((word, layouts(program, it?)))).collect(),
-        ));
-    }
-    let forgotten = program.annotation_spans.iter().filter(|&&(site, _)| !is_annotated(written, site));
+    let forgotten = program.annotation_spans.iter().filter(|&&(site, _)| !written.has(site));
     edits.extend(forgotten.map(|&(_, span)| (span, comments_in(&text[span.range()]))));
     edits.sort_by_key(|&(span, _)| span);
     let (mut result, mut done) = (String::new(), 0);
@@ -134,11 +112,10 @@ pub fn object_declaration(program: &Program, id: ObjectId, proof: &Annotations) 
     }
     for part in outline.parts() {
         let formula = super::or_emp(proof.objects.get(&(id, part)));
-        let lead = match part {
-            Part::Lends if *formula == Formula::emp() => continue,
-            Part::Lends => "lends".to_owned(),
-            Part::Guard(guard) => format!("with {} invariant", program.guard_name(id, guard)),
-        };
+        if part == Part::Lends && *formula == Formula::emp() {
+            continue;
+        }
+        let lead = lead(program, id, part);
         text += &match layouts(program, &formula) {
             [line, _] if lead.len() + line.len() + 4 <= WIDTH => format!("\n  {lead} {line}"),
             [_, lines] => format!("\n  {lead}\n       {}", lines.replace('\n', "\n    ")),
@@ -153,14 +130,47 @@ fn layouts(names: &dyn Names, formula: &Formula) -> [String; 2] {
     [printer.line(formula), printer.wrapped(formula, WIDTH - 20)]
 }
 
-fn is_annotated(annotations: &Annotations, site: Annotated) -> bool {
+/// The annotation of `site`: each keyword, and its formula as `print` gives it.
+pub fn clauses_of<T>(
+    program: &Program,
+    proof: &Annotations,
+    site: Annotated,
+    print: impl Fn(&dyn Names, &Formula) -> T,
+) -> Vec<(String, T)> {
+    let clause =
+        |word: &str, formula: Option<&Arc<Formula>>| Some((word.to_owned(), print(program, formula?)));
     match site {
-        Annotated::Resource(id) => annotations.invariants.contains_key(&id),
-        Annotated::Thread(id) => annotations.preconditions.contains_key(&id),
-        Annotated::Proc(id) => annotations.contracts.contains_key(&id),
-        Annotated::Token(id) => annotations.loans.contains_key(&id) || annotations.promises.contains_key(&id),
-        Annotated::Object(id) => annotations.objects.contains_key(&(id, Part::Lends)),
-        Annotated::Loop(id) => annotations.loops.contains_key(&id),
+        Annotated::Resource(id) => Vec::from_iter(clause("invariant", proof.invariants.get(&id))),
+        Annotated::Thread(id) => Vec::from_iter(clause("requires", proof.preconditions.get(&id))),
+        Annotated::Proc(id) => {
+            let cases = proof.contracts.get(&id).into_iter().flat_map(|it| it.iter());
+            let words = || ["requires", "ensures"].map(str::to_owned).into_iter();
+            cases.flat_map(|case| words().zip(program.printed(Some(id), case, &print))).collect()
+        }
+        Annotated::Loop(id) => {
+            let names = AsWritten::new(program, program.loops[id].unit).in_loop();
+            Vec::from_iter(proof.loops.get(&id).map(|it| ("invariant".to_owned(), print(&names, it))))
+        }
+        Annotated::Token(id) => {
+            [clause("promises", proof.promises.get(&id)), clause("lends", proof.loans.get(&id))]
+                .into_iter()
+                .flatten()
+                .collect()
+        }
+        Annotated::Object(id) => {
+            let parts = program.objects[id].outline.parts();
+            parts
+                .filter_map(|part| clause(&lead(program, id, part), proof.objects.get(&(id, part))))
+                .collect()
+        }
+    }
+}
+
+/// The words before a formula of an object.
+fn lead(program: &Program, id: ObjectId, part: Part) -> String {
+    match part {
+        Part::Lends => "lends".to_owned(),
+        Part::Guard(guard) => format!("with {} invariant", program.guard_name(id, guard)),
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use biabduce_prover::{Formula, Predicate, Sort, Var};
 use indexmap::IndexSet;
+use itertools::Itertools;
 
 use super::{Id, LoopId, ObjectId, Part, ProcId, ResourceId, ThreadId, TokenId, VarId};
 
@@ -19,6 +20,24 @@ pub struct Annotations {
     /// What they may rely on whenever they enter its resource.
     pub promises: im::OrdMap<TokenId, Arc<Formula>>,
     pub objects: im::OrdMap<(ObjectId, Part), Arc<Formula>>,
+}
+
+/// Something that can carry an annotation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Annotated {
+    Resource(ResourceId),
+    Thread(ThreadId),
+    Proc(ProcId),
+    Loop(LoopId),
+    Token(TokenId),
+    Object(ObjectId),
+}
+
+impl Annotated {
+    /// Whether its annotation describes a piece of code, and not something that threads share.
+    pub fn is_of_code(self) -> bool {
+        matches!(self, Annotated::Proc(_) | Annotated::Loop(_))
+    }
 }
 
 pub type Contract = Vec<Case>;
@@ -80,6 +99,64 @@ impl Annotations {
             .chain(self.objects.values())
             .map(|formula| &**formula)
             .chain(cases)
+    }
+
+    /// All that have an annotation.
+    pub fn sites(&self) -> Vec<Annotated> {
+        let tokens = self.loans.keys().chain(self.promises.keys()).map(|&id| Annotated::Token(id));
+        let sites = (self.invariants.keys().map(|&id| Annotated::Resource(id)))
+            .chain(self.preconditions.keys().map(|&id| Annotated::Thread(id)))
+            .chain(self.contracts.keys().map(|&id| Annotated::Proc(id)))
+            .chain(self.loops.keys().map(|&id| Annotated::Loop(id)))
+            .chain(tokens)
+            .chain(self.objects.keys().map(|it| Annotated::Object(it.0)));
+        sites.unique().collect()
+    }
+
+    pub fn has(&self, site: Annotated) -> bool {
+        match site {
+            Annotated::Resource(id) => self.invariants.contains_key(&id),
+            Annotated::Thread(id) => self.preconditions.contains_key(&id),
+            Annotated::Proc(id) => self.contracts.contains_key(&id),
+            Annotated::Token(id) => self.loans.contains_key(&id) || self.promises.contains_key(&id),
+            Annotated::Object(id) => self.objects.contains_key(&(id, Part::Lends)),
+            Annotated::Loop(id) => self.loops.contains_key(&id),
+        }
+    }
+
+    pub fn remove(&mut self, site: Annotated) {
+        match site {
+            Annotated::Resource(id) => _ = self.invariants.remove(&id),
+            Annotated::Thread(id) => _ = self.preconditions.remove(&id),
+            Annotated::Proc(id) => _ = self.contracts.remove(&id),
+            Annotated::Token(id) => _ = (self.loans.remove(&id), self.promises.remove(&id)),
+            Annotated::Object(id) => {
+                self.objects =
+                    std::mem::take(&mut self.objects).into_iter().filter(|it| it.0.0 != id).collect()
+            }
+            Annotated::Loop(id) => _ = self.loops.remove(&id),
+        }
+    }
+
+    /// Just the annotation of `site`.
+    pub fn only(&self, site: Annotated) -> Annotations {
+        fn one<K: Ord + Copy, V: Clone>(all: &im::OrdMap<K, V>, key: K) -> im::OrdMap<K, V> {
+            all.get(&key).map(|it| (key, it.clone())).into_iter().collect()
+        }
+        let mut own = Annotations::default();
+        match site {
+            Annotated::Resource(id) => own.invariants = one(&self.invariants, id),
+            Annotated::Thread(id) => own.preconditions = one(&self.preconditions, id),
+            Annotated::Proc(id) => own.contracts = one(&self.contracts, id),
+            Annotated::Token(id) => {
+                (own.loans, own.promises) = (one(&self.loans, id), one(&self.promises, id))
+            }
+            Annotated::Object(id) => {
+                own.objects = self.objects.clone().into_iter().filter(|it| it.0.0 == id).collect()
+            }
+            Annotated::Loop(id) => own.loops = one(&self.loops, id),
+        }
+        own
     }
 
     /// Adds the annotations of `other`, which win where both have one.

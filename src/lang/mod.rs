@@ -10,6 +10,7 @@ pub mod cfg;
 mod container;
 mod coupling;
 mod effects;
+mod erase;
 mod flow;
 mod ghosts;
 pub mod graph;
@@ -27,9 +28,9 @@ mod source;
 mod summarize;
 mod surface;
 
-pub use annotate::{annotated, object_declaration};
+pub use annotate::{annotated, clauses_of, object_declaration};
 pub use annotations::{
-    Annotations, Case, Contract, formal_of_old, ghost, ghost_number, old, or_emp, predicates_in,
+    Annotated, Annotations, Case, Contract, formal_of_old, ghost, ghost_number, old, or_emp, predicates_in,
 };
 pub use arithmetic::Arithmetic;
 pub use biabduce_prover::Sort;
@@ -38,12 +39,14 @@ pub use calls::require_contracts;
 pub use container::{Container, Spec};
 pub use coupling::{Coupling, Iota, Side, share_sorts};
 pub use effects::{Effects, Locks, Use};
+pub use erase::without_ghosts;
 pub use flow::Flow;
 pub use ghosts::{CALLER, Ghost, Recount, Role, Runners, Storage, Token};
 pub use handles::{Handle, Memo};
 pub use holding::Holding;
 pub(crate) use ids::ids;
 pub use ids::*;
+pub use names::AsWritten;
 pub use objects::{Hold, Object, Outline as ObjectOutline, Part, Tenure};
 pub use parse::explained;
 pub use program::*;

@@ -2,7 +2,7 @@
 
 use biabduce_prover::{Field, Formula, Lender, Names, Notation, Printer, Var};
 
-use super::{Case, FieldId, Id, ProcId, Program, TokenId, formal_of_old, ghost_number};
+use super::{Case, FieldId, Id, ProcId, Program, TokenId, Unit, formal_of_old, ghost_number};
 
 /// In `ensures`, `result` is the returned value. This is what a variable of that name is called there.
 pub fn hidden_result(is_taken: impl Fn(&str) -> bool) -> String {
@@ -88,20 +88,40 @@ impl Names for Ensures<'_> {
     }
 }
 
-/// The names in a loop invariant, where a ghost of the contract is written `old(n')`.
-pub struct InLoop<'a> {
-    pub program: &'a Program,
-    /// The names that a written contract gives its ghosts.
-    pub written: &'a [String],
+/// The names inside one unit, with the ghosts of a written contract as that spells them.
+pub struct AsWritten<'a> {
+    program: &'a Program,
+    written: &'a [String],
+    /// In a loop invariant, such a ghost is `old(n')`.
+    is_in_loop: bool,
 }
 
-impl Names for InLoop<'_> {
+impl<'a> AsWritten<'a> {
+    pub fn new(program: &'a Program, unit: Unit) -> Self {
+        let written = match unit {
+            Unit::Proc(proc) if program.annotations.contracts.contains_key(&proc) => {
+                &program.procs[proc].ghosts[..]
+            }
+            _ => &[],
+        };
+        AsWritten { program, written, is_in_loop: false }
+    }
+
+    pub fn in_loop(self) -> Self {
+        AsWritten { is_in_loop: true, ..self }
+    }
+}
+
+impl Names for AsWritten<'_> {
     fn var(&self, var: Var) -> String {
         let name = Names::var(self.program, var);
-        match ghost_number(var).filter(|_| formal_of_old(var).is_none()) {
-            Some(number) => format!("old({})", self.written.get(number as usize).unwrap_or(&name)),
-            None => name,
-        }
+        let Some(number) = ghost_number(var).filter(|_| formal_of_old(var).is_none()) else { return name };
+        let name = self.written.get(number as usize).unwrap_or(&name);
+        if self.is_in_loop { format!("old({name})") } else { name.clone() }
+    }
+
+    fn is_taken(&self, name: &str) -> bool {
+        !self.is_in_loop && self.written.iter().any(|it| it == name)
     }
 
     fn field(&self, field: Field) -> String {

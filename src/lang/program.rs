@@ -7,9 +7,9 @@ use biabduce_prover::{Field, Formula, Predicate, Sort, Var};
 use rustc_hash::FxHashMap;
 
 use super::{
-    Annotations, Arithmetic, Case, ConditionId, Dialect, Effects, FieldId, Ghost, Handle, Id, LoopId, Memo,
-    Object, ObjectId, ProcId, Recount, RegionId, Relation, ResourceId, Role, Slot, Solo, Span, Storage,
-    Table, ThreadId, Token, TokenId, VarId,
+    Annotated, Annotations, Arithmetic, Case, ConditionId, Dialect, Effects, FieldId, Ghost, Handle, Id,
+    LoopId, Memo, Object, ObjectId, ProcId, Recount, RegionId, Relation, ResourceId, Role, Slot, Solo, Span,
+    Storage, Table, ThreadId, Token, TokenId, VarId,
 };
 use crate::limits::checkpoint;
 
@@ -52,17 +52,6 @@ pub struct Program {
     pub sorts: Sorts,
     /// The integer literals of each class of slots, in order.
     pub constants: FxHashMap<Slot, Vec<i64>>,
-}
-
-/// Something that can carry an annotation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Annotated {
-    Resource(ResourceId),
-    Thread(ThreadId),
-    Proc(ProcId),
-    Loop(LoopId),
-    Token(TokenId),
-    Object(ObjectId),
 }
 
 /// A piece of code with locals of its own.
@@ -156,7 +145,7 @@ pub struct Thread {
     pub body: Body,
 }
 
-/// Where a loop or region is. The span is its head.
+/// A place in a unit. Of a loop or a region, the span is its head.
 #[derive(Clone, Copy, Debug)]
 pub struct Site {
     pub unit: Unit,
@@ -435,6 +424,19 @@ impl Program {
             .map(|&proc| Unit::Proc(proc))
             .chain([Unit::Init])
             .chain(self.threads.ids().map(Unit::Thread))
+    }
+
+    /// Where the annotation of `site` is written, or else what it would belong to.
+    pub fn place_of(&self, site: Annotated) -> Option<Span> {
+        let written = self.annotation_spans.iter().find(|it| it.0 == site && self.annotations.has(site));
+        written.map(|it| it.1).or(match site {
+            Annotated::Resource(id) => self.resources[id].head,
+            Annotated::Thread(id) => Some(self.threads[id].head),
+            Annotated::Proc(id) => Some(self.procs[id].head),
+            Annotated::Loop(id) => Some(self.loops[id].span),
+            Annotated::Token(id) => Some(self.tokens[id].head),
+            Annotated::Object(_) => None,
+        })
     }
 
     pub fn unit_name(&self, unit: Unit) -> &str {

@@ -16,9 +16,11 @@ use serde::Serialize;
 
 pub use deadlocks::Doubt;
 use diagnostic::{Diagnostic, Level};
-pub use proofs::failure::NoProof;
+pub use proofs::blame::{Blame, Mend};
+pub use proofs::explain::Account;
+pub use proofs::failure::{NoProof, Obstacle};
 pub use proofs::proof::Claims;
-use proofs::{explain, outline, proof};
+use proofs::{blame, explain, outline, proof};
 use races::findings;
 pub use races::refine::Pair;
 use runs::{bug, film, search};
@@ -111,6 +113,8 @@ pub struct Report {
     finding: Option<Diagnostic>,
     proof: Option<proof::Proof>,
     bug: Option<bug::Run>,
+    /// A run that breaks an annotation.
+    counterexample: Option<blame::Counterexample>,
     /// The run that a warning of a deadlock or a lost wake-up tells.
     deadlock: Option<bug::Run>,
     search: Option<search::Search>,
@@ -136,6 +140,7 @@ impl Report {
             finding: None,
             proof: None,
             bug: None,
+            counterexample: None,
             deadlock: None,
             search: None,
             query: None,

@@ -22,6 +22,8 @@ mod values;
 mod variant;
 mod walk;
 
+use std::cell::{Cell, RefCell};
+
 use biabduce_prover::GaveUp;
 use itertools::Itertools;
 
@@ -39,8 +41,6 @@ pub struct Found {
     /// The program that it speaks of, if that has further ghosts.
     pub variant: Option<Variant>,
     pub synthesis: Synthesis,
-    /// The variant that the events of the search speak of, if it has further ghosts.
-    pub searched: Option<Variant>,
 }
 
 /// After this many plans, it pays to ask whether the program is at fault.
@@ -56,11 +56,18 @@ struct Quest<'a> {
     world: &'a World<'a>,
     glance: &'a Glance<'a>,
     options: Options,
+    /// The plan that has come closest to a proof, if dead ends are recorded.
+    closest: RefCell<Option<(Plan, Synthesis)>>,
+    /// How many of the parts without a plain proof have got one with ghosts.
+    solved: Cell<usize>,
 }
 
 /// Searches for a proof, and adds objects or ghosts where there is none without.
 pub fn search(original: Original, world: &World, glance: &Glance, options: Options) -> Found {
-    let (program, quest) = (original.program, Quest { original, world, glance, options });
+    let (program, quest) = (
+        original.program,
+        Quest { original, world, glance, options, closest: RefCell::default(), solved: Cell::new(0) },
+    );
     let propose = || {
         if program.dialect == Dialect::Ccr && program.objects.is_empty() {
             proposals(world)
@@ -85,7 +92,7 @@ pub fn search(original: Original, world: &World, glance: &Glance, options: Optio
             .flatten()
             .filter(Found::is_proof)
     });
-    first.filter(|_| !plain.is_proof() && program.has_objects()).unwrap_or(plain)
+    quest.or_closer(first.filter(|_| !plain.is_proof() && program.has_objects()).unwrap_or(plain))
 }
 
 impl Found {
@@ -97,7 +104,7 @@ impl Found {
 impl Quest<'_> {
     /// Objects get their turn, if there is no proof, before the long search.
     fn without_objects(&self, by_objects: impl Fn() -> Option<Found>) -> Found {
-        let (quest, &Quest { original: Original { program, .. }, world, glance, options }) = (self, self);
+        let (quest, &Quest { original: Original { program, .. }, world, glance, options, .. }) = (self, self);
         let may_add = program.dialect == Dialect::Ccr && program.tokens.is_empty() && !program.has_ghost_code;
         let (guide, sharing) =
             (Guide::of_written(world), |threads: &[ThreadId]| plans::sharing(world, threads));
@@ -117,7 +124,7 @@ impl Quest<'_> {
             let plain = (synthesis.has_yielded && quest.has_needless_ghosts(&found))
                 .then(|| synthesize(world, &guide, glance, options))
                 .filter(|it| it.failure.is_none() && it.leaky.len() <= found.synthesis.leaky.len());
-            return plain.map_or(found, |synthesis| Found { variant: None, synthesis, searched: None });
+            return plain.map_or(found, |synthesis| Found { variant: None, synthesis });
         }
         if let Some(found) = has_failed(&synthesis).then(by_objects).flatten() {
             return found;
@@ -138,16 +145,19 @@ impl Quest<'_> {
         {
             let tighter =
                 quest.with_ghosts(&synthesis.leaky).filter(|found| found.synthesis.leaky.is_empty());
-            return tighter.unwrap_or(Found { variant: None, synthesis, searched: None });
+            return tighter.unwrap_or(Found { variant: None, synthesis });
         }
-        Found { variant: None, synthesis, searched: None }
+        Found { variant: None, synthesis }
     }
 
     /// A proof with ghosts for each group of threads that is `unproved` without.
     fn with_ghosts(&self, unproved: &[Vec<ThreadId>]) -> Option<Found> {
         let (mut plan, mut found) = (Plan::default(), None);
+        self.solved.set(0);
         for threads in unproved {
             let (variant, synthesis) = self.first_proof(threads, &plan)?;
+            self.solved.set(self.solved.get() + 1);
+            self.closest.take();
             plan = variant.plan.clone();
             found = Some((variant, synthesis));
         }
@@ -164,7 +174,42 @@ impl Quest<'_> {
         adjust: impl FnOnce(Guide<'static>) -> Guide<'static>,
     ) -> Option<Synthesis> {
         let world = World::new(&variant.program).ok()?;
-        Some(synthesize(&world, &adjust(variant.guide(self.original, &world)), self.glance, self.options))
+        let found =
+            synthesize(&world, &adjust(variant.guide(self.original, &world)), self.glance, self.options);
+        // That ghost code of our own is at fault would tell the user nothing.
+        if let Some(dead_end) = found.dead_end().filter(|it| it.failure.obligation.is_of_the_program())
+            && self
+                .closest
+                .borrow()
+                .as_ref()
+                .and_then(|it| it.1.dead_end())
+                .is_none_or(|it| it.progress < dead_end.progress)
+        {
+            let (annotations, failure) = (found.annotations.clone(), found.failure.clone());
+            let kept = Synthesis {
+                annotations,
+                failure,
+                dead_ends: vec![Some(dead_end.clone())],
+                ..Synthesis::default()
+            };
+            self.closest.replace(Some((variant.plan.clone(), kept)));
+        }
+        Some(found)
+    }
+
+    /// In place of a failure, the one with ghosts that has got further.
+    fn or_closer(&self, mut found: Found) -> Found {
+        let dead_ends = &mut found.synthesis.dead_ends;
+        dead_ends.drain(..self.solved.get().min(dead_ends.len().saturating_sub(1)));
+        let progress = |it: &Synthesis| it.dead_end().map(|it| it.progress);
+        let closer = self
+            .closest
+            .take()
+            .filter(|it| !found.is_proof() && progress(&it.1) > progress(&found.synthesis));
+        let with_ghosts = closer.and_then(|(plan, synthesis)| {
+            Some(Found { variant: Some(Variant::new(self.original, plan, Layout::InPlace)?), synthesis })
+        });
+        with_ghosts.unwrap_or(found)
     }
 
     fn first_proof(&self, threads: &[ThreadId], base: &Plan) -> Option<(Variant, Synthesis)> {

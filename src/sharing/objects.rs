@@ -48,7 +48,7 @@ impl Quest<'_> {
         let (count, mut ids) = (objects.len(), variant.program.objects.ids());
         let lent = |id| synthesis.annotations.objects.get(&(id, Part::Lends));
         objects.retain(|_| ids.next().and_then(lent).is_some_and(|it| !it.is_empty()));
-        let found = Found { variant: Some(variant), synthesis, searched: None };
+        let found = Found { variant: Some(variant), synthesis };
         let plainer = (found.is_proof() && objects.len() < count).then(|| self.by_objects(objects, is_brief));
         let is_as_good =
             |it: &Found| it.is_proof() && it.synthesis.leaky.len() <= found.synthesis.leaky.len();

@@ -15,7 +15,7 @@ impl Quest<'_> {
     pub(super) fn pruned(&self, variant: Variant, synthesis: Synthesis) -> Found {
         let mut plan = without_unmentioned(&variant, &synthesis.annotations);
         let Some(leaks) = self.leaks(&variant, &synthesis.annotations) else {
-            return Found { variant: Some(variant), synthesis, searched: None };
+            return Found { variant: Some(variant), synthesis };
         };
         let judged = |plan: &Plan| self.lightened(&variant, &synthesis.annotations, plan, leaks);
         let mut best = plan.ghosts.values().any(|ghost| ghost.is_dropped).then(|| judged(&plan)).flatten();
@@ -30,16 +30,12 @@ impl Quest<'_> {
             }
         }
         let Some((lighter, annotations)) = best else {
-            return Found { variant: Some(variant), synthesis, searched: None };
+            return Found { variant: Some(variant), synthesis };
         };
         let translation = variant.translation(&lighter);
         let region_specs =
             synthesis.region_specs.iter().map(|(id, cases)| (*id, translation.contract(cases))).collect();
-        Found {
-            variant: Some(lighter),
-            synthesis: Synthesis { annotations, region_specs, ..synthesis },
-            searched: Some(variant),
-        }
+        Found { variant: Some(lighter), synthesis: Synthesis { annotations, region_specs, ..synthesis } }
     }
 
     /// Whether `found` has ghosts, and is still a proof with all of them left out.

@@ -10,7 +10,7 @@ use super::reachability::{self, FirstClaims, Found, MOST_BACKTRACKS};
 use super::specs::optional;
 use super::structures::{Kinds, Structures, exceeds_lists};
 use super::styles::{by_lengths, by_likeliest, by_predicates};
-use super::{Event, Glance, Search, Sharing, invariant_synthesis};
+use super::{Glance, Search, Sharing, invariant_synthesis};
 use crate::csl::{Halt, Outcome};
 use crate::lang::Dialect;
 
@@ -39,7 +39,6 @@ pub(super) fn best_proof<'a>(
     if search.is_sharing() {
         return with_ghosts(search, kinds(), glance);
     }
-    let start = search.mark();
     let has_calls =
         search.component.written.formulas().flat_map(|it| it.iter()).any(|it| !it.calls().is_empty());
     let has_sums = search
@@ -61,8 +60,8 @@ pub(super) fn best_proof<'a>(
             Err(halt) if has_calls || search.has_yielded.get() || glance.shows_fault() => {
                 return (Err(halt), None);
             }
-            Err(_) => search.take_events(start),
-        };
+            Err(_) => {}
+        }
     }
     // Algorithm 1 relates no counter to a length, so with counters it gets less.
     let by_the_paper = search.attempt(if search.precision.has_counters { 200 } else { 500 }, || {
@@ -75,11 +74,10 @@ pub(super) fn best_proof<'a>(
         |found: &Outcome<Proof>| found.as_ref().is_ok_and(|proof| proof.leaks == 0 || !denies_leaks);
     let is_tested = |field| search.precision.is_tested(program, field);
     if starts_there || will_do(&by_the_paper) {
-        return with_lengths_if_tidier(search, kinds, glance, start, by_lists(search, by_the_paper, FULL).0);
+        return with_lengths_if_tidier(search, kinds, glance, by_lists(search, by_the_paper, FULL).0);
     }
     let has_structures = recurses || exceeds_lists(kinds(), is_tested);
     let needs_more = search.precision.has_counters || has_structures;
-    let second = search.mark();
     // Once lists give a proof they get their full share, unless its leaks may be ones that only predicates mend.
     let whole = if denies_leaks && exceeds_lists(kinds(), |_| false) { FIRST_EFFORT } else { EFFORT };
     let (first, was_cut_short) = by_lists(
@@ -90,24 +88,20 @@ pub(super) fn best_proof<'a>(
     if first.is_err() && search.yields_at(if needs_more { Sharing::Evident } else { Sharing::Likely }) {
         return (first, None);
     }
-    if !will_do(&first) && (needs_more || search.precision.links_cells && !glance.shows_fault()) {
-        let told = search.take_events(start);
-        match by_predicates(search, kinds(), glance, has_sums || !has_structures) {
-            Ok((proof, structures)) if first.as_ref().ok().is_none_or(|other| proof.leaks < other.leaks) => {
-                return (Ok(proof), Some(structures));
-            }
-            _ => search.take_events(start),
-        };
-        told.into_iter().for_each(|event| search.note(|| event));
+    if !will_do(&first)
+        && (needs_more || search.precision.links_cells && !glance.shows_fault())
+        && let Ok((proof, structures)) = by_predicates(search, kinds(), glance, has_sums || !has_structures)
+        && first.as_ref().ok().is_none_or(|other| proof.leaks < other.leaks)
+    {
+        return (Ok(proof), Some(structures));
     }
     if !was_cut_short || !needs_more || first.is_err() && (search.has_yielded.get() || glance.shows_fault()) {
         return if denies_leaks {
             (first, None)
         } else {
-            with_lengths_if_tidier(search, kinds, glance, start, first)
+            with_lengths_if_tidier(search, kinds, glance, first)
         };
     }
-    search.take_events(second);
     (by_lists(search, by_the_paper, FULL).0, None)
 }
 
@@ -117,7 +111,7 @@ fn with_ghosts<'a>(
     kinds: &'a Arc<Kinds>,
     glance: &Glance,
 ) -> (Outcome<Proof>, Option<Structures<'a>>) {
-    let (program, start) = (search.world.program, search.mark());
+    let program = search.world.program;
     let counts = search.objects.counts()
         || search.component.tokens.iter().any(|&token| program.tokens[token].home.is_some());
     let recurses =
@@ -126,7 +120,6 @@ fn with_ghosts<'a>(
         || !program.predicates.is_empty()
         || exceeds_lists(kinds, |it| search.precision.is_tested(program, it));
     if !counts && !has_structures {
-        search.note(|| Event::Forward);
         let (effort, backtracks) =
             if search.guide.is_brief { (4 * FIRST_EFFORT, 4) } else { (EFFORT, MOST_BACKTRACKS) };
         let found = search.attempt(effort, || {
@@ -135,7 +128,6 @@ fn with_ghosts<'a>(
         if found.is_ok() || !search.precision.has_counters && !search.precision.links_cells {
             return (found, None);
         }
-        search.take_events(start);
     }
     let is_coarse_vain = counts || !has_structures;
     let found = match search.guide.is_brief {
@@ -150,19 +142,17 @@ fn with_lengths_if_tidier<'a>(
     search: Search<'a>,
     kinds: &dyn Fn() -> &'a Arc<Kinds>,
     glance: &Glance,
-    start: usize,
     found: Outcome<Proof>,
 ) -> (Outcome<Proof>, Option<Structures<'a>>) {
     let leaks = found.as_ref().map_or(0, |proof| proof.leaks);
-    if leaks > 0 && search.precision.has_counters && search.precision.links_cells && !glance.shows_leak() {
-        let told = search.take_events(start);
-        if let Ok((proof, structures)) = by_lengths(search, kinds())
-            && proof.leaks < leaks
-        {
-            return (Ok(proof), Some(structures));
-        }
-        search.take_events(start);
-        told.into_iter().for_each(|event| search.note(|| event));
+    if leaks > 0
+        && search.precision.has_counters
+        && search.precision.links_cells
+        && !glance.shows_leak()
+        && let Ok((proof, structures)) = by_lengths(search, kinds())
+        && proof.leaks < leaks
+    {
+        return (Ok(proof), Some(structures));
     }
     (found, None)
 }
@@ -170,8 +160,6 @@ fn with_lengths_if_tidier<'a>(
 /// The forward search with lists, unless Algorithm 1 does as well. Also says whether more `effort`
 /// could change the outcome.
 fn by_lists(search: Search, by_the_paper: Outcome<Proof>, effort: Effort) -> (Outcome<Proof>, bool) {
-    let mark = search.mark();
-    search.note(|| Event::SecondSource { leaks: by_the_paper.is_ok() });
     let (mut failure, mut was_cut_short, mut is_spent) = (Halt::GaveUp(GaveUp::OutOfSteps), false, false);
     let mut attempt = |effort: Effort, first| {
         search.attempt(effort.whole, || {
@@ -185,7 +173,6 @@ fn by_lists(search: Search, by_the_paper: Outcome<Proof>, effort: Effort) -> (Ou
             proof
         })
     };
-    search.note(|| Event::Forward);
     match attempt(effort, FirstClaims::Nothing) {
         Ok(proof) if by_the_paper.as_ref().is_ok_and(|first| first.leaks <= proof.leaks) => {}
         Ok(proof) => return (Ok(proof), is_spent),
@@ -193,19 +180,15 @@ fn by_lists(search: Search, by_the_paper: Outcome<Proof>, effort: Effort) -> (Ou
         Err(Halt::GaveUp(_)) => was_cut_short = true,
         Err(failed) => failure = failed,
     }
-    if was_cut_short && by_the_paper.is_err() {
-        search.note(|| Event::KeptAllLists);
-        if let Some(found) = optional(attempt(
+    if was_cut_short
+        && by_the_paper.is_err()
+        && let Some(found) = optional(attempt(
             Effort { first: effort.first / 2, whole: effort.whole / 2 },
             FirstClaims::AllLists,
         ))
         .transpose()
-        {
-            return (found, is_spent);
-        }
-    }
-    if by_the_paper.is_ok() {
-        search.take_events(mark);
+    {
+        return (found, is_spent);
     }
     (by_the_paper.or(Err(failure)), is_spent)
 }

@@ -10,12 +10,12 @@ use biabduce_prover::{Formula, GaveUp};
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Search;
 use super::forward::{Extent, Run};
 use super::precision::Level;
 use super::specs::{Subject, optional};
 use super::trail::Trail;
 use super::usage::{is_moved_by_a_loop, is_straight, only_counts};
+use super::{Event, Search};
 use crate::csl::{Checker, Halt, Obligation, Outcome, Scope};
 use crate::lang::{Annotations, Case, Contract, ProcId, RegionId, Unit};
 
@@ -35,6 +35,8 @@ pub struct Proof {
     pub from_states: bool,
     /// The procedures whose contracts do likewise.
     pub tabulated: Vec<ProcId>,
+    /// The steps of Algorithm 1, if that has found it and they are recorded.
+    pub events: Vec<Event>,
 }
 
 /// The procedures that get no contract.
@@ -80,6 +82,7 @@ impl Search<'_> {
             specs: FxHashMap::default(),
             from_states: false,
             tabulated: Vec::new(),
+            events: Vec::new(),
         })
     }
 }
@@ -231,6 +234,11 @@ fn attempt(search: Search, known: &Annotations, level: Level, plan: Plan) -> Out
             }
         }
     }
+}
+
+/// `known` with an invariant for each loop that has none. No procedure gets a further contract.
+pub(super) fn with_loops(search: Search, known: &Annotations) -> Outcome<Proof> {
+    attempt(search, known, search.fine_abstraction().level, search.plan(Extent::Footprint, InPlace::All))
 }
 
 /// A recursion that no state has reached has no contract. If it cannot do with `emp`, it requires `false`.

@@ -3,6 +3,7 @@
 //! The paper starts over after each refinement. Here only the regions and threads that depend on
 //! the refined invariant are redone.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -25,7 +26,8 @@ use crate::lang::ResourceId;
 const MOST_REFINEMENTS: usize = 6;
 
 pub(super) fn invariant_synthesis(search: Search) -> Outcome<Proof> {
-    let component = search.component;
+    let (component, events) = (search.component, RefCell::default());
+    let search = Search { events: search.closest.map(|_| &events), ..search };
     let mut regions: BTreeMap<ResourceId, Vec<Region>> = BTreeMap::new();
     component.regions.iter().for_each(|&region| regions.entry(region.resource).or_default().push(region));
     let by_id: FxHashMap<_, _> = component.regions.iter().map(|&region| (region.id, region)).collect();
@@ -69,7 +71,7 @@ pub(super) fn invariant_synthesis(search: Search) -> Outcome<Proof> {
     }
     let proof = complete(search, &found, Level::Coarse)?;
     search.note(|| Event::Proved);
-    Ok(Proof { specs: run.rules.specs, ..proof })
+    Ok(Proof { specs: run.rules.specs, events: events.take(), ..proof })
 }
 
 /// Step 1: `emp`, split by the guards. Guards that overlap or leave a gap would not cover every

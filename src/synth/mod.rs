@@ -11,6 +11,8 @@ mod claims;
 mod comp_specs;
 mod complete;
 mod components;
+mod dead_end;
+mod derivation;
 mod events;
 mod footprint;
 mod forward;
@@ -36,17 +38,19 @@ use std::cell::{Cell, RefCell};
 use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
-use biabduce_prover::Prover;
+use biabduce_prover::{Formula, Prover};
 use rayon::prelude::*;
 
 pub use claims::{Claim, Hop, Setting};
+pub use dead_end::{DeadEnd, Fate};
+pub use derivation::{Advance, Derivation, Ingredient, Need, derive};
 pub use events::{Event, Question};
 pub use glance::{Glance, Sharing};
 pub use guide::Guide;
 pub use objects::{Blueprint, Evidence, Proposal, proposals};
 
 use crate::csl::{Halt, World};
-use crate::lang::{Annotations, Contract, RegionId, ThreadId, predicates_in};
+use crate::lang::{Annotations, Contract, RegionId, ThreadId};
 use crate::limits::Signal;
 use crate::threads::Pool;
 use complete::Proof;
@@ -63,16 +67,21 @@ pub struct Options {
     /// What the checker may spend on the written annotations.
     pub checker_steps: u64,
     pub denies_leaks: bool,
-    pub records_events: bool,
+    /// Whether to keep what an explanation needs: the steps of Algorithm 1, and the closest dead end.
+    pub records: bool,
 }
 
 #[derive(Default)]
 pub struct Synthesis {
-    /// The written annotations and the inferred ones. After a failure, and if events are recorded,
-    /// those that came nearest.
+    /// The written annotations and the inferred ones. After a failure, and if that is recorded,
+    /// those that came closest.
     pub annotations: Annotations,
     pub region_specs: Vec<(RegionId, Arc<Contract>)>,
     pub events: Vec<Event>,
+    /// The annotations that those lead to.
+    pub told: Annotations,
+    /// For each part without a proof, where it came closest.
+    pub dead_ends: Vec<Option<DeadEnd>>,
     /// Why some part of the program has no annotations.
     pub failure: Option<Halt>,
     /// The threads of each such part.
@@ -85,6 +94,13 @@ pub struct Synthesis {
     pub has_yielded: bool,
     /// Whether no part was left out.
     pub is_whole: bool,
+}
+
+impl Synthesis {
+    /// That of the first part without a proof.
+    pub fn dead_end(&self) -> Option<&DeadEnd> {
+        self.dead_ends.first()?.as_ref()
+    }
 }
 
 /// What every part of the search for one component needs.
@@ -101,6 +117,8 @@ struct Search<'a> {
     /// The predicates of this attempt, if it looks for any.
     structures: Option<&'a Structures<'a>>,
     events: Option<&'a RefCell<Vec<Event>>>,
+    /// The best failure so far, if the search is recorded.
+    closest: Option<&'a RefCell<Option<DeadEnd>>>,
 }
 
 impl Search<'_> {
@@ -129,20 +147,10 @@ impl Search<'_> {
         *self.component.sharing.get_or_init(ask)
     }
 
-    /// How many events there are.
-    fn mark(&self) -> usize {
-        self.events.map_or(0, |events| events.borrow().len())
-    }
-
-    /// Removes the events since `mark`, and returns them.
-    fn take_events(&self, mark: usize) -> Vec<Event> {
-        self.events.map(|events| events.borrow_mut().split_off(mark)).unwrap_or_default()
-    }
-
     /// Runs `work` on an allowance of its own, so that telling the search does not change its course.
     fn aside<T>(&self, work: impl FnOnce(Search) -> T) -> T {
         let prover = Prover::default();
-        prover.within(2_000_000, || work(Search { prover: &prover, events: None, ..*self }))
+        prover.within(2_000_000, || work(Search { prover: &prover, events: None, closest: None, ..*self }))
     }
 
     /// Runs one attempt with a share of steps that grows with the component.
@@ -187,6 +195,8 @@ pub fn synthesize(world: &World, guide: &Guide, glance: &Glance, options: Option
         whole.annotations.extend(part.annotations);
         whole.region_specs.extend(part.region_specs);
         whole.events.extend(part.events);
+        whole.told.extend(part.told);
+        whole.dead_ends.extend(part.dead_ends);
         whole.has_yielded |= part.has_yielded;
         whole.leaky.extend(part.leaky);
         whole.spent += part.spent;
@@ -199,12 +209,16 @@ pub fn synthesize(world: &World, guide: &Guide, glance: &Glance, options: Option
         .iter()
         .flat_map(|(_, cases)| cases.iter())
         .flat_map(|case| [&case.pre, &case.post]);
+    let held: Formula = whole.dead_ends.iter().flatten().filter_map(|it| it.failure.held.clone()).collect();
+    let shown = shown.chain([&held]);
     if let Some(renaming) = structures::with_final_names(world.program, &whole.annotations, shown) {
         whole.annotations = renaming.annotations(&whole.annotations);
         whole.region_specs.iter_mut().for_each(|(_, cases)| *cases = renaming.contract(cases));
-    }
-    if whole.failure.is_none() && whole.events.iter().any(|event| matches!(event, Event::Learnt(_))) {
-        whole.events.push(Event::Defined(predicates_in(whole.annotations.formulas())));
+        for DeadEnd { failure, annotations, .. } in whole.dead_ends.iter_mut().flatten() {
+            *annotations = renaming.annotations(annotations);
+            failure.needed = failure.needed.as_ref().map(|it| renaming.formula(it));
+            failure.held = failure.held.take().and_then(|it| renaming.formula(&it.into()).into_iter().next());
+        }
     }
     whole
 }
@@ -217,7 +231,7 @@ fn solve<'a>(
     component: &Component,
     options: Options,
 ) -> Synthesis {
-    let (prover, events, has_yielded) =
+    let (prover, closest, has_yielded) =
         (Prover::until(options.search_deadline), RefCell::default(), Cell::default());
     let search = Search {
         world,
@@ -228,7 +242,8 @@ fn solve<'a>(
         objects,
         has_yielded: &has_yielded,
         structures: None,
-        events: options.records_events.then_some(&events),
+        events: None,
+        closest: options.records.then_some(&closest),
     };
     let (found, structures) = attempts::best_proof(search, &|| kinds(), glance, options.denies_leaks);
     let search = Search { structures: structures.as_ref(), ..search };
@@ -243,30 +258,33 @@ fn solve<'a>(
         && let Ok(written) = late.within(options.checker_steps, || search.check(component.written.clone()))
         && (found.is_err() || is_enough(&written))
     {
-        search.note(|| Event::AsWritten);
         found = Ok(written);
     }
     match found {
         Ok(proof) => {
             let region_specs = region_specs::for_showing(search, &proof);
             let leaky = Vec::from_iter((proof.leaks > 0).then(|| component.obligations.threads.clone()));
+            // Without a first guess, Algorithm 1 has nothing to tell.
+            let events = if matches!(proof.events.first(), Some(Event::FirstGuess { .. })) {
+                proof.events
+            } else {
+                Vec::new()
+            };
             Synthesis {
+                told: if events.is_empty() { Annotations::default() } else { proof.annotations.clone() },
                 annotations: proof.annotations,
                 region_specs,
-                events: events.take(),
+                events,
                 leaky,
                 spent: prover.spent(),
                 ..Synthesis::default()
             }
         }
         Err(failure) => {
-            let events = events.take();
-            let nearest = events.iter().rev().find_map(|event| {
-                if let Event::DeadEnd(sketch) = event { Some(Annotations::clone(sketch)) } else { None }
-            });
+            let dead_end = closest.take().map(|it| search.aside(|search| it.for_showing(search)));
             Synthesis {
-                annotations: nearest.unwrap_or_default(),
-                events,
+                annotations: dead_end.as_ref().map(|it| it.annotations.clone()).unwrap_or_default(),
+                dead_ends: vec![dead_end],
                 failure: Some(failure),
                 spent: prover.spent(),
                 has_yielded: has_yielded.get(),

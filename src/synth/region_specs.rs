@@ -66,19 +66,35 @@ fn carries_pointers(search: Search, region: Region) -> bool {
     issued.flat_map(|it| &it.values).any(|it| program.var(it[0]).sort() == Sort::Word)
 }
 
-/// A thread remembers all that it has seen of a resource's constants, and little of that matters.
-fn without_leftovers(search: Search, spec: Arc<Contract>) -> Arc<Contract> {
-    let is_settled = |var| search.world.protection.is_settled(search.world.program, var);
-    let is_leftover = |atom: Atom| {
+/// Without what a thread merely remembers of `init`, and without its bounds on its own numbers. Little of that matters to a region.
+fn plainer(search: Search, formula: &Formula) -> Outcome<Formula> {
+    let (program, protection) = (search.world.program, &search.world.protection);
+    let is_settled = |var| protection.is_settled(program, var);
+    let is_own = |var: Var| {
+        !var.is_existential() && matches!(protection.owner(program, var), Owner::EachThread | Owner::Local)
+    };
+    let is_noise = |atom: Atom| {
         let mut vars = atom.terms().into_iter().filter_map(Term::var);
-        vars.clone().any(is_settled) && (matches!(atom, Atom::Ne(..)) || vars.all(is_settled))
+        match atom {
+            _ if vars.clone().all(is_settled) => true,
+            Atom::Ne(..) => {
+                vars.clone().any(is_settled) || vars.all(|it| protection.is_constant(program, it))
+            }
+            Atom::Le(a, b, _) if search.is_sharing() => {
+                matches!([a.var(), b.var()], [None, Some(it)] | [Some(it), None] if is_own(it))
+            }
+            _ => false,
+        }
     };
-    let plainer = |case: &Case| {
-        let post = case.post.revise(|parts| parts.retain_facts(|atom| !is_leftover(atom)));
-        Case { pre: case.pre.clone(), post: search.simplified(post.clone()).unwrap_or(post) }
-    };
-    let has_any = spec.iter().any(|case| case.post.free_vars().any(is_settled));
-    if has_any { Arc::new(spec.iter().map(plainer).collect()) } else { spec }
+    search.simplified(formula.revise(|parts| parts.retain_facts(|atom| !is_noise(atom))))
+}
+
+fn without_leftovers(search: Search, spec: Arc<Contract>) -> Arc<Contract> {
+    let is_constant = |var| search.world.protection.is_constant(search.world.program, var);
+    let plain = |formula: &Formula| plainer(search, formula).unwrap_or_else(|_| formula.clone());
+    let case = |case: &Case| Case { pre: plain(&case.pre), post: plain(&case.post) };
+    let has_any = spec.iter().flat_map(Case::free_vars).any(is_constant);
+    if has_any { Arc::new(spec.iter().map(case).dedup().collect()) } else { spec }
 }
 
 /// The cases of the footprint that the proof uses. If those do not do, or do not say when a cell
@@ -141,21 +157,6 @@ fn spec_in_use(search: Search, proof: &Proof, region: Region, entered_in: &[Heap
         .map_or_else(|| spec(starts), Ok)?;
     let cases = cases.into_iter().map(|Case { pre, post }| Ok(Case { pre, post: plainer(search, &post)? }));
     search.merge_cases(cases.collect::<Outcome<_>>()?)
-}
-
-/// Without the bounds on a thread's own numbers, and the facts that are left over from `init`.
-fn plainer(search: Search, formula: &Formula) -> Outcome<Formula> {
-    let (program, protection) = (search.world.program, &search.world.protection);
-    let is_constant = |var| protection.is_constant(program, var);
-    let is_own = |var: Var| {
-        !var.is_existential() && matches!(protection.owner(program, var), Owner::EachThread | Owner::Local)
-    };
-    let is_noise = |atom: Atom| match atom {
-        Atom::Ne(..) => atom.terms().iter().all(|term| term.var().is_none_or(is_constant)),
-        Atom::Le(a, b, _) => matches!([a.var(), b.var()], [None, Some(it)] | [Some(it), None] if is_own(it)),
-        _ => false,
-    };
-    search.simplified(formula.revise(|parts| parts.retain_facts(|atom| !is_noise(atom))))
 }
 
 fn observe(search: Search, proof: &Proof) -> Outline {

@@ -160,7 +160,7 @@ impl<'a> Search<'a> {
     }
 
     /// The states in which `subject` ends if it starts in `pre`, unless it gets stuck.
-    fn confirm(
+    pub(super) fn confirm(
         &self,
         subject: Subject<'a>,
         known: &Annotations,

@@ -10,7 +10,7 @@ use super::complete::Proof;
 use super::precision::Level;
 use super::reachability::{self, FirstClaims, MOST_BACKTRACKS};
 use super::structures::{Kinds, Measure, Structures, Style};
-use super::{Event, Glance, Search, Sharing};
+use super::{Glance, Search, Sharing};
 use crate::csl::{Halt, Obligation, Outcome};
 
 /// Each style first gets a brief try: this share of steps, and the likeliest claims.
@@ -72,8 +72,6 @@ struct Ladder<'a> {
     kinds: &'a Arc<Kinds>,
     has_back_pointers: bool,
     best: Outcome<(Proof, Structures<'a>)>,
-    /// The events of the best try.
-    told: Vec<Event>,
 }
 
 pub(super) fn by_predicates<'a>(
@@ -112,14 +110,14 @@ pub(super) fn by_predicates<'a>(
             _ = ladder.attempt(choice, THOROUGH);
         }
     }
-    ladder.finish()
+    ladder.best
 }
 
 /// Just the coarsest style that has lengths.
 pub(super) fn by_lengths<'a>(search: Search<'a>, kinds: &'a Arc<Kinds>) -> Outcome<(Proof, Structures<'a>)> {
     let mut ladder = Ladder::new(search, kinds);
     _ = ladder.attempt((Style::default(), Level::Linear), BRIEF);
-    ladder.finish()
+    ladder.best
 }
 
 /// Just the coarsest style, at each level.
@@ -138,18 +136,12 @@ pub(super) fn by_likeliest<'a>(
             _ = ladder.attempt((Style::default(), level), BRIEF);
         }
     }
-    ladder.finish()
+    ladder.best
 }
 
 impl<'a> Ladder<'a> {
     fn new(search: Search<'a>, kinds: &'a Arc<Kinds>) -> Self {
-        Ladder {
-            search,
-            kinds,
-            has_back_pointers: false,
-            best: Err(GaveUp::OutOfSteps.into()),
-            told: Vec::new(),
-        }
+        Ladder { search, kinds, has_back_pointers: false, best: Err(GaveUp::OutOfSteps.into()) }
     }
 
     /// Whether no further style is worth a try, after so many.
@@ -204,11 +196,6 @@ impl<'a> Ladder<'a> {
             }
         }
         tried
-    }
-
-    fn finish(self) -> Outcome<(Proof, Structures<'a>)> {
-        self.told.into_iter().for_each(|event| self.search.note(|| event));
-        self.best
     }
 
     /// `None` if it would make no difference to this program.
@@ -268,7 +255,7 @@ impl<'a> Ladder<'a> {
     }
 
     fn attempt(&mut self, (style, level): Choice, (effort, backtracks): (u64, usize)) -> Outcome<Proof> {
-        let (search, mark) = (self.search, self.search.mark());
+        let search = self.search;
         let style = Style { keeps_sizes: level > Level::Coarse && self.has_counted_payloads(), ..style };
         let structures = Structures::new(
             search.world,
@@ -277,12 +264,6 @@ impl<'a> Ladder<'a> {
             style,
             self.measures(style, level),
         );
-        if level == Level::Coarse || style != Style::default() {
-            search.note(|| Event::Structures(style));
-        }
-        if level > Level::Coarse {
-            search.note(|| Event::Counting { has_cases: level == Level::Cases });
-        }
         let own = Search { structures: Some(&structures), ..search };
         // Where ghosts may well be needed, they get their turn before a long search without.
         let first = if search.sharing() > Sharing::Unlikely { effort.min(BEFORE_GHOSTS) } else { effort };
@@ -295,7 +276,6 @@ impl<'a> Ladder<'a> {
         }
         self.has_back_pointers |= structures.has_back_pointers();
         structures.stop_learning();
-        let events = search.take_events(mark);
         let is_better = match (&found, &self.best) {
             (Ok(proof), Ok((other, _))) => proof.leaks < other.leaks,
             (Err(_), Ok(_)) => false,
@@ -303,7 +283,7 @@ impl<'a> Ladder<'a> {
             (Err(_), Err(earlier)) => matches!(earlier, Halt::GaveUp(_)),
         };
         if is_better {
-            (self.best, self.told) = (found.clone().map(|proof| (proof, structures)), events);
+            self.best = found.clone().map(|proof| (proof, structures));
         }
         found
     }

@@ -4,13 +4,13 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use biabduce_prover::{Field, Heap, Term, Var};
+use biabduce_prover::{Field, Heap, Sort, Term, Var};
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
 use crate::csl::code::{Primitive, Step};
 use crate::csl::{Heir, State};
-use crate::lang::{Id, RegionId, Table, ids};
+use crate::lang::{Id, RegionId, Site, Table, ids};
 
 ids! {
     Mark,
@@ -140,12 +140,35 @@ pub fn missing(heap: &Heap, goals: &[Heap], is_variable: impl Fn(Var) -> bool) -
 pub struct Donor {
     pub heap: Heap,
     pub mark: Mark,
+    pub heir: Heir,
+    /// The region that was left, or the end of `init`.
+    pub site: Site,
+    /// The starts of the cells and structures that the heir got.
+    pub given: Vec<Term>,
+}
+
+impl Donor {
+    /// Whether the heir got the cell at `path`, or the structure that it lies in.
+    pub fn has_given(&self, path: &Path) -> bool {
+        let known = (0..=path.fields.len()).rev().map(|steps| path.follow(&self.heap, steps));
+        let mut terms = known.filter_map(|it| if let Target::Term(term) = it { Some(term) } else { None });
+        terms.next().is_some_and(|it| self.given.contains(&it))
+    }
+}
+
+/// Why a way back ends.
+#[derive(Clone, Copy)]
+pub enum End {
+    Disposed(Site),
+    Given(Site, Heir),
+    /// The thread still had the cell there.
+    Had(Site),
 }
 
 pub enum Link<'a> {
     Start,
     /// A write or a `dispose` keeps the heap that it ran in.
-    Primitive(Primitive, Option<Box<Heap>>),
+    Primitive(Primitive, Option<Box<Heap>>, Site),
     Equal(Var, Var),
     /// Another path has merged with this one.
     Joined(Mark),
@@ -182,11 +205,12 @@ impl<T> Lead<T> {
 pub struct Walk<T> {
     open: VecDeque<Lead<T>>,
     seen: FxHashSet<(Mark, Option<Mark>, Path)>,
+    pub ends: Vec<End>,
 }
 
 impl<T: Clone> Walk<T> {
     pub fn new(leads: impl IntoIterator<Item = Lead<T>>) -> Walk<T> {
-        Walk { open: leads.into_iter().collect(), seen: FxHashSet::default() }
+        Walk { open: leads.into_iter().collect(), seen: FxHashSet::default(), ends: Vec::new() }
     }
 
     /// Goes on from before the link that `lead` stopped at.
@@ -216,6 +240,12 @@ impl<T: Clone> Walk<T> {
                 Link::Start => continue,
                 Link::Gave(donor) if matches!(lead.path.target(&donor.heap), Target::Term(term) if donor.heap.starts_at(term)) =>
                 {
+                    let is_given = donor.has_given(&lead.path);
+                    self.ends.push(if is_given {
+                        End::Given(donor.site, donor.heir)
+                    } else {
+                        End::Had(donor.site)
+                    });
                     continue;
                 }
                 Link::Gave(_) => *earlier,
@@ -223,8 +253,25 @@ impl<T: Clone> Walk<T> {
                     self.open.push_front(Lead { mark, ..lead.clone() });
                     *earlier
                 }
-                Link::Primitive(primitive, heap) => {
-                    let Some(path) = lead.path.before(*primitive, heap.as_deref()) else { continue };
+                &Link::Primitive(primitive, ref heap, site) => {
+                    let Some(path) = lead.path.before(primitive, heap.as_deref()) else {
+                        match primitive {
+                            Primitive::Dispose(_) => self.ends.push(End::Disposed(site)),
+                            Primitive::New(_) if lead.path.fields.is_empty() => {
+                                self.ends.push(End::Had(site))
+                            }
+                            // What is known of a number comes from its operands.
+                            Primitive::Compute(..) if root.sort() == Sort::Int => {
+                                self.open.extend(primitive.operands().map(|it| Lead {
+                                    mark: *earlier,
+                                    path: Path::of(it),
+                                    ..lead.clone()
+                                }))
+                            }
+                            _ => {}
+                        }
+                        continue;
+                    };
                     lead.path = path;
                     *earlier
                 }

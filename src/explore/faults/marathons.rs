@@ -53,7 +53,16 @@ fn crews(program: &Program, copies: u32) -> Vec<std::ops::Range<u32>> {
 }
 
 /// A faulty run, and the number of copies that it needs.
-pub fn marathons(layout: &Layout, bounds: Bounds) -> Option<(u32, Schedule)> {
+pub fn faulty(layout: &Layout, bounds: Bounds) -> Option<(u32, Schedule)> {
+    marathons(layout, bounds, |copies, moves, fault| trimmed(layout.program, copies, moves, fault?))
+}
+
+/// Gives `judge` the copies of each run, its moves and the step that then faults, until it finds something.
+pub fn marathons<T>(
+    layout: &Layout,
+    bounds: Bounds,
+    mut judge: impl FnMut(u32, Vec<Move>, Option<Move>) -> Option<T>,
+) -> Option<T> {
     let (program, mut random) = (layout.program, Rng::with_seed(0));
     let loops = Loops::new(program);
     let mut scales = SCALES.into_iter().chain(limits(program)).map(|limit| (0, limit)).collect_vec();
@@ -82,7 +91,7 @@ pub fn marathons(layout: &Layout, bounds: Bounds) -> Option<(u32, Schedule)> {
         );
         let cost = run.work + STEP_WORK * (1 + run.state.processes.len() as u64);
         (*spent, work) = (*spent + cost, work + cost);
-        if let Some(found) = fault.and_then(|last| trimmed(program, copies, run.moves, last)) {
+        if let Some(found) = judge(copies, run.moves, fault) {
             return Some(found);
         }
     }

@@ -15,6 +15,7 @@ use super::widening::growing;
 use super::{Bounds, Exploration, ONE_SECOND, Quarry};
 use crate::lang::{Copies, Program, Thread};
 pub use casts::deadlock;
+pub use marathons::marathons;
 use search::{Ending, Round};
 use shortening::shortest;
 
@@ -106,7 +107,7 @@ pub fn explore(program: &Program, quarry: Quarry, bounds: Bounds) -> Exploration
         found.cuts.insert(Cut::Copies);
     }
     if found.bug.is_none() && !found.cuts.is_empty() && !layout.hunts_leaks() {
-        let run = marathons::marathons(&layout, Bounds { work: bounds.work.min(ONE_SECOND) / 2, ..bounds });
+        let run = marathons::faulty(&layout, Bounds { work: bounds.work.min(ONE_SECOND) / 2, ..bounds });
         found.bug = run.and_then(|(copies, schedule)| match copies <= MOST_COPIES {
             true => shortest(&layout, copies, schedule, bounds),
             false => replay(&layout, copies, &schedule, false),

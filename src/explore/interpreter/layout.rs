@@ -198,9 +198,12 @@ impl<'p> Layout<'p> {
                 statement.expressions().into_iter().for_each(|expr| expr.walk(&mut note));
             });
         }
-        // A field that nothing reads can only matter by keeping a cell reachable.
-        self.kept_fields =
-            program.fields.ids().map(|field| read.contains(&field) || self.hunts_leaks()).collect();
+        // A field that nothing reads can only matter by keeping a cell reachable, or to a watcher.
+        self.kept_fields = program
+            .fields
+            .ids()
+            .map(|field| read.contains(&field) || self.hunts_leaks() || self.quarry == Quarry::Watched)
+            .collect();
         disposes
     }
 

@@ -4,8 +4,9 @@ use smallvec::SmallVec;
 
 use super::layout::{Home, Layout};
 use super::state::{Address, Left, Mutex, State, Task, TaskId, Value, Variable};
+use crate::explore::Quarry;
 use crate::lang::cfg::{Action, Looping, NodeId};
-use crate::lang::{self, Argument, Call, Expr, FieldId, Id, Place, ResourceId, Span, Unit};
+use crate::lang::{self, Argument, Call, Expr, FieldId, Id, Place, ProcId, ResourceId, Span, Unit, VarId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FaultKind {
@@ -168,6 +169,16 @@ pub struct Log {
     pub sampled: bool,
     /// If it was blocked, by what.
     pub need: Option<Need>,
+    /// Only a watcher is told of these.
+    pub returns: Vec<Return>,
+}
+
+/// A call that has ended, with its locals.
+pub struct Return {
+    pub proc: ProcId,
+    pub who: TaskId,
+    pub depth: usize,
+    pub locals: Vec<(VarId, Value)>,
 }
 
 const DEEPEST_CALL: usize = 512;
@@ -194,6 +205,7 @@ pub fn step(
 ) -> Result<(), Stop> {
     log.accesses.clear();
     log.notes.clear();
+    log.returns.clear();
     (log.shares_locals, log.is_wide, log.has_cas, log.sampled, choices.asked) =
         (false, false, false, false, 0);
     let process = &state.processes[who.process as usize];
@@ -445,13 +457,19 @@ impl Machine<'_> {
     fn finish_calls(&mut self, mut index: u32) {
         let layout = self.layout;
         let process = &mut self.state.processes[self.who.process as usize];
-        while let Some(task) = process.tasks.get_mut(index as usize)
+        while let Some(task) = process.tasks.get(index as usize)
             && let Some(frame) = task.top()
             // A forked thread stays at its end, as any other does.
             && (index > 0 || task.frames.len() > 1)
-            && let (Action::Exit, unit @ Unit::Proc(_)) =
+            && let (Action::Exit, unit @ Unit::Proc(proc)) =
                 (layout.cfg.nodes[frame.node].action, layout.cfg.nodes[frame.node].unit)
         {
+            if layout.quarry == Quarry::Watched {
+                let (who, depth) = (TaskId { task: index, ..self.who }, task.frames.len());
+                let locals = process.locals(layout, &self.state.globals, index, frame);
+                self.log.returns.push(Return { proc, who, depth, locals });
+            }
+            let task = &mut process.tasks[index as usize];
             let result = layout.program.body(unit).result.map(|result| layout.homes[result]);
             let value = if let Some(Home::Local(slot)) = result {
                 Some(task.slots[(frame.first_slot + slot) as usize])

@@ -3,5 +3,6 @@
 pub mod holders;
 pub mod replay;
 pub mod scenes;
+pub mod sights;
 pub mod tour;
 pub mod waiters;

@@ -4,7 +4,7 @@ use itertools::Itertools;
 use rustc_hash::FxHashMap;
 
 use super::holders::holder;
-use super::scenes::{Scene, Shown, actor_name, scene};
+use super::scenes::{Scene, Shown, actor_name, scene, shown};
 use super::waiters::{Stuck, stuck};
 use crate::explore::interpreter::canonical::Encoder;
 use crate::explore::interpreter::layout::{Layout, MOST_COPIES};
@@ -151,15 +151,10 @@ impl<'l> Narrator<'l> {
 
     pub fn shown(&self, value: Value, sort: Sort) -> Shown {
         match value {
-            Value::Bool(b) => Shown::Bool(b),
-            Value::Int(0) if sort == Sort::Word => Shown::Nil,
-            Value::Int(n) => Shown::Int(n),
-            Value::Address(address) => Shown::Cell(address.0 + 1),
-            Value::Thread(handle) => Shown::Thread(handle + 1),
             Value::Arbitrary(number) => {
                 self.chosen.get(&number).map_or(Shown::Arbitrary, |&chosen| self.shown(chosen, sort))
             }
-            Value::Unset | Value::Reference(_) => Shown::Arbitrary,
+            other => shown(other, sort),
         }
     }
 

@@ -71,21 +71,43 @@ pub fn actor_name(layout: &Layout, state: &State, who: TaskId) -> String {
     name
 }
 
-pub fn scene(layout: &Layout, state: &State, show: &dyn Fn(Value, Sort) -> Shown) -> Scene {
+/// An arbitrary value stays so.
+pub fn shown(value: Value, sort: Sort) -> Shown {
+    match value {
+        Value::Bool(b) => Shown::Bool(b),
+        Value::Int(0) if sort == Sort::Word => Shown::Nil,
+        Value::Int(n) => Shown::Int(n),
+        Value::Address(address) => Shown::Cell(address.0 + 1),
+        Value::Thread(handle) => Shown::Thread(handle + 1),
+        Value::Arbitrary(_) | Value::Unset | Value::Reference(_) => Shown::Arbitrary,
+    }
+}
+
+/// The scene without its threads.
+pub fn shared(layout: &Layout, state: &State, show: &dyn Fn(Value, Sort) -> Shown) -> Scene {
     let program = layout.program;
-    let shown = |variable: VarId, value: Value| (variable, show(value, program.var(variable).sort()));
     let fields = |address: u32| {
         let content = |field: FieldId| {
-            (
-                field,
-                show(
-                    state.fields[State::field_index(layout, Address(address), field)],
-                    program.field(field).sort(),
-                ),
-            )
+            let value = state.fields[State::field_index(layout, Address(address), field)];
+            (field, show(value, program.field(field).sort()))
         };
         (address + 1, program.fields.ids().map(content).collect())
     };
+    let globals = layout.globals.iter().zip(&state.globals);
+    Scene {
+        started: state.started,
+        globals: globals.map(|(&global, &value)| (global, show(value, program.var(global).sort()))).collect(),
+        cells: (0..state.cells.len() as u32)
+            .filter(|&address| state.cells[address as usize].is_some())
+            .map(fields)
+            .collect(),
+        processes: Vec::new(),
+    }
+}
+
+pub fn scene(layout: &Layout, state: &State, show: &dyn Fn(Value, Sort) -> Shown) -> Scene {
+    let program = layout.program;
+    let shown = |variable: VarId, value: Value| (variable, show(value, program.var(variable).sort()));
     let process = |(process, index): (&crate::explore::interpreter::state::Process, u32)| {
         let mut locals = Vec::new();
         for (task, frame) in
@@ -113,18 +135,5 @@ pub fn scene(layout: &Layout, state: &State, show: &dyn Fn(Value, Sort) -> Shown
             is_atomic: process.tasks.iter().any(|task| task.atomic > 0),
         }
     };
-    Scene {
-        started: state.started,
-        globals: layout
-            .globals
-            .iter()
-            .zip(&state.globals)
-            .map(|(&global, &value)| shown(global, value))
-            .collect(),
-        cells: (0..state.cells.len() as u32)
-            .filter(|&address| state.cells[address as usize].is_some())
-            .map(fields)
-            .collect(),
-        processes: state.processes.iter().zip(0..).map(process).collect(),
-    }
+    Scene { processes: state.processes.iter().zip(0..).map(process).collect(), ..shared(layout, state, show) }
 }

@@ -1,12 +1,16 @@
 //! Says why there is no proof: the place, what was needed there and what was held.
 
-use biabduce_prover::{GaveUp, Names};
+use biabduce_prover::{GaveUp, Heap, Names, Notation, Printer};
 
+use super::beyond::Beyond;
+use super::blame::Counterexample;
 use crate::csl::{Failure, Halt, Leak, Obligation, Touch, Violation};
 use crate::explore::Exploration;
+use crate::lang::{Annotated, AsWritten, Copies, Span, Unit};
 use crate::limits::Exceeded;
 use crate::report::subject::ZERO_DIVISOR;
 use crate::report::{Cause, Diagnostic, Level, Report, Subject};
+use crate::synth::DeadEnd;
 
 pub enum NoProof {
     Unprotected(Violation),
@@ -18,32 +22,159 @@ pub enum NoProof {
     Leaks(Leak),
 }
 
+/// What stands in the way of a proof.
+pub struct Obstacle {
+    pub(super) cause: Cause,
+    pub(super) summary: &'static str,
+    pub(super) finding: Diagnostic,
+    /// The failed step alone, without what the search makes of it.
+    pub(super) bare: Diagnostic,
+    /// The rule for annotations that it breaks.
+    pub(super) rule: Option<String>,
+    pub(super) counterexample: Option<Counterexample>,
+    pub(super) is_beyond_formulas: bool,
+    pub(super) is_late: bool,
+    pub(super) is_inferred: bool,
+}
+
+impl Obstacle {
+    fn new(cause: Cause, finding: Diagnostic) -> Obstacle {
+        Obstacle {
+            cause,
+            summary: "no proof",
+            bare: finding.clone(),
+            finding,
+            rule: None,
+            counterexample: None,
+            is_beyond_formulas: false,
+            is_late: false,
+            is_inferred: true,
+        }
+    }
+
+    pub fn placed(mut self, place: impl Fn(Span) -> Span) -> Obstacle {
+        self.finding.labels.iter_mut().chain(&mut self.bare.labels).for_each(|it| it.0 = place(it.0));
+        self
+    }
+
+    /// That of a search, in place of the one that the user's own command has met.
+    pub fn behind(mut self, own: &Obstacle) -> Obstacle {
+        let note = "this is how far `synth` gets; it finds no annotations that give a proof";
+        self.finding.notes.extend((!own.is_inferred).then(|| note.to_owned()));
+        self
+    }
+
+    pub fn is_at(&self, other: &Obstacle) -> bool {
+        self.finding.span() == other.finding.span()
+    }
+
+    pub fn is_late(&self) -> bool {
+        self.is_late
+    }
+
+    pub fn is_limit(&self) -> bool {
+        self.cause == Cause::Limit
+    }
+
+    pub fn is_beyond_formulas(&self) -> bool {
+        self.is_beyond_formulas
+    }
+
+    pub fn breaks_a_rule(&self) -> bool {
+        self.rule.is_some()
+    }
+}
+
 impl Subject<'_> {
-    /// The bug that the search `found`, or else `unknown` with the reason.
-    pub fn without_proof(&self, why: &NoProof, found: &Exploration) -> Report {
-        let (summary, finding) = match why {
-            NoProof::Unprotected(violation) => ("no proof", self.unprotected(violation)),
-            NoProof::Halted { halt: Halt::Failed(failure), is_inferred } => {
-                ("no proof", self.failed(failure, *is_inferred))
+    /// `unknown` because of `obstacle`, after a search that has `found` no bug.
+    pub fn unknown(&self, obstacle: Obstacle, found: &Exploration) -> Report {
+        let Obstacle { cause, summary, finding, counterexample, is_late, .. } = obstacle;
+        match is_late {
+            true => Report::of_limit(self.source, Exceeded::Time),
+            false => Report { counterexample, ..self.unproved(cause, summary, finding, found) },
+        }
+    }
+
+    /// What `why` says by itself, and with the `dead_end` at which a search came closest.
+    pub fn obstacle(&self, why: &NoProof, dead_end: Option<&DeadEnd>) -> Obstacle {
+        let titled = |title: &str| Diagnostic::new(Level::NoProof, title);
+        match (why, dead_end) {
+            (NoProof::Unprotected(violation), _) => Obstacle::new(Cause::Search, self.unprotected(violation)),
+            (NoProof::Leaks(leak), _) => {
+                let holder = leak.holder.and_then(|it| self.program.variable_of(it));
+                let what = holder.map_or("a cell".to_owned(), |it| {
+                    format!("the cell that `{}` holds", self.program.variables[it].name)
+                });
+                let finding = titled(&format!("the proof lets go of {what}"))
+                    .label(leak.span, "it is not disposed or handed on after this");
+                Obstacle {
+                    summary: "safe, but not proved free of leaks",
+                    ..Obstacle::new(Cause::Search, finding)
+                }
             }
-            NoProof::Halted { halt: Halt::GaveUp(GaveUp::Timeout), .. } => {
-                return self.gave_up(GaveUp::Timeout, "", Some(found));
+            (NoProof::Halted { halt: Halt::GaveUp(GaveUp::Timeout), .. }, _) => {
+                Obstacle { is_late: true, ..Obstacle::new(Cause::Limit, titled("")) }
             }
-            NoProof::Halted { is_inferred: true, .. } => {
-                let finding = Diagnostic::new(Level::NoProof, "the search for invariants reached its limit");
-                ("no proof", finding.help("write the invariant of a resource to narrow the search; there may be too many cases, or a structure that no predicate fits"))
+            (NoProof::Halted { halt, .. }, Some(dead_end)) => {
+                let mut obstacle = self.failed(&dead_end.failure, true);
+                obstacle.finding = self.with_dead_end(obstacle.finding, dead_end);
+                if matches!(halt, Halt::GaveUp(GaveUp::OutOfSteps)) && !obstacle.is_beyond_formulas {
+                    obstacle
+                        .finding
+                        .notes
+                        .push("the search reached its limit on work before it had tried all".to_owned());
+                    obstacle.cause = Cause::Limit;
+                }
+                obstacle
             }
-            NoProof::Halted { .. } => {
-                let finding = Diagnostic::new(Level::NoProof, "the checker reached its limit on proof steps");
-                ("no proof", finding.help("a procedure without a contract is checked again at each call; `synth --annotate` adds contracts"))
+            (NoProof::Halted { halt: Halt::Failed(failure), is_inferred }, None) => {
+                self.failed(failure, *is_inferred)
             }
-            NoProof::Leaks(leak) => (
-                "safe, but not proved free of leaks",
-                Diagnostic::new(Level::NoProof, "the proof lets go of a cell")
-                    .label(leak.span, "it is not disposed or handed on after this"),
-            ),
-        };
-        self.unproved(Cause::Search, summary, finding, found)
+            (&NoProof::Halted { halt: Halt::GaveUp(why), is_inferred: true }, None) => {
+                let finding = titled("the search for invariants reached its limit on work");
+                let has_links = self
+                    .program
+                    .fields
+                    .values()
+                    .any(|it| self.program.sort(it.slot) == crate::lang::Sort::Word);
+                let mut finding =
+                    finding.help("write an invariant yourself to narrow the search, or model less");
+                finding.notes.push(match self.program.heap_use().is_some() && has_links {
+                    true => "its formulas kept growing: there are too many cases, or the cells are linked in a way that no predicate fits, as in a graph",
+                    false => "its formulas kept growing: there are too many cases",
+                }.to_owned());
+                Obstacle::new(why.into(), finding)
+            }
+            (&NoProof::Halted { halt: Halt::GaveUp(why), .. }, None) => {
+                let mut finding = titled("the checker reached its limit on proof steps");
+                if self
+                    .program
+                    .procs
+                    .iter()
+                    .any(|(id, it)| it.is_called && !self.program.annotations.contracts.contains_key(&id))
+                {
+                    finding = finding.help("a procedure without a contract is checked again at each call; `synth --annotate` adds contracts");
+                }
+                Obstacle { is_inferred: false, ..Obstacle::new(why.into(), finding) }
+            }
+        }
+    }
+
+    /// The annotation that the failed obligation is about.
+    pub fn suspect(&self, why: &NoProof) -> Option<Annotated> {
+        use Obligation::*;
+        let NoProof::Halted { halt: Halt::Failed(failure), .. } = why else { return None };
+        match failure.obligation {
+            Release(id) | Establish(id) | InvariantScope(id, _) => Some(Annotated::Resource(id)),
+            Start(id) | Ensured(id) | PreconditionScope(id, _) => Some(Annotated::Thread(id)),
+            Precondition(id) | Postcondition(id) | Detached(id) => Some(Annotated::Proc(id)),
+            TokenScope(id, _) | Loan(id) | Frozen(id) | Promise(id) => Some(Annotated::Token(id)),
+            Object(id) => Some(Annotated::Object(id)),
+            LoopEntry | LoopBody => {
+                self.program.loops.iter().find(|it| it.1.span == failure.span).map(|it| Annotated::Loop(it.0))
+            }
+            _ => None,
+        }
     }
 
     /// An analysis has run out of time or steps.
@@ -134,10 +265,23 @@ impl Subject<'_> {
                     Touch::Write(_) => "writes",
                     Touch::Dispose => "disposes",
                 };
-                format!("`{unit}` {verb} a cell that it is not known to own")
+                let addresses = failure.needed.iter().flat_map(|it| it.iter()).flat_map(|it| &it.cells);
+                match addresses.filter_map(|it| program.variable_of(it.address.var()?)).next() {
+                    Some(id) => format!(
+                        "`{unit}` {verb} the cell at `{}`, which it is not known to own",
+                        program.variables[id].name
+                    ),
+                    None => format!("`{unit}` {verb} a cell that it is not known to own"),
+                }
             }
             Obligation::Divisor => ZERO_DIVISOR.to_owned(),
-            Obligation::Assertion => "this assertion does not follow from what is known".to_owned(),
+            Obligation::Assertion => {
+                let text = self.source.excerpt(failure.span);
+                format!(
+                    "`{}` does not follow from what is known",
+                    text.strip_prefix("assert").unwrap_or(&text).trim()
+                )
+            }
             Obligation::Release(id) => {
                 format!("this region does not restore the invariant of `{}`", resource(id))
             }
@@ -196,30 +340,96 @@ impl Subject<'_> {
         }
     }
 
-    fn failed(&self, failure: &Failure, is_inferred: bool) -> Diagnostic {
-        let mut finding = Diagnostic::new(Level::NoProof, self.unmet(failure)).label(failure.span, "");
-        let needed = failure
-            .needed
-            .as_ref()
-            .filter(|needed| !needed.is_empty())
-            .map(|needed| format!("needed: {}", self.formula(needed)));
-        finding.notes.extend(needed.into_iter().chain(
-            failure.held.iter().map(|held| format!("held:   {}", self.formula(std::slice::from_ref(held)))),
-        ));
-        finding.help(match failure.obligation {
-            Obligation::InvariantScope(..) => "an invariant may mention its resource's variables, and globals that only `init` writes",
-            Obligation::PreconditionScope(..) => "a precondition may mention globals that only this thread uses, or only `init` writes",
-            Obligation::Disjoint(_) => "give each call a variable of its own, or let each use it only in a region that the call itself enters",
-            Obligation::Modular(_) => "a recursive procedure cannot enter a resource in `init` or inside `atomic`, or get a global that it also reaches otherwise",
-            Obligation::Detached(_) => "it may mention parameters and globals that only `init` writes, but no `locked[…]` and nothing borrowed",
-            Obligation::Handle if !is_inferred => "a formula keeps a handle as `t |-> work(x)`; no variable or field can hold both handles and cells",
-            Obligation::Locked(_) if !is_inferred => "a contract or loop invariant says so by `locked[m]`, or `locked[x.lock]`",
-            Obligation::Start(_) => "one cell cannot go to two threads; put it in a resource",
-            Obligation::TokenScope(..) => "a loan or a promise may mention the variables of the token's resource, and globals that only `init` writes",
-            Obligation::Lasting => "`read[…]` stands only in contracts and loop invariants, and a promise has no cells",
-            Obligation::Count(_) if !is_inferred => "no count may fall below zero, and `init` must end with no token of its own",
-            _ if is_inferred => "the proof may need what formulas cannot say, such as products or graphs; `--explain` shows the search",
-            _ => "a missing annotation means `emp`; `synth` infers those, and with `--forget all` the written ones too",
+    fn failed(&self, failure: &Failure, is_inferred: bool) -> Obstacle {
+        let mut bare = Diagnostic::new(Level::NoProof, self.unmet(failure)).label(failure.span, "");
+        let names = AsWritten::new(self.program, failure.unit);
+        let print = |heaps: &[Heap]| Printer { names: &names, notation: Notation::Unicode }.line(heaps);
+        let needed =
+            failure.needed.iter().filter(|it| !it.is_empty()).map(|it| format!("needed: {}", print(it)));
+        bare.notes.extend(
+            needed
+                .chain(failure.held.iter().map(|it| format!("held:   {}", print(std::slice::from_ref(it))))),
+        );
+        let (rule, beyond) = (self.rule(failure, is_inferred), self.beyond_formulas(failure));
+        let mut finding = Diagnostic { help: rule.clone().or(self.remedy(failure)), ..bare.clone() };
+        if let Some(Beyond(span, label, help)) = beyond.as_ref().filter(|_| rule.is_none()) {
+            finding = finding.label(*span, *label).help(*help);
+        }
+        let is_written = rule.is_some() || !is_inferred && beyond.is_none();
+        Obstacle {
+            finding,
+            is_beyond_formulas: beyond.is_some() && rule.is_none(),
+            rule,
+            is_inferred,
+            ..Obstacle::new(if is_written { Cause::Annotation } else { Cause::Search }, bare)
+        }
+    }
+
+    /// What to change in the code, where no annotation could help.
+    fn remedy(&self, failure: &Failure) -> Option<String> {
+        Some(match failure.obligation {
+            Obligation::Disjoint(_) => "give each call a variable of its own, or let each use it only in a region that the call itself enters".to_owned(),
+            Obligation::Modular(_) => "a recursive procedure cannot enter a resource in `init` or inside `atomic`, or get a global that it also reaches otherwise".to_owned(),
+            Obligation::Access(Touch::Read(field) | Touch::Write(field)) => {
+                let mut globals = self.program.storage.iter();
+                self.protection_advice(*globals.find(|it| self.program.field(it.1.content) == field)?.0, None)
+            }
+            _ => return None,
         })
+    }
+
+    /// The rule for annotations that `failure` comes from, if it does.
+    fn rule(&self, failure: &Failure, is_inferred: bool) -> Option<String> {
+        let (program, written) = (self.program, &self.program.annotations);
+        let rule = match failure.obligation {
+            Obligation::InvariantScope(..) => {
+                "an invariant may mention its resource's variables, and globals that only `init` writes"
+            }
+            Obligation::PreconditionScope(..) => {
+                "a precondition may mention globals that only this thread uses or `controls`, or only `init` writes"
+            }
+            Obligation::Detached(id) if written.contracts.contains_key(&id) => {
+                "it may mention parameters and globals that only `init` writes, but no `locked[…]` and nothing borrowed"
+            }
+            Obligation::Handle if !is_inferred => {
+                "a formula keeps a handle as `t |-> work(x)`; no variable or field can hold both handles and cells"
+            }
+            Obligation::Locked(_) if !is_inferred => {
+                "a contract or loop invariant says so by `locked[m]`, or `locked[x.lock]`"
+            }
+            Obligation::Start(id)
+                if written.preconditions.contains_key(&id)
+                    && program.threads[id].copies != Copies::Exactly(1) =>
+            {
+                "one cell cannot go to two copies of a thread; put it in a resource"
+            }
+            Obligation::TokenScope(..) if !is_inferred => {
+                "a loan or a promise may mention the variables of the token's resource, and globals that only `init` writes"
+            }
+            Obligation::Lasting => {
+                "`read[…]` stands only in contracts and loop invariants, and a promise has no cells"
+            }
+            Obligation::Count(_) if !is_inferred => {
+                "no count may fall below zero, and `init` must end with no token of its own"
+            }
+            Obligation::Release(id) => {
+                // The thread would know its own auxiliary variable, if it were said to be its own.
+                let Unit::Thread(thread) = failure.unit else { return None };
+                let is_own = |id| {
+                    program.threads.iter().all(|(other, it)| it.body.effects.writes(id) == (other == thread))
+                };
+                let this = &program.threads[thread];
+                let mut vars =
+                    written.invariants.get(&id)?.free_vars().filter_map(|it| program.variable_of(it));
+                let is_auxiliary = |id| program.variables[id].role == crate::lang::Role::Auxiliary;
+                let own = vars.find(|&it| is_auxiliary(it) && is_own(it) && !this.controls.contains(&it))?;
+                let (name, own) = (&this.name, &program.variables[own].name);
+                return (this.copies == Copies::Exactly(1)).then(|| {
+                    format!("`{name}` knows `{own}` between regions only if it says that no other thread assigns it: `thread {name} controls {own} requires …`")
+                });
+            }
+            _ => return None,
+        };
+        Some(rule.to_owned())
     }
 }

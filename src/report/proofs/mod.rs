@@ -1,5 +1,8 @@
 //! What `synth` and `check` have found: a proof, or why there is none.
 
+mod beyond;
+pub mod blame;
+mod dead_end;
 pub mod explain;
 pub mod failure;
 pub mod ghosts;

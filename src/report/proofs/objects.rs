@@ -55,7 +55,7 @@ impl Subject<'_> {
         )
     }
 
-    pub(super) fn objects(&self, annotations: &Annotations) -> Vec<Object> {
+    pub fn objects(&self, annotations: &Annotations) -> Vec<Object> {
         let program = self.program;
         let object = |(id, object): (ObjectId, &crate::lang::Object)| {
             let formula = |part| or_emp(annotations.objects.get(&(id, part)));

@@ -70,6 +70,9 @@ pub struct Spec {
     /// Why there is no case.
     #[serde(skip)]
     pub excuse: &'static str,
+    /// Whether it is of a region that asks for nothing and gives nothing.
+    #[serde(skip)]
+    pub is_idle: bool,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -232,6 +235,7 @@ impl Subject<'_> {
             },
             signature: self.signature(Unit::Proc(id)),
             excuse: if proc.is_called { "is checked at each call" } else { "is never called" },
+            is_idle: false,
         });
         let inner = regions
             .iter()
@@ -242,6 +246,7 @@ impl Subject<'_> {
             cases: triples(None, contract),
             signature: self.region_name(*id),
             excuse: "is never entered",
+            is_idle: !contract.is_empty() && contract.iter().all(|case| *case == Case::emp()),
         });
         let mut specs: Vec<Spec> = of_procs.chain(of_regions).collect();
         specs.sort_by_key(|spec| spec.line);

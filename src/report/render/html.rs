@@ -4,7 +4,6 @@ use itertools::Itertools;
 
 use super::{text, waits};
 use crate::report::proofs::outline::{Kind, Line};
-use crate::report::runs::schedule::schedule;
 use crate::report::style::{broken, in_ascii};
 use crate::report::{Report, Style};
 
@@ -38,7 +37,7 @@ fn section(id: &str, title: &str, body: &str) -> String {
 }
 
 impl Report {
-    /// A page with the verdict, the source with its outline, the rounds of the search, and a run to
+    /// A page with the verdict, the source with its outline, the rounds of its explanation, and a run to
     /// step through. For a proof, these are gathered only with [`Options::page`](crate::Options::page).
     pub fn to_html(&self, style: Style) -> String {
         let plain = Style { color: false, ..style };
@@ -137,11 +136,8 @@ impl Report {
             });
             format!("<h3>Round {}</h3>\n{}", index + 1, paragraphs.format("\n"))
         });
-        let findings = self
-            .finding
-            .iter()
-            .map(|finding| finding.render(&self.source, plain))
-            .chain(self.bug.iter().map(|run| schedule(run, plain)));
+        let findings =
+            self.finding.iter().map(|finding| finding.render(&self.source, plain)).chain(self.run(plain));
         let findings = findings
             .chain(self.search_sentence())
             .chain(self.proof.iter().flat_map(|proof| text::sections(proof, plain)))
@@ -150,7 +146,7 @@ impl Report {
             .join("\n");
         let rest = [
             section("result", "Result", &pre(&findings)),
-            section("search", "How the search went", &rounds.into_iter().join("\n")),
+            section("search", "Why the proof is as it is", &rounds.into_iter().join("\n")),
             section(
                 "source",
                 "Source",

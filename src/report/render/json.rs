@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::report::proofs::{explain, outline, proof};
+use crate::report::proofs::{blame, explain, outline, proof};
 use crate::report::races::findings::Findings;
 use crate::report::runs::{bug, search};
 use crate::report::style::in_ascii;
@@ -27,6 +27,8 @@ struct Json<'a> {
     warnings: Vec<Warning<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     bug: Option<&'a bug::Run>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    counterexample: Option<&'a blame::Counterexample>,
     #[serde(skip_serializing_if = "Option::is_none")]
     search: Option<&'a search::Search>,
     #[serde(flatten)]
@@ -81,6 +83,7 @@ impl Report {
             proof: self.query.is_none().then(|| self.proof.as_ref().unwrap_or(&no_proof)),
             warnings: warnings.into_iter().map(warning).collect(),
             bug: self.bug.as_ref(),
+            counterexample: self.counterexample.as_ref(),
             findings: self.findings.as_ref(),
             search: self.search.as_ref(),
             query: self.query.as_ref().filter(|answer| !matches!(answer, queries::Answer::Bare)),

@@ -7,8 +7,8 @@ use crate::report::proofs::proof::Proof;
 use crate::report::proofs::{explain, outline};
 use crate::report::queries::Answer;
 use crate::report::runs::bug::Run;
-use crate::report::runs::schedule::schedule;
-use crate::report::style::{Printed, broken, filled, triple};
+use crate::report::runs::schedule::{schedule, steps};
+use crate::report::style::{Printed, broken, counted, filled, triple};
 use crate::report::{Diagnostic, Level, Report, Style, Verdict};
 
 impl Report {
@@ -25,7 +25,7 @@ impl Report {
             (!self.explanation.is_empty()).then(|| style.words(explain::text(&self.explanation, style))),
         );
         blocks.extend(self.finding.iter().map(|finding| finding.render(&self.source, style)));
-        blocks.extend(self.bug.iter().map(|run| schedule(run, style)));
+        blocks.extend(self.run(style));
         blocks.extend(self.search_sentence());
         match &self.proof {
             _ if !self.outline.is_empty() => blocks.push(style.words(outline::text(&self.outline, style))),
@@ -44,6 +44,19 @@ impl Report {
             [diagnostic.render(&self.source, style)].into_iter().chain(run)
         };
         self.diagnostics.iter().flat_map(told).join("\n")
+    }
+
+    /// The run that fails, or that breaks an annotation.
+    pub(super) fn run(&self, style: Style) -> Option<String> {
+        let breach = self.counterexample.as_ref().filter(|it| !it.trace.is_empty()).map(|it| {
+            steps(
+                &format!("A run to that state ({})", counted(it.trace.len(), "step")),
+                &it.actors,
+                &it.trace,
+                style,
+            )
+        });
+        self.bug.as_ref().map(|run| schedule(run, style)).or(breach)
     }
 
     pub(super) fn run_of(&self, warning: &Diagnostic) -> Option<&Run> {
@@ -110,14 +123,15 @@ impl Report {
 pub(super) fn sections(proof: &Proof, style: Style) -> impl Iterator<Item = String> {
     let named = |name: String, formula: &Printed| broken(&format!("{name}: "), formula.get(style), 2);
     let inferred = proof.resources.iter().filter(|resource| !resource.inferred.is_empty());
-    let specs = proof.specs.iter().flat_map(|spec| match spec.cases.is_empty() {
-        true => vec![format!("{} {}", spec.signature, spec.excuse)],
-        false => spec
-            .cases
-            .iter()
-            .map(|case| triple(case.pre.get(style), &spec.signature, case.post.get(style), 2))
-            .collect(),
-    });
+    let specs =
+        proof.specs.iter().filter(|spec| !spec.is_idle).flat_map(|spec| match spec.cases.is_empty() {
+            true => vec![format!("{} {}", spec.signature, spec.excuse)],
+            false => spec
+                .cases
+                .iter()
+                .map(|case| triple(case.pre.get(style), &spec.signature, case.post.get(style), 2))
+                .collect(),
+        });
     [
         style.section(
             "Protection",

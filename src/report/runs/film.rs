@@ -6,16 +6,16 @@
 
 use std::collections::BTreeMap;
 
-use biabduce_prover::{Address, Formula, Model, Prover, Sort, Value};
+use biabduce_prover::{Formula, Prover, Value};
 use itertools::Itertools;
 use serde::Serialize;
 
 use super::bug::{Row, value};
 use super::forest::{Links, Node, size};
-use super::ghosts::Ghosts;
 use crate::csl::World;
 use crate::explore::{Deed, Scene, Shown, Step, Story};
-use crate::lang::{Annotations, FieldId, Id, ResourceId, Role, TokenId, Unit, VarId, predicates_in};
+use crate::lang::{Annotations, FieldId, ResourceId, Role, TokenId, Unit, VarId, predicates_in};
+use crate::monitor::{Ghosts, Guess, globals, model, storage_of};
 use crate::report::proofs::ghosts::listed;
 use crate::report::{Report, Subject};
 
@@ -97,13 +97,6 @@ struct Ledger<'a> {
     ghosts: Ghosts<'a>,
     /// The tokens whose loans are out.
     lent: Vec<TokenId>,
-}
-
-/// The cell of the global with index 0, if that is owned like a field. No run has so many cells.
-const FIRST_STORAGE: u32 = 1 << 30;
-
-fn storage_of(global: VarId) -> u32 {
-    FIRST_STORAGE + global.index() as u32
 }
 
 impl Subject<'_> {
@@ -283,38 +276,9 @@ impl Ledger<'_> {
     /// Evaluates `formula` on the cells of `from`, and gives `to` those that make it true.
     fn hand_over(&mut self, formula: &Formula, from: Owner, to: Owner, scene: &Scene) {
         let program = self.subject.program;
-        let concrete = |shown: Shown, sort: Sort| match shown {
-            Shown::Bool(b) => Value::Bool(b),
-            Shown::Int(n) => Value::Int(n.into()),
-            Shown::Cell(cell) => Value::Address(Address(cell)),
-            Shown::Thread(number) => Value::Address(Address(u32::MAX - number)),
-            Shown::Arbitrary if sort == Sort::Bool => Value::Bool(false),
-            Shown::Nil | Shown::Arbitrary => Value::Int(0),
-        };
-        let ghosts =
-            program.variables.iter().filter(|it| it.1.role != Role::Real).map(|(id, it)| match it.role {
-                Role::Address(global) => (id, Shown::Cell(storage_of(global))),
-                _ => (id, self.ghosts.value(id, 0).unwrap_or(Shown::Arbitrary)),
-            });
-        let store = scene.globals.iter().copied().chain(ghosts);
-        let store =
-            store.map(|(global, shown)| (program.var(global), concrete(shown, program.var(global).sort())));
-        let storage = program.storage.iter().map(|(&global, storage)| {
-            let value = scene.globals.iter().find(|it| it.0 == global).map_or(Shown::Arbitrary, |it| it.1);
-            (storage_of(global), vec![(storage.content, value)])
-        });
-        let all = scene.cells.iter().cloned().chain(storage);
-        let owned = all.filter(|(cell, _)| [from, Owner::Several].contains(&self.owners[cell]));
-        let heap = owned.map(|(cell, fields)| {
-            (
-                Address(cell),
-                fields
-                    .iter()
-                    .map(|&(id, shown)| (program.field(id), concrete(shown, program.field(id).sort())))
-                    .collect(),
-            )
-        });
-        let (model, prover) = (Model { store: store.collect(), heap: heap.collect() }, Prover::default());
+        let (variables, prover) = (globals(program, scene, &self.ghosts), Prover::default());
+        let mut model = model(program, scene, &variables, Guess::Zero);
+        model.heap.retain(|cell, _| [from, Owner::Several].contains(&self.owners[&cell.0]));
         let footprints = formula.iter().filter_map(|disjunct| {
             Some((disjunct, prover.within(100_000, || prover.footprint(&model, disjunct)).ok()??))
         });

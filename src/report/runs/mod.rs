@@ -3,7 +3,6 @@
 pub mod bug;
 pub mod film;
 mod forest;
-mod ghosts;
 pub mod schedule;
 pub mod search;
 pub mod stuck;

@@ -35,8 +35,8 @@ use crate::csl::{
     Demand, Executor, Failure, Flow, Heir, Move, Obligation, Outcome, Owner, Rules, Scope, State, Summary,
 };
 use crate::lang::{
-    Annotations, Case, Contract, LoopId, ProcId, RegionId, ResourceId, Span, TokenId, Unit, ghost_number,
-    or_emp,
+    Annotations, Case, Contract, LoopId, ProcId, RegionId, ResourceId, Site, Span, TokenId, Unit,
+    ghost_number, or_emp,
 };
 use crate::lang::{ObjectId, Part};
 use entries::Callee;
@@ -59,10 +59,14 @@ pub struct Forward<'a> {
     pub shares_calls: bool,
     pub trail: Trail<'a>,
     pub stuck: Vec<Stuck>,
+    /// The statements that some path has got to. Filled in if it is there.
+    pub reached: Option<FxHashSet<Span>>,
     pub objects: &'a Objects,
     outlook: Outlook<'a>,
     /// Where execution is, unless `init` has just ended.
     pub position: Option<(&'a Step, Moment)>,
+    /// The statement that has begun last.
+    statement: Option<&'a Step>,
     /// The calls around it that are run in place.
     callers: Vec<(Activation, &'a CallSite)>,
     /// The thread, or the procedure that was forked.
@@ -74,6 +78,8 @@ pub struct Stuck {
     pub failure: Failure,
     pub mark: Mark,
     pub missing: Vec<Path>,
+    /// The variables of the fact that it lacks.
+    pub tested: Vec<Var>,
 }
 
 /// Further failures of one run are nearly always echoes of these.
@@ -109,11 +115,13 @@ impl<'a> Search<'a> {
             objects: self.objects,
             outlook: Outlook::default(),
             position: None,
+            statement: None,
             callers: Vec::new(),
             strand: Unit::Init,
             shares_calls: self.is_sharing(),
             trail: Trail::new(),
             stuck: Vec::new(),
+            reached: None,
         };
         Executor::new(self.world, self.prover, Unit::Init, rules)
     }
@@ -141,6 +149,12 @@ impl<'a> Run<'a> {
                 self.run(starts).map(drop)
             }
         }
+    }
+
+    /// `place`, or else the present statement, in the running thread.
+    fn site(&self, place: Option<Span>) -> Site {
+        let unit = if self.scope.root == Unit::Init { Unit::Init } else { self.rules.strand };
+        Site { unit, span: place.or(self.rules.statement.map(|it| it.span)).unwrap_or_default() }
     }
 
     /// The first failure since the last call, as an error.
@@ -223,7 +237,16 @@ impl<'a> Rules<'a> for Forward<'a> {
                     .map(Path::of);
                 missing = others.chain(missing).unique().collect();
             }
-            ex.rules.stuck.push(Stuck { failure: ex.failure(&state, demand), mark: state.tag, missing });
+            let is_test = matches!(demand.obligation, Obligation::Assertion | Obligation::Divisor);
+            let step = ex.rules.statement.filter(|_| is_test && ex.rules.reached.is_some());
+            let tested = step.into_iter().flat_map(|it| ex.world.code.touched(ex.world.program, it).used);
+            let tested = tested.map(|it| ex.scope.var(it)).collect();
+            ex.rules.stuck.push(Stuck {
+                failure: ex.failure(&state, demand),
+                mark: state.tag,
+                missing,
+                tested,
+            });
         }
         Ok(Vec::new())
     }
@@ -231,9 +254,9 @@ impl<'a> Rules<'a> for Forward<'a> {
     fn moved(ex: &mut Run<'a>, before: &State<Mark>, what: Move<'_, 'a, Mark>) -> Mark {
         let link = match what {
             Move::Primitive(primitive @ (Primitive::Store(..) | Primitive::Dispose(_))) => {
-                Link::Primitive(primitive, Some(Box::new(before.heap.clone())))
+                Link::Primitive(primitive, Some(Box::new(before.heap.clone())), ex.site(None))
             }
-            Move::Primitive(primitive) => Link::Primitive(primitive, None),
+            Move::Primitive(primitive) => Link::Primitive(primitive, None, ex.site(None)),
             Move::Assume(Atom::Eq(Term::Var(a), Term::Var(b))) => Link::Equal(a, b),
             // The postcondition may say where an assigned variable got its value.
             Move::Assigned(site) => {
@@ -360,6 +383,11 @@ impl<'a> Rules<'a> for Forward<'a> {
                 entry.map_or(Ok(None), |entry| ex.summarize(site, entry, state.tag, Callee::Call))
             }
         }
+    }
+
+    fn reached(ex: &mut Run<'a>, step: &'a Step, _states: &[State<Mark>]) {
+        ex.rules.statement = Some(step);
+        ex.rules.reached.iter_mut().for_each(|all| _ = all.insert(step.span));
     }
 
     fn at(ex: &mut Run<'a>, step: &'a Step, moment: Moment) {

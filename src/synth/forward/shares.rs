@@ -148,7 +148,10 @@ impl<'a> Run<'a> {
             };
             let gifts: Formula =
                 gifts.into_iter().filter_map(|it| self.as_share(it, &state.heap, &modes, &share)).collect();
-            let donor = Rc::new(Donor { heap: state.heap.clone(), mark: state.tag });
+            let site =
+                self.site(place.or(self.world.program.init_span.filter(|_| self.scope.root == Unit::Init)));
+            let donor =
+                Rc::new(Donor { heap: state.heap.clone(), mark: state.tag, heir, site, given: claimed });
             for given in gifts.iter() {
                 if let Some(given) = self.rules.abstraction.apply(given)
                     && let Some(at) = self.admit(&mut share.disjuncts, &given)?

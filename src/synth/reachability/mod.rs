@@ -7,26 +7,27 @@
 
 mod demand;
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use biabduce_prover::{Formula, GaveUp, Sort, Var};
+use biabduce_prover::{GaveUp, Sort, Var};
 use itertools::Itertools;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::claims::{Claim, Claims, Hop};
-use super::complete::{Proof, complete, sketch};
+use super::complete::{Proof, complete};
 use super::components::{Worklist, users};
-use super::forward::{Run, Share, all_of};
+use super::forward::{Run, Share, Stuck, all_of};
 use super::precision::Level;
 use super::specs::optional;
 use super::structures::Structures;
 use super::trail::{Mark, Trail};
 use super::usage::{is_straight, only_synchronizes};
-use super::{Event, Search};
+use super::{DeadEnd, Search};
 use crate::csl::code::Vars;
-use crate::csl::{Failure, Halt, Heir, Outcome, Owner, Scope, SliceId, State};
-use crate::lang::{Annotations, Body, ResourceId, Unit};
+use crate::csl::{Halt, Heir, Outcome, Owner, Scope, SliceId, State};
+use crate::lang::{Annotations, Body, Span, StatementKind, Unit};
 
 /// How many choices are undone before the search gives up.
 pub(super) const MOST_BACKTRACKS: usize = 24;
@@ -85,15 +86,13 @@ impl Found<'_> {
         let (mut claims, mut offers) = (fixpoint.run.rules.shares.claims.clone(), fixpoint.offers());
         for _ in 0..MOST_OFFERS {
             let Some(offer) = offers.pop_front().filter(|_| best.leaks > 0) else { break };
-            let mark = search.mark();
-            search.note(|| Event::Kept(offer.clone()));
             fixpoint = Fixpoint::new(search, level);
             match optional(fixpoint.prove(claims.clone().union(offer.into_iter().collect()), backtracks))? {
                 Some(proof) if proof.leaks < best.leaks => {
                     (best, claims, offers) =
                         (proof, fixpoint.run.rules.shares.claims.clone(), fixpoint.offers())
                 }
-                _ => _ = search.take_events(mark),
+                _ => {}
             }
         }
         Ok(best)
@@ -115,7 +114,9 @@ struct Fixpoint<'a> {
     estate_of: FxHashMap<Heir, usize>,
     waiting: Worklist,
     /// The units whose last run got stuck where no claim helps.
-    hopeless: BTreeMap<Unit, Failure>,
+    hopeless: BTreeMap<Unit, Vec<Stuck>>,
+    /// The statements that the last run of each has got to, if dead ends are recorded.
+    reached: FxHashMap<Unit, FxHashSet<Span>>,
 }
 
 impl<'a> Fixpoint<'a> {
@@ -245,6 +246,7 @@ impl<'a> Fixpoint<'a> {
             estate_of,
             waiting: Worklist::default(),
             hopeless: BTreeMap::new(),
+            reached: FxHashMap::default(),
         }
     }
 
@@ -296,17 +298,6 @@ impl<'a> Fixpoint<'a> {
             };
             if !matches!(first_failure, Some(Halt::Failed(_))) {
                 first_failure = Some(failure);
-                let level = self.run.rules.abstraction.level;
-                self.search.note(|| {
-                    if self.search.structures.is_some() {
-                        return Event::DeadEnd(Box::default());
-                    }
-                    Event::DeadEnd(Box::new(
-                        self.search
-                            .aside(|search| sketch(search, &self.annotations(search)?, level))
-                            .unwrap_or_default(),
-                    ))
-                });
             }
             while choices.last().is_some_and(|(_, ways)| ways.is_empty()) {
                 choices.pop();
@@ -316,8 +307,6 @@ impl<'a> Fixpoint<'a> {
             else {
                 break;
             };
-            self.search.note(|| Event::Backtracked);
-            self.search.note(|| Event::Claimed(way.clone()));
             // A run that was cut short may have left its state half changed.
             *self = Fixpoint::new(self.search, self.run.rules.abstraction.level);
             claims = before.union(way.into_iter().collect());
@@ -336,7 +325,6 @@ impl<'a> Fixpoint<'a> {
             let outcome = started.and_then(|()| {
                 self.stabilize(choices).and_then(|()| self.finish()).map_err(Unsettled::Later)
             });
-            self.tell_lessons();
             if outcome.is_ok() || !self.search.structures.is_some_and(Structures::renew) {
                 return outcome;
             }
@@ -344,12 +332,6 @@ impl<'a> Fixpoint<'a> {
             *self = Fixpoint::new(self.search, self.run.rules.abstraction.level);
         }
         Err(Unsettled::AtStart(GaveUp::OutOfSteps.into()))
-    }
-
-    fn tell_lessons(&self) {
-        for predicate in self.search.structures.map(Structures::take_lessons).unwrap_or_default() {
-            self.search.note(|| Event::Learnt(predicate));
-        }
     }
 
     fn start(&mut self, claims: Claims) -> Outcome {
@@ -409,8 +391,9 @@ impl<'a> Fixpoint<'a> {
             self.run.rules.summaries.clear();
             self.run.rules.shares.grown.clear();
             self.hopeless.remove(&unit);
+            self.run.rules.reached = self.search.closest.map(|_| FxHashSet::default());
             self.run.run_unit(unit)?;
-            self.tell_lessons();
+            self.reached.extend(self.run.rules.reached.take().map(|it| (unit, it)));
             if self.search.structures.is_some_and(Structures::is_outdated) {
                 return Err(GaveUp::OutOfSteps.into());
             }
@@ -422,27 +405,38 @@ impl<'a> Fixpoint<'a> {
                 self.waiting.extend(self.roots.iter().copied());
             }
             let stuck = std::mem::take(&mut self.run.rules.stuck);
-            match stuck
-                .iter()
-                .map(|stuck| (stuck, demand::ways_to_supply(&self.run, &self.roots, stuck)))
-                .find(|(_, ways)| !ways.is_empty())
-            {
-                Some((stuck, mut ways)) => {
+            let ways = stuck.iter().map(|stuck| demand::ways_to_supply(&self.run, &self.roots, stuck));
+            match ways.into_iter().find(|ways| !ways.is_empty()) {
+                Some(mut ways) => {
                     let way = ways.remove(0);
-                    self.search.note(|| Event::Stuck(Box::new(stuck.failure.clone())));
-                    self.search.note(|| Event::Claimed(way.clone()));
                     choices.push((self.run.rules.shares.claims.clone(), ways));
                     self.adopt(way)?;
                 }
                 // Later claims may still rule this path out, so the others go on.
-                None => self.hopeless.extend(stuck.into_iter().next().map(|stuck| (unit, stuck.failure))),
+                None => self.hopeless.extend((!stuck.is_empty()).then_some((unit, stuck))),
             }
         }
-        let failure = std::mem::take(&mut self.hopeless).into_values().next();
-        failure.map_or(Ok(()), |failure| {
-            self.search.note(|| Event::Stuck(Box::new(failure.clone())));
-            Err(failure.into())
-        })
+        let stuck = std::mem::take(&mut self.hopeless).into_values().flatten().collect_vec();
+        self.note_dead_end(&stuck);
+        stuck.into_iter().next().map_or(Ok(()), |first| Err(first.failure.into()))
+    }
+
+    /// Keeps this failure if the proof has got further with it than with any other.
+    fn note_dead_end(&self, stuck: &[Stuck]) {
+        let (Some(closest), Some(first)) = (self.search.closest, stuck.first()) else { return };
+        let (program, mut reached) = (self.search.world.program, 0);
+        for unit in program.units() {
+            program.body(unit).block.walk(&mut |it| {
+                let is_real = !matches!(it.kind, StatementKind::Ghost(_));
+                reached += self.reached.values().filter(|all| is_real && all.contains(&it.span)).count();
+            });
+        }
+        let progress = (reached, Reverse(stuck.iter().map(|it| it.failure.span).unique().count()));
+        if closest.borrow().as_ref().is_none_or(|other| other.progress < progress)
+            && let Ok(annotations) = self.search.aside(|search| self.annotations(search))
+        {
+            closest.replace(Some(DeadEnd::new(&self.run, first, annotations, progress)));
+        }
     }
 
     /// Adds claims, and takes back all that was derived from the shares that they change.
@@ -493,14 +487,7 @@ impl<'a> Fixpoint<'a> {
 
     fn finish(&self) -> Outcome<Proof> {
         let found = self.annotations(self.search)?;
-        let is_used = |&(&resource, _): &(&ResourceId, _)| {
-            self.run.rules.shares.collects(resource) && self.users.contains_key(&Heir::Resource(resource))
-        };
-        for (&resource, invariant) in found.invariants.iter().filter(is_used) {
-            self.search.note(|| Event::Reached { resource, invariant: Formula::clone(invariant) });
-        }
         let proof = complete(self.search, &found, self.run.rules.abstraction.level)?;
-        self.search.note(|| Event::Proved);
         Ok(Proof { from_states: true, ..proof })
     }
 }

@@ -6,7 +6,7 @@ use itertools::Itertools;
 
 use super::Style;
 use super::catalogue::Catalogue;
-use super::family::{Family, Forms, Pattern, THIS, content_of};
+use super::family::{Forms, Pattern, THIS, content_of};
 use super::graph::{Graph, Node, Part};
 use super::kinds::KindId;
 use super::layout::Passing;
@@ -19,8 +19,7 @@ pub struct Folder<'f, 'a> {
     pub prover: &'f Prover,
     pub style: Style,
     pub catalogue: &'f mut Catalogue,
-    /// Without this, nothing is learnt. It gets each new family.
-    pub lessons: Option<&'f mut Vec<Family>>,
+    pub is_learning: bool,
 }
 
 /// Some nodes that one call may stand for.
@@ -40,7 +39,7 @@ impl Folder<'_, '_> {
         for _ in 0..2 * heap.size() {
             self.prover.spend(4 * heap.size())?;
             let graph = Graph::new(&heap, self.catalogue);
-            if self.lessons.is_some() {
+            if self.is_learning {
                 self.find_back_pointers(&graph);
                 self.find_common_arguments(&graph);
             }
@@ -216,16 +215,13 @@ impl Folder<'_, '_> {
         if !region.may_teach {
             return Ok(None);
         }
-        if self.lessons.is_some() {
+        if self.is_learning {
             let forms =
                 self.form(graph, region).into_iter().map(|(key, form)| (key, vec![form])).collect::<Forms>();
-            if let Some(family) =
-                self.catalogue.learn((self.prover, self.namer), region.kind, forms, &beside)?
+            if self.catalogue.learn((self.prover, self.namer), region.kind, forms, &beside)?.is_some()
+                && let Some(folded) = self.by_any_pattern(graph, region, has_back_pointers)?
             {
-                self.lessons.iter_mut().for_each(|lessons| lessons.push(family.clone()));
-                if let Some(folded) = self.by_any_pattern(graph, region, has_back_pointers)? {
-                    return Ok(Some(folded));
-                }
+                return Ok(Some(folded));
             }
         }
         // The back pointers do not match, in a place that no variable is near to mend.

@@ -18,7 +18,7 @@ mod renaming;
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use biabduce_prover::{Conjuncts, Field, Heap, Predicate, Prover, Sum, Term, Var};
+use biabduce_prover::{Conjuncts, Field, Heap, Prover, Sum, Term, Var};
 use itertools::Itertools;
 
 pub use kinds::{KindId, Kinds};
@@ -78,8 +78,6 @@ pub struct Structures<'a> {
     is_learning: Cell<bool>,
     /// Whether the cells have shown more forms than predicates may have.
     is_hopeless: Cell<bool>,
-    /// The predicates of each family that has been learnt since this was last emptied.
-    lessons: RefCell<Vec<Predicate>>,
 }
 
 impl<'a> Structures<'a> {
@@ -105,7 +103,6 @@ impl<'a> Structures<'a> {
             )),
             is_learning: Cell::new(true),
             is_hopeless: Cell::new(false),
-            lessons: RefCell::default(),
         }
     }
 
@@ -115,12 +112,9 @@ impl<'a> Structures<'a> {
 
     /// A heap that `heap` very likely entails, in which few cells lack a name.
     pub fn fold(&self, prover: &Prover, heap: Heap) -> Option<Heap> {
-        let (catalogue, mut families) = (&mut *self.catalogue.borrow_mut(), Vec::new());
-        let lessons = self.is_learning.get().then_some(&mut families);
-        let mut folder = Folder { namer: self.namer, prover, style: self.style, catalogue, lessons };
+        let (catalogue, is_learning) = (&mut *self.catalogue.borrow_mut(), self.is_learning.get());
+        let mut folder = Folder { namer: self.namer, prover, style: self.style, catalogue, is_learning };
         let folded = folder.fold(heap.clone());
-        let first = families.iter().filter_map(|family| family.patterns.first());
-        self.lessons.borrow_mut().extend(first.map(|pattern| pattern.predicate.clone()));
         self.is_hopeless.set(self.is_hopeless.get() || folded.is_err() && prover.spend(0).is_ok());
         folded.unwrap_or(Some(heap))
     }
@@ -139,10 +133,6 @@ impl<'a> Structures<'a> {
         self.is_learning.set(false);
         self.is_hopeless.set(false);
         self.renew();
-    }
-
-    pub fn take_lessons(&self) -> Vec<Predicate> {
-        self.lessons.take()
     }
 
     pub fn has_back_pointers(&self) -> bool {

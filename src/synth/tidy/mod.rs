@@ -1,6 +1,7 @@
 //! Makes a proof read as a person would write it: drops every inferred fact that the checker
 //! turns out not to need. This approaches the weakest invariant of the paper's Definition 3.
 
+mod contracts;
 mod counters;
 mod predicates;
 
@@ -17,6 +18,10 @@ use crate::lang::{
 use crate::synth::Search;
 use crate::synth::complete::Proof;
 use crate::synth::precision::Level;
+use crate::synth::specs::optional;
+
+/// The share of steps for more general contracts.
+const GENERALIZING: u64 = 500;
 
 /// An inferred formula.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -95,6 +100,9 @@ pub(super) fn tidy(search: Search, proof: Proof) -> Proof {
 impl Tidying<'_> {
     fn all(&mut self) -> Outcome {
         self.forget_ghosts()?;
+        // It may run out of steps without that being the end of the rest.
+        let search = self.search;
+        optional(search.attempt(GENERALIZING, || self.generalize_contracts()))?;
         if self.search.fine_abstraction().level > Level::Coarse {
             self.drop_idle_contracts()?;
             self.join_disjuncts()?;
@@ -145,6 +153,7 @@ impl Tidying<'_> {
             self.drop_cases()?;
             self.forget_old_values()?;
         }
+        self.forget_idle_names()?;
         self.shorten_contracts()
     }
 

@@ -1,6 +1,10 @@
 //! The ghost code of a run. The interpreter never sees it, so it is played here, beside the steps.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use itertools::Itertools;
 
 use crate::explore::{Deed, Scene, Shown, Step};
 use crate::lang::{
@@ -18,11 +22,20 @@ enum Cue {
     End,
 }
 
+#[derive(Clone)]
 pub struct Ghosts<'p> {
     program: &'p Program,
-    cues: Vec<(Cue, &'p Statement)>,
+    cues: Rc<Vec<(Cue, &'p Statement)>>,
+    is_exact: Cell<bool>,
     /// By the process, for those of which each has its own.
     values: BTreeMap<(VarId, Option<usize>), Shown>,
+}
+
+/// Whether exactly one step has its place each time that it runs.
+fn is_one_step(statement: &Statement) -> bool {
+    use StatementKind::*;
+    statement.calls().is_empty()
+        && !matches!(statement.kind, While(..) | Wait(..) | Break | Continue | Return(None))
 }
 
 fn number(shown: Shown) -> i64 {
@@ -36,7 +49,11 @@ fn number(shown: Shown) -> i64 {
 
 impl<'p> Ghosts<'p> {
     pub fn new(program: &'p Program) -> Self {
-        let mut ghosts = Ghosts { program, cues: Vec::new(), values: BTreeMap::new() };
+        let mut ghosts =
+            Ghosts { program, cues: Rc::default(), is_exact: Cell::new(true), values: BTreeMap::new() };
+        // Tokens are counted by the process, and not by the call.
+        let has_calls = || program.forks() || program.units().any(|it| program.body(it).effects.forks);
+        ghosts.is_exact.set(program.tokens.is_empty() || !has_calls());
         for unit in program.units().filter(|_| program.has_ghost_code) {
             ghosts.find_cues(&program.body(unit).block, None, (unit == Unit::Init).then_some(Cue::End));
         }
@@ -47,13 +64,16 @@ impl<'p> Ghosts<'p> {
     fn find_cues(&mut self, block: &'p Block, mut cue: Option<Cue>, end: Option<Cue>) {
         let is_step = |it: &&Statement| !matches!(it.kind, StatementKind::Ghost(_) | StatementKind::Skip);
         for (at, statement) in block.statements.iter().enumerate() {
-            let (span, next) =
-                (statement.span, block.statements[at..].iter().find(is_step).map(|it| it.span));
+            let following = block.statements[at..].iter().find(is_step);
+            let (span, next) = (statement.span, following.map(|it| it.span));
             match &statement.kind {
                 StatementKind::Skip => {}
                 StatementKind::Ghost(ghost) => {
                     let own = if ghost.cas.is_some() { next.map(|it| Cue::After(it, None)) } else { cue };
-                    self.cues.extend(own.or(next.map(Cue::Before)).or(end).map(|cue| (cue, statement)));
+                    let is_reliable = own.is_some() || following.map_or(end.is_some(), is_one_step);
+                    self.is_exact.set(self.is_exact.get() && is_reliable);
+                    let cue = own.or(next.map(Cue::Before)).or(end);
+                    Rc::make_mut(&mut self.cues).extend(cue.map(|cue| (cue, statement)));
                 }
                 StatementKind::With(_, _, body) => {
                     let release = Span { start: body.span.end.saturating_sub(1), ..body.span };
@@ -64,11 +84,16 @@ impl<'p> Ghosts<'p> {
                     for (inner, outcome) in statement.blocks().zip([true, false]) {
                         self.find_cues(inner, Some(Cue::After(span, Some(outcome))), None);
                     }
-                    let is_simple = statement.blocks().next().is_none() && statement.calls().is_empty();
+                    let is_simple = statement.blocks().next().is_none() && is_one_step(statement);
                     cue = is_simple.then_some(Cue::After(span, None));
                 }
             }
         }
+    }
+
+    /// Whether the values are sure to be those that the ghost code gives. A drawing can do with less.
+    pub fn is_exact(&self) -> bool {
+        self.is_exact.get()
     }
 
     pub fn value(&self, variable: VarId, process: usize) -> Option<Shown> {
@@ -168,17 +193,26 @@ impl<'p> Ghosts<'p> {
     }
 
     fn evaluate(&self, expr: &Expr, process: usize, scene: &Scene) -> Shown {
+        let value = self.value_of(expr, process, scene);
+        self.is_exact.set(self.is_exact.get() && !matches!(value, Shown::Arbitrary | Shown::Thread(_)));
+        value
+    }
+
+    fn value_of(&self, expr: &Expr, process: usize, scene: &Scene) -> Shown {
         let operand = |at: usize| number(self.evaluate(&expr.operands()[at], process, scene));
         match expr.kind {
             ExprKind::Int(n) => Shown::Int(n),
             ExprKind::Bool(b) => Shown::Bool(b),
             ExprKind::Read(place) => {
-                let mut real = scene
+                let real = scene
                     .globals
                     .iter()
                     .chain(scene.processes.get(process).into_iter().flat_map(|it| &it.locals));
                 let whole = match self.program.variables[place.variable].role {
-                    Role::Real => real.find(|it| it.0 == place.variable).map(|it| it.1),
+                    Role::Real => real.filter(|it| it.0 == place.variable).map(|it| it.1).exactly_one().ok(),
+                    _ if self.program.counts_tokens(self.program.var(place.variable)) => {
+                        Some(Shown::Int(self.count(place.variable, process)))
+                    }
                     _ => self.value(place.variable, process),
                 };
                 let mut fields =

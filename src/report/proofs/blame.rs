@@ -1,0 +1,339 @@
+//! Says which annotation is at fault: the state that breaks it, and what would do in its place.
+
+use biabduce_prover::{Formula, Names, Notation, Printer, Value};
+use itertools::Itertools;
+use serde::Serialize;
+
+use super::failure::Obstacle;
+use super::ghosts::listed;
+use crate::explore::{Point, Shown, Watched};
+use crate::lang::{Annotated, Annotations, AsWritten, Span, Unit, clauses_of, predicates_in};
+use crate::monitor::{Breach, Occasion};
+use crate::report::runs::bug::{Row, value};
+use crate::report::style::{broken, counted};
+use crate::report::{Cause, Diagnostic, Level, Style, Subject};
+
+const MOST_CHANGES: usize = 8;
+const MOST_CELLS: usize = 6;
+
+/// The annotations with which `synth` has a proof.
+pub struct Mend {
+    changes: Vec<Change>,
+    /// The predicates that they call, and what the ghosts in them mean.
+    preamble: Vec<String>,
+    has_new_ghosts: bool,
+    /// Whether the written ghosts had to go too.
+    replaces_ghosts: bool,
+}
+
+struct Change {
+    site: Annotated,
+    name: String,
+    /// As they would be written.
+    clauses: Vec<String>,
+}
+
+impl Mend {
+    pub fn in_place_of_ghosts(self) -> Mend {
+        Mend { replaces_ghosts: true, ..self }
+    }
+}
+
+pub struct Blame {
+    pub breach: Option<Watched<Breach>>,
+    pub mend: Option<Mend>,
+    /// The annotation that the failed obligation is about.
+    pub suspect: Option<Annotated>,
+}
+
+/// A run, and the state at its end in which an annotation is false.
+#[derive(Clone, Debug, Serialize)]
+pub struct Counterexample {
+    /// Of the annotation.
+    pub line: usize,
+    pub state: String,
+    #[serde(skip)]
+    pub actors: Vec<String>,
+    pub shortest: bool,
+    pub trace: Vec<Row>,
+}
+
+impl Subject<'_> {
+    /// Such as ``the invariant of `buf` ``.
+    pub(super) fn annotation_name(&self, site: Annotated) -> String {
+        let program = self.program;
+        match site {
+            Annotated::Resource(id) => format!("the invariant of `{}`", program.resources[id].name),
+            Annotated::Thread(id) => format!("the precondition of `{}`", program.threads[id].name),
+            Annotated::Proc(id) => format!("the contract of `{}`", program.procs[id].name),
+            Annotated::Loop(id) => {
+                format!("the invariant of the loop at line {}", self.line(program.loops[id].span))
+            }
+            Annotated::Token(id) => format!("the declaration of the token `{}`", program.tokens[id].name),
+            Annotated::Object(id) => format!("the declaration of `{}`", program.signature(id)),
+        }
+    }
+
+    /// The annotation of `site`, a clause on each line.
+    pub(super) fn clauses(
+        &self,
+        annotations: &Annotations,
+        site: Annotated,
+        notation: Notation,
+    ) -> Vec<String> {
+        let print = |names: &dyn Names, formula: &Formula| Printer { names, notation }.line(formula);
+        let clauses = clauses_of(self.program, annotations, site, print);
+        clauses.into_iter().map(|(word, formula)| broken(&format!("{word} "), &formula, 12)).collect()
+    }
+
+    /// What `proof` has at the sites that were `forgotten` or are `missing`.
+    pub fn mend(
+        &self,
+        proof: &Annotations,
+        forgotten: &[Annotated],
+        missing: &[Annotated],
+        has_new_ghosts: bool,
+    ) -> Mend {
+        let sites = forgotten.iter().chain(missing).copied().sorted().collect_vec();
+        let change = |&site: &Annotated| Change {
+            site,
+            name: self.annotation_name(site),
+            clauses: self.clauses(proof, site, Notation::Ascii),
+        };
+        let shown = sites.iter().take(MOST_CHANGES).map(|&it| proof.only(it)).collect_vec();
+        let mut style = Style::default();
+        style.ascii = true;
+        let predicates = self.definitions(&predicates_in(shown.iter().flat_map(Annotations::formulas)));
+        let definitions = predicates.iter().filter(|it| it.inferred);
+        let definitions = definitions
+            .map(|it| broken(&format!("pred {} = ", it.head()), it.definition.get(style), 10) + ";");
+        let ghosts = self.ghosts(proof).into_iter().map(|it| it.meaning);
+        let ghosts =
+            ghosts.chain(self.objects(proof).into_iter().map(|it| it.meaning)).filter(|_| has_new_ghosts);
+        let preamble = ghosts.chain(definitions).collect();
+        Mend { changes: sites.iter().map(change).collect(), preamble, has_new_ghosts, replaces_ghosts: false }
+    }
+
+    /// The annotation itself, without the space before it.
+    fn annotation_span(&self, site: Annotated) -> Option<Span> {
+        let span = self.program.place_of(site)?;
+        let text = &self.source.text()[span.range()];
+        Some(Span::new(span.end as usize - text.trim_start().len(), span.end as usize))
+    }
+
+    /// `obstacle`, laid at the door of the annotations.
+    pub fn blame(&self, obstacle: Obstacle, Blame { breach, mut mend, suspect }: Blame) -> Obstacle {
+        let written = &self.program.annotations;
+        let is_news = |it: &Change| {
+            !written.has(it.site) || it.clauses != self.clauses(written, it.site, Notation::Ascii)
+        };
+        mend.iter_mut().filter(|it| !it.replaces_ghosts).for_each(|it| it.changes.retain(is_news));
+        let counterexample = breach.as_ref().map(|it| self.counterexample(it));
+        let mut finding = match (&breach, &counterexample) {
+            (Some(breach), Some(run)) => self.breached(breach, run),
+            _ => obstacle.bare,
+        };
+        let changes =
+            mend.iter().filter(|it| !it.replaces_ghosts).flat_map(|it| &it.changes).map(|it| it.site);
+        let is_known = |site: Annotated| match site {
+            Annotated::Token(id) => self.program.tokens.ids().contains(&id),
+            Annotated::Object(id) => self.program.objects.ids().contains(&id),
+            _ => true,
+        };
+        let mut blamed = changes.filter(|&it| is_known(it)).take(MOST_CHANGES).collect_vec();
+        blamed.extend(suspect.filter(|_| blamed.is_empty() && breach.is_none()));
+        for site in
+            blamed.into_iter().filter(|&it| breach.as_ref().is_none_or(|breach| breach.finding.site != it))
+        {
+            let text = match site {
+                _ if written.has(site) && mend.is_none() => "this is what the proof needs".to_owned(),
+                _ if written.has(site) => "there is no proof with this".to_owned(),
+                Annotated::Proc(_) => "this has no contract".to_owned(),
+                Annotated::Thread(_) => "this has no precondition, which means `emp`".to_owned(),
+                _ => "this has no invariant, which means `emp`".to_owned(),
+            };
+            finding.labels.extend(self.annotation_span(site).map(|span| (span, text)));
+        }
+        let rule = obstacle.rule.filter(|_| breach.is_none());
+        let advice = mend.as_ref().and_then(|it| self.advice(it));
+        if advice.is_none() && rule.is_none() {
+            finding.notes.push(match breach {
+                Some(_) => "either the annotation or the code is wrong; `synth` finds no other annotation that gives a proof",
+                None => "no run was found in which an annotation is false, but together they do not say enough for this step",
+            }.to_owned());
+        }
+        finding.help = Some(rule.into_iter().chain(advice).join("\n")).filter(|it| !it.is_empty());
+        Obstacle {
+            cause: Cause::Annotation,
+            bare: finding.clone(),
+            finding,
+            counterexample,
+            rule: None,
+            ..obstacle
+        }
+    }
+
+    fn advice(&self, mend: &Mend) -> Option<String> {
+        let lead = match &mend.changes[..] {
+            _ if mend.replaces_ghosts => {
+                "the program is safe, so the fault is in the ghost state. Without any that is written, `synth` proves it".to_owned()
+            }
+            [] => return None,
+            [Change { name, clauses, .. }] if clauses.is_empty() => format!("`synth` proves the program without {name}"),
+            [only] => format!("`synth` proves the program with this as {}", only.name),
+            _ => "`synth` proves the program with these".to_owned(),
+        };
+        let is_single = mend.changes.len() == 1 && !mend.replaces_ghosts;
+        let lines = |it: &Change| {
+            let title = (!is_single)
+                .then(|| format!("as {}:{}", it.name, if it.clauses.is_empty() { " none" } else { "" }));
+            let margin = if is_single { "" } else { "  " };
+            title
+                .into_iter()
+                .chain(it.clauses.iter().map(move |clause| format!("{margin}{clause}")))
+                .collect_vec()
+        };
+        let others = mend.changes.len().saturating_sub(MOST_CHANGES);
+        let mut body = mend
+            .preamble
+            .iter()
+            .cloned()
+            .chain(mend.changes.iter().take(MOST_CHANGES).flat_map(lines))
+            .collect_vec();
+        body.extend((others > 0).then(|| format!("and {}", counted(others, "more annotation"))));
+        let has_written = mend.changes.iter().any(|it| self.program.annotations.has(it.site));
+        let command = match (mend.replaces_ghosts || others == 0 && !mend.has_new_ghosts, has_written) {
+            (true, _) => "",
+            (_, true) => "\n`synth --forget all --annotate` writes all of it out",
+            (_, false) => "\n`synth --annotate` writes all of it out",
+        };
+        let colon = if body.is_empty() { "" } else { ":" };
+        let indented = body.iter().flat_map(|it| it.lines().enumerate());
+        // `broken` has indented the lines after the first for a page, not for a note.
+        let indented = indented.map(|(at, line)| {
+            format!("\n  {}", if at == 0 { line } else { line.strip_prefix(&" ".repeat(10)).unwrap_or(line) })
+        });
+        Some(format!("{lead}{colon}{}{command}", indented.format("")))
+    }
+
+    fn breached(
+        &self,
+        Watched { finding: breach, story, .. }: &Watched<Breach>,
+        run: &Counterexample,
+    ) -> Diagnostic {
+        let (program, last) = (self.program, story.steps.last());
+        let who = last.map_or("init", |it| &story.actors[it.actor]);
+        let name = self.annotation_name(breach.site);
+        let (title, unit) = match breach.occasion {
+            Occasion::Start => (format!("{name} is false when `init` ends"), Unit::Init),
+            Occasion::Free => {
+                (format!("{name} is false after a step of {who}, while nobody holds it"), Unit::Init)
+            }
+            Occasion::At(Point::Loop(id)) => {
+                (format!("{name} is false when {who} gets to its test"), program.loops[id].unit)
+            }
+            Occasion::At(Point::Entry(id)) => (
+                format!("what `{}` requires is false when {who} calls it", program.procs[id].name),
+                Unit::Proc(id),
+            ),
+            Occasion::At(Point::Exit(id)) => (
+                format!("what `{}` ensures is false when it returns to {who}", program.procs[id].name),
+                Unit::Proc(id),
+            ),
+        };
+        let names = AsWritten::new(program, unit);
+        let names = if let Annotated::Loop(_) = breach.site { names.in_loop() } else { names };
+        let part =
+            |heap| Printer { names: &names, notation: Notation::Unicode }.line(std::slice::from_ref(heap));
+        let parts = breach.core.iter().map(|it| format!("`{}`", part(it).replace(" ∧ emp", "")));
+        let mut finding = Diagnostic::new(Level::NoProof, title);
+        finding
+            .labels
+            .extend(self.annotation_span(breach.site).map(|it| (it, "a run breaks this".to_owned())));
+        let is_own =
+            |it: Span| finding.span().is_some_and(|whole| whole.range().contains(&(it.start as usize)));
+        let step = last
+            .filter(|it| !is_own(it.span))
+            .map(|it| (it.span, format!("after this, in step {}", story.steps.len())));
+        finding.labels.extend(step);
+        finding.notes.push(format!("state: {}", run.state));
+        finding.notes.extend(match breach.core.len() {
+            0 => None,
+            1 => Some(format!("false: {}", parts.format(""))),
+            _ => Some(format!("false: {}, one in each case", listed(parts, "and"))),
+        });
+        finding
+    }
+
+    fn counterexample(
+        &self,
+        Watched { finding: breach, story, is_shortest }: &Watched<Breach>,
+    ) -> Counterexample {
+        let line = self.annotation_span(breach.site).map_or(1, |it| self.line(it));
+        let (state, trace) = (self.state(breach), self.trace(story));
+        Counterexample { line, state, actors: story.actors.clone(), shortest: *is_shortest, trace }
+    }
+
+    /// The variables of the annotation, and the cells that they lead to.
+    fn state(&self, Breach { site, variables, witnesses, scene, .. }: &Breach) -> String {
+        let program = self.program;
+        let fields = |cell: u32| scene.cells.iter().find(|it| it.0 == cell).map(|it| &it.1);
+        let shown = |it: Shown| match it {
+            Shown::Cell(cell) if fields(cell).is_none() => format!("{} (disposed)", value(it)),
+            Shown::Arbitrary => "? (never set)".to_owned(),
+            _ => value(it),
+        };
+        let unit = if let Annotated::Proc(id) = *site { Unit::Proc(id) } else { Unit::Init };
+        let witnesses = witnesses.iter().map(|&(var, it)| {
+            let it = match it {
+                Value::Bool(b) => Shown::Bool(b),
+                Value::Int(n) => i64::try_from(n).map_or(Shown::Arbitrary, Shown::Int),
+                Value::Address(address) => Shown::Cell(address.0),
+            };
+            (AsWritten::new(program, unit).var(var), it)
+        });
+        let named = variables
+            .iter()
+            .map(|&(id, it)| (program.variables[id].name.clone(), it))
+            .chain(witnesses)
+            .collect_vec();
+        let cell_of =
+            |it: Shown| if let Shown::Cell(cell) = it { fields(cell).and(Some(cell)) } else { None };
+        let (mut reached, mut done) = (named.iter().filter_map(|it| cell_of(it.1)).unique().collect_vec(), 0);
+        while let Some(all) = reached.get(done).and_then(|&it| fields(it)) {
+            let next = all
+                .iter()
+                .filter_map(|it| cell_of(it.1))
+                .filter(|it| !reached.contains(it))
+                .unique()
+                .collect_vec();
+            reached.extend(next);
+            done += 1;
+        }
+        let is_mutex = |field| program.resources.values().any(|it| it.field == Some(field));
+        let cell = |&cell: &u32| {
+            let known =
+                fields(cell).into_iter().flatten().filter(|it| it.1 != Shown::Arbitrary && !is_mutex(it.0));
+            let known =
+                known.map(|&(id, it)| format!("{}: {}", program.fields[id].name, shown(it))).join(", ");
+            if known.is_empty() {
+                format!("#{cell} has no field set")
+            } else {
+                format!("#{cell} = {{{known}}}")
+            }
+        };
+        let others = reached.len().saturating_sub(MOST_CELLS);
+        let cells = reached
+            .iter()
+            .take(MOST_CELLS)
+            .map(cell)
+            .chain((others > 0).then(|| format!("and {}", counted(others, "more cell"))));
+        let parts = [
+            named.iter().map(|(name, it)| format!("{name} = {}", shown(*it))).join(", "),
+            cells.format(", ").to_string(),
+        ];
+        Some(parts.into_iter().filter(|it| !it.is_empty()).join("; "))
+            .filter(|it| !it.is_empty())
+            .unwrap_or("any".to_owned())
+    }
+}
