@@ -9,7 +9,7 @@ use crate::csl::{
     Checker, Leak, Obligations, Outcome, Outcomes, Outline, Violation, World, strays, unprotected,
 };
 use crate::explore::ONE_SECOND;
-use crate::lang::{self, Annotated, Annotations, Program, Source, Span, SyntaxError, VarId};
+use crate::lang::{self, Annotated, Annotations, Program, Role, Sort, Source, Span, SyntaxError, VarId};
 use crate::report::{NoProof, Subject};
 use crate::sharing::{Found, Original, Variant, search};
 use crate::synth::{self, Glance, Synthesis};
@@ -27,6 +27,7 @@ pub fn search_options(job: &Job) -> synth::Options {
         deadline: *deadline,
         search_deadline: deadline.zip(options.timeout).map(|(deadline, timeout)| deadline - timeout / 8),
         checker_steps: checker_steps(source),
+        most_steps: u64::MAX,
         denies_leaks: options.deny_leaks,
         records: options.explain || options.page || options.outline,
     }
@@ -70,7 +71,22 @@ fn forget(program: &mut Program, which: Option<Forget>, sites: &[Annotated]) {
     if let Some(contract) = program.init_contract.as_mut().filter(|_| which == Some(Forget::All)) {
         contract.post = Formula::emp();
     }
-    sites.iter().for_each(|&site| program.annotations.remove(site));
+    for &site in sites {
+        program.annotations.remove(site);
+        // A loan that named no variable would leave the search nothing to lend.
+        if let Annotated::Token(id) = site
+            && program.tokens[id].roots.as_ref().is_some_and(Vec::is_empty)
+        {
+            let is_listed = |id| program.resources.values().any(|it| it.listed.contains(&id));
+            let globals =
+                program.variables.iter().filter(|(_, it)| it.unit.is_none() && it.role == Role::Real);
+            let roots = globals
+                .map(|it| it.0)
+                .filter(|&it| !is_listed(it) && program.var(it).sort() == Sort::Word)
+                .collect();
+            program.tokens[id].roots = Some(roots);
+        }
+    }
 }
 
 /// Tries to prove `real` without its annotations at the `forgotten` sites, and lets `then` look at the result.

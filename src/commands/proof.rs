@@ -4,14 +4,13 @@ use biabduce_prover::{Formula, Heap, Prover};
 use itertools::Itertools;
 
 use super::attempt::{Attempt, CHECKER_STEPS, Judgement, Seen, attempt, search_options};
-use super::diagnosis::diagnose;
 use super::hunt::{hunt, leaks};
 use super::job::Job;
 use super::{Forget, Options, deadlocks};
 use crate::csl::{Checker, Halt, Obligations, World};
 use crate::explore::{self, ONE_SECOND, Quarry};
 use crate::lang::{self, Annotations, Case, Program, Source, Unit, predicates_in};
-use crate::report::{Account, Claims, NoProof, Report, Subject, Verdict};
+use crate::report::{Account, Claims, NoProof, Obstacle, Report, Subject, Verdict};
 use crate::synth::{Guide, derive, synthesize};
 
 /// What telling a proof may cost: a few seconds at most.
@@ -98,16 +97,24 @@ impl Attempt<'_> {
 
     /// A run is told in the terms of the real program.
     fn without_proof(&self, why: &NoProof) -> Report {
-        let (Job { source, options, .. }, bounds) = (self.job, self.job.bounds(ONE_SECOND));
-        let found = match why {
-            NoProof::Leaks(_) => explore::explore(self.real, Quarry::FirstLeak, bounds),
-            _ => hunt(self.real, Quarry::Faults, options.deny_leaks, bounds),
+        let Job { source, options, .. } = self.job;
+        let hunt = |work| match why {
+            NoProof::Leaks(_) => explore::explore(self.real, Quarry::FirstLeak, self.job.bounds(work)),
+            _ => hunt(self.real, Quarry::Faults, options.deny_leaks, self.job.bounds(work)),
         };
+        // Once other annotations give a proof, there is no bug to look for.
+        let is_hopeful = options.diagnose && self.may_be_mended() && !self.glance().shows_fault();
+        let obstacle = is_hopeful.then(|| self.diagnose(why));
+        let found = hunt(if obstacle.as_ref().is_some_and(Obstacle::is_mended) {
+            ONE_SECOND / 256
+        } else {
+            ONE_SECOND
+        });
         let real = Subject { source, program: self.real };
         if let Some(bug) = &found.bug {
             return real.bug(bug);
         }
-        let mut report = real.unknown(diagnose(self, why), &found);
+        let mut report = real.unknown(obstacle.unwrap_or_else(|| self.diagnose(why)), &found);
         if let Some(world) = self.world.filter(|_| self.strays.is_empty()) {
             if options.outline || options.page {
                 self.outline_failure(&mut report, world, self.annotations());

@@ -34,10 +34,6 @@ pub struct Bounds {
 }
 
 impl Bounds {
-    pub fn until(self, deadline: Option<Instant>) -> Bounds {
-        Bounds { deadline, ..self }
-    }
-
     pub fn is_late(&self) -> bool {
         checkpoint();
         self.deadline.is_some_and(|deadline| Instant::now() >= deadline)

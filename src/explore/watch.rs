@@ -34,6 +34,9 @@ pub struct Watched<T> {
 /// Showing a step costs about as much as taking this many.
 const SHOWING: u64 = 24 * STEP_WORK;
 
+/// What it costs to look at one value of a state.
+const LOOKING: u64 = 64;
+
 /// Longer runs are told as they were found.
 const LONGEST_TO_SHRINK: usize = 300;
 
@@ -53,13 +56,15 @@ pub fn watch<W: Watcher>(program: &Program, watcher: &W, bounds: Bounds) -> Opti
             Err(is_complete) => is_exhausted &= is_complete,
         }
     }
-    let mut seen = FxHashSet::default();
+    let (mut seen, mut work) = (FxHashSet::default(), 0);
     let long = Bounds { work: if is_exhausted { 0 } else { bounds.work / 2 }, ..bounds };
     marathons(layout, long, |copies, moves, _| {
         let vigil = Vigil { layout, copies, watcher };
-        let (_, moves) = vigil.follow(&moves, |sight| seen.insert(gist(sight)))?;
-        vigil.told(&vigil.shrink(moves), false)
-    })
+        match vigil.follow(&moves, |sight| seen.insert(gist(sight)), (&mut work, 2 * bounds.work)) {
+            Some((_, moves)) => Some(vigil.told(&vigil.shrink(moves), false)),
+            None => (work > 2 * bounds.work).then_some(None),
+        }
+    })?
 }
 
 /// Long runs come to like states again and again, and only the first of each kind is looked at closely.
@@ -123,10 +128,12 @@ impl<W: Watcher> Vigil<'_, W> {
     }
 
     /// Takes those of `moves` that can be taken, up to a finding. The watcher may skim a step unless it `is_new`.
+    /// It stops once the `work` is past the `most`.
     fn follow(
         &self,
         moves: &[Move],
         mut is_new: impl FnMut(&Sight) -> bool,
+        (work, most): (&mut u64, u64),
     ) -> Option<(W::Finding, Vec<Move>)> {
         let Vigil { layout, copies, .. } = *self;
         let (mut before, mut watcher) = (State::initial(layout, copies), self.watcher.clone());
@@ -134,7 +141,7 @@ impl<W: Watcher> Vigil<'_, W> {
         let mut finding = watcher.see(&Sight::first(layout, &before));
         for mut next in moves.iter().cloned() {
             let process = before.processes.get(next.who.process as usize);
-            if finding.is_some() {
+            if finding.is_some() || *work > most {
                 break;
             } else if process.is_none_or(|it| it.tasks.len() <= next.who.task as usize)
                 || !may_run(&before, next.who)
@@ -147,6 +154,7 @@ impl<W: Watcher> Vigil<'_, W> {
             let mut sight = Sight::of(layout, [&before, &after], next.who, &log);
             sight.is_new = is_new(&sight);
             finding = watcher.see(&sight);
+            *work += STEP_WORK + after.processes.len() as u64 + LOOKING * sight.looked_at.get() as u64;
             before.restore(&after, (!log.is_wide).then_some(next.who.process));
             done.push(next);
         }
@@ -157,7 +165,7 @@ impl<W: Watcher> Vigil<'_, W> {
     fn shrink(&self, mut best: Vec<Move>) -> Vec<Move> {
         let without = |best: &mut Vec<Move>, is_cut: &dyn Fn(usize, &Move) -> bool| {
             let rest = best.iter().enumerate().filter(|it| !is_cut(it.0, it.1)).map(|it| it.1.clone());
-            if let Some((_, shorter)) = self.follow(&rest.collect_vec(), |_| true) {
+            if let Some((_, shorter)) = self.follow(&rest.collect_vec(), |_| true, (&mut 0, u64::MAX)) {
                 *best = shorter;
             }
         };
@@ -176,7 +184,7 @@ impl<W: Watcher> Vigil<'_, W> {
 
     /// Replays `moves` from the start.
     fn told(&self, moves: &[Move], is_shortest: bool) -> Option<Watched<W::Finding>> {
-        let (finding, moves) = self.follow(moves, |_| true)?;
+        let (finding, moves) = self.follow(moves, |_| true, (&mut 0, u64::MAX))?;
         let mut narrator = Narrator::new(self.layout, self.copies);
         moves.iter().try_for_each(|next| narrator.take(next, true)?.ok())?;
         Some(Watched { finding, story: narrator.story(), is_shortest })

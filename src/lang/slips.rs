@@ -26,6 +26,8 @@ pub struct Slip {
     pub span: Span,
     /// The name that it is close to, and where that is used in the way that this one never is.
     pub meant: (Named, Span),
+    /// Whether that one is never written, so that either may be the slip.
+    pub is_mutual: bool,
 }
 
 /// The pairs of names that are compared, so that a huge program costs no more than a large one.
@@ -191,7 +193,13 @@ impl Program {
                 Idleness::NeverWritten => Some((other, its.read.and(its.written)?)),
             });
             let meant = others.find(|it| self.is_slip_for((named, uses), it.0));
-            slips.extend(meant.map(|meant| Slip { named, idleness, span, meant }));
+            slips.extend(meant.map(|meant| Slip {
+                named,
+                idleness,
+                span,
+                meant,
+                is_mutual: matches!(meant.0, Named::Field(_)) && all[&meant.0].written.is_none(),
+            }));
         }
         slips.sort_by_key(|it| it.span);
         slips

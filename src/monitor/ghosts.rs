@@ -130,6 +130,13 @@ impl<'p> Ghosts<'p> {
         }
     }
 
+    /// Whether some ghost code may go with `step`.
+    pub fn awaits(&self, step: &Step) -> bool {
+        self.cues
+            .iter()
+            .any(|it| matches!(it.0, Cue::Before(span) | Cue::After(span, _) if span == step.span))
+    }
+
     pub fn before(&mut self, step: &Step, scene: &Scene) {
         self.play(|cue| cue == Cue::Before(step.span), Some(step), scene);
     }

@@ -57,6 +57,9 @@ pub fn core(prover: &Prover, model: &Model, formula: &Formula) -> Formula {
 
 /// Values for the logical variables of `heap` with which it holds, as far as the model has such values.
 pub fn witnesses(prover: &Prover, model: &Model, heap: &Heap) -> Vec<(Var, Value)> {
+    if heap.free_vars().all(|it| ghost_number(it).is_none()) {
+        return Vec::new();
+    }
     let contents = model.heap.values().flat_map(|fields| fields.values());
     let lengths = (0..=model.heap.len() as i128).map(Value::Int);
     let candidates = model.store.values().chain(contents).copied().chain(lengths).unique().collect_vec();

@@ -88,7 +88,7 @@ impl Watcher for Monitor<'_> {
     type Finding = Breach;
 
     fn see(&mut self, sight: &Sight) -> Option<Breach> {
-        if !self.claims.program.tokens.is_empty() || self.claims.program.has_ghost_code {
+        if sight.is_start() || sight.step.as_ref().is_some_and(|it| self.ghosts.awaits(it)) {
             let [before, after] = sight.scenes();
             if let Some(step) = &sight.step {
                 self.ghosts.before(step, &before);

@@ -118,6 +118,8 @@ pub struct Report {
     /// The run that a warning of a deadlock or a lost wake-up tells.
     deadlock: Option<bug::Run>,
     search: Option<search::Search>,
+    /// Whether the program is known to have no bug, so that the search is not worth a word.
+    is_search_idle: bool,
     query: Option<queries::Answer>,
     explanation: Vec<explain::Round>,
     outline: Vec<outline::Line>,
@@ -143,6 +145,7 @@ impl Report {
             counterexample: None,
             deadlock: None,
             search: None,
+            is_search_idle: false,
             query: None,
             explanation: Vec::new(),
             outline: Vec::new(),

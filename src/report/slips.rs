@@ -9,7 +9,7 @@ pub struct Slips(Vec<Diagnostic>);
 
 impl Slips {
     pub fn of(program: &Program) -> Slips {
-        let warning = |Slip { named, idleness, span, meant: (meant, elsewhere) }| {
+        let warning = |Slip { named, idleness, span, meant: (meant, elsewhere), is_mutual }| {
             let (name, other) = (program.name_of(named), program.name_of(meant));
             let (level, is, never) = match idleness {
                 Idleness::NeverRead => (Level::Unused, "written", "read"),
@@ -27,7 +27,12 @@ impl Slips {
             Diagnostic::new(level, format!("{what}`{name}` is {is} but never {never}"))
                 .label(span, "")
                 .label(elsewhere, format!("`{other}` is {never} here"))
-                .help(format!("did you mean `{other}`?{effect}"))
+                .help(match is_mutual {
+                    true => format!(
+                        "`{other}` is never written either; if the two are one field, spell them alike"
+                    ),
+                    false => format!("did you mean `{other}`?{effect}"),
+                })
         };
         Slips(program.slips().into_iter().take(MOST_WARNINGS).map(warning).collect())
     }

@@ -56,6 +56,12 @@ pub fn broken(prefix: &str, formula: &str, indent: usize) -> String {
     format!("{prefix}{}", formula.replace(" ∨ ", &margin("∨")).replace(" || ", &margin("||")))
 }
 
+/// The same for a note, whose lines are indented later.
+pub fn hanging(prefix: &str, formula: &str) -> String {
+    const ROOM: usize = 12;
+    broken(prefix, formula, ROOM).replace(&format!("\n{}", " ".repeat(ROOM)), "\n")
+}
+
 /// `{pre} name {post}`, on three lines if it is too long for one.
 pub fn triple(pre: &str, name: &str, post: &str, indent: usize) -> String {
     let line = format!("{{{pre}}} {name} {{{post}}}");

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use biabduce_prover::Var;
+use biabduce_prover::{Field, Var};
 
 use super::Search;
 use super::complete::sketch;
@@ -10,7 +10,7 @@ use super::forward::{Run, Stuck};
 use super::precision::Level;
 use super::trail::{End, Lead, Link, Path, Walk};
 use crate::csl::{Failure, Heir, Owner};
-use crate::lang::{Annotations, Site, Span};
+use crate::lang::{Annotations, Site, Span, Unit};
 
 /// How many statements a proof has got to, and at how many it is stuck.
 pub type Progress = (usize, Reverse<usize>);
@@ -26,6 +26,8 @@ pub struct DeadEnd {
     /// The formulas that were tried.
     pub annotations: Annotations,
     pub progress: Progress,
+    /// Whether the search kept linear facts. Of two that get equally far, that one knows more.
+    pub(super) counts: bool,
     /// The abstraction, unless that had predicates.
     pub(super) level: Option<Level>,
 }
@@ -42,6 +44,8 @@ pub enum Fate {
     Had(Site),
     /// The state that lacks the fact was left there.
     Left(Site),
+    /// The pointer was read from this field, and nothing says that there is a cell behind it.
+    Loaded(Site, Field),
 }
 
 impl From<End> for Fate {
@@ -66,8 +70,9 @@ impl DeadEnd {
         };
         let mut walk = Walk::new(paths.into_iter().map(|path| Lead::new(stuck.mark, path, ())));
         let (mut source, mut fate) = (None, None);
+        // That `init` has left a state says least, so the walk goes on to a thread that has.
         while let Some((lead, link)) = walk.next(trail, |var: Var| program.global_of(var).is_some())
-            && fate.is_none()
+            && fate.is_none_or(|it| matches!(it, Fate::Left(Site { unit: Unit::Init, .. })))
             && (is_fact || walk.ends.is_empty())
         {
             let Link::Received(heir, donor, region) = link else { continue };
@@ -89,13 +94,15 @@ impl DeadEnd {
             }
         }
         let end = walk.ends.iter().filter(|_| !is_fact).min_by_key(|it| matches!(it, End::Had(_)));
+        let loaded = walk.load.filter(|_| !is_fact).map(|(site, field)| Fate::Loaded(site, field));
         DeadEnd {
             failure: stuck.failure.clone(),
             missing: stuck.missing.iter().rev().find(|it| program.variable_of(it.root).is_some()).cloned(),
-            fate: fate.or(end.map(|&it| it.into())),
+            fate: fate.or(end.map(|&it| it.into())).or(loaded),
             source,
             annotations,
             progress,
+            counts: abstraction.level > Level::Coarse,
             level: abstraction.structures.is_none().then_some(abstraction.level),
         }
     }

@@ -66,6 +66,8 @@ pub struct Options {
     pub search_deadline: Option<Instant>,
     /// What the checker may spend on the written annotations.
     pub checker_steps: u64,
+    /// What the search for one part may spend, if that is less than its own shares add up to.
+    pub most_steps: u64,
     pub denies_leaks: bool,
     /// Whether to keep what an explanation needs: the steps of Algorithm 1, and the closest dead end.
     pub records: bool,
@@ -245,7 +247,9 @@ fn solve<'a>(
         events: None,
         closest: options.records.then_some(&closest),
     };
-    let (found, structures) = attempts::best_proof(search, &|| kinds(), glance, options.denies_leaks);
+    let (found, structures) = prover.within(options.most_steps, || {
+        attempts::best_proof(search, &|| kinds(), glance, options.denies_leaks)
+    });
     let search = Search { structures: structures.as_ref(), ..search };
     // With ghosts, each check is dearer for its steps.
     let effort = if search.is_sharing() { 1_500 } else { 2_000 };
@@ -264,12 +268,8 @@ fn solve<'a>(
         Ok(proof) => {
             let region_specs = region_specs::for_showing(search, &proof);
             let leaky = Vec::from_iter((proof.leaks > 0).then(|| component.obligations.threads.clone()));
-            // Without a first guess, Algorithm 1 has nothing to tell.
-            let events = if matches!(proof.events.first(), Some(Event::FirstGuess { .. })) {
-                proof.events
-            } else {
-                Vec::new()
-            };
+            // Without a region, Algorithm 1 has nothing to tell but its end.
+            let events = if proof.events.len() > 1 { proof.events } else { Vec::new() };
             Synthesis {
                 told: if events.is_empty() { Annotations::default() } else { proof.annotations.clone() },
                 annotations: proof.annotations,

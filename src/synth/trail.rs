@@ -206,11 +206,13 @@ pub struct Walk<T> {
     open: VecDeque<Lead<T>>,
     seen: FxHashSet<(Mark, Option<Mark>, Path)>,
     pub ends: Vec<End>,
+    /// Where the pointer was last read from a field.
+    pub load: Option<(Site, Field)>,
 }
 
 impl<T: Clone> Walk<T> {
     pub fn new(leads: impl IntoIterator<Item = Lead<T>>) -> Walk<T> {
-        Walk { open: leads.into_iter().collect(), seen: FxHashSet::default(), ends: Vec::new() }
+        Walk { open: leads.into_iter().collect(), seen: FxHashSet::default(), ends: Vec::new(), load: None }
     }
 
     /// Goes on from before the link that `lead` stopped at.
@@ -254,6 +256,11 @@ impl<T: Clone> Walk<T> {
                     *earlier
                 }
                 &Link::Primitive(primitive, ref heap, site) => {
+                    if let Primitive::Load(target, _, field) = primitive
+                        && target == root
+                    {
+                        self.load.get_or_insert((site, field));
+                    }
                     let Some(path) = lead.path.before(primitive, heap.as_deref()) else {
                         match primitive {
                             Primitive::Dispose(_) => self.ends.push(End::Disposed(site)),

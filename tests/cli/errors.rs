@@ -192,7 +192,7 @@ proptest! {
             chars.splice(start..(start + length).min(chars.len()), inserted.chars());
         }
         let mut options = biabduce::Options::default();
-        options.max_states = Some(200);
+        (options.max_states, options.diagnose) = (Some(200), which == 1);
         let command = if which == 3 { biabduce::prove } else { biabduce::check };
         let report = command(&biabduce::Source::new(name, String::from_iter(chars)), &options);
         let shown = report.to_text(Default::default()) + &report.diagnostics(Default::default());

@@ -17,7 +17,7 @@ fn matches(expected: &[&str], actual: &[&str]) -> bool {
 }
 
 /// Runs the commands of one page in a folder of its own, and says how many there were.
-fn run_page(page: &Path) -> usize {
+pub fn run_page(page: &Path) -> usize {
     let folder = tempfile::tempdir().unwrap();
     std::fs::create_dir(folder.path().join("examples")).unwrap();
     files_in("examples").iter().for_each(|path| {
@@ -55,11 +55,7 @@ fn the_readme() {
 }
 
 #[test]
-fn the_tutorial_and_the_other_pages() {
-    for page in
-        files_in("docs").iter().filter(|path| path.extension().is_some_and(|extension| extension == "md"))
-    {
-        let commands = run_page(page);
-        assert!(!page.ends_with("tutorial.md") || commands >= 10);
-    }
+fn the_other_pages() {
+    let pages = files_in("docs").into_iter().filter(|path| path.extension().is_some_and(|it| it == "md"));
+    assert!(pages.map(|page| run_page(&page)).sum::<usize>() >= 10);
 }

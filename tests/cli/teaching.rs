@@ -13,6 +13,47 @@ fn explanations() {
     );
 }
 
+/// O'Hearn's split binary semaphore.
+const SEMAPHORES: &str = "resource s_free(free);
+resource s_busy(busy);
+shared slot;
+init { slot := new(); free := 1; busy := 0; }
+proc P_free() { with s_free when free > 0 { free := free - 1; } }
+proc V_free() { with s_free { free := free + 1; } }
+proc P_busy() { with s_busy when busy > 0 { busy := busy - 1; } }
+proc V_busy() { with s_busy { busy := busy + 1; } }
+thread writer { while true { P_free(); [slot] := 7; V_busy(); } }
+thread reader { while true { P_busy(); m := [slot]; V_free(); } }";
+
+#[test]
+fn a_proof_is_told_without_the_dead_ends_of_its_search() {
+    let told = on("synth --explain", SEMAPHORES).transcript();
+    assert_eq!(told.matches("Round").count(), 2);
+    insta::assert_snapshot!(told);
+}
+
+#[test]
+fn each_round_has_the_need_that_forces_it() {
+    for name in
+        ["queue", "deque", "tree_handoff", "bank", "reference_count", "no_lost_update", "monitor", "arc"]
+    {
+        let report = json("synth --explain", &example(name));
+        let rounds = report["explanation"].as_str().unwrap().split("Round ").skip(1).collect_vec();
+        assert!((1..=5).contains(&rounds.len()), "{name}");
+        assert!(
+            rounds.iter().all(|it| it.contains(" fails ") && it.contains("\n  So ")),
+            "{name}: {rounds:#?}"
+        );
+        assert!(rounds.last().unwrap().contains("Every thread has a proof"), "{name}");
+    }
+}
+
+#[test]
+fn a_cell_that_only_must_not_leak_has_that_as_its_need() {
+    let told = run("synth --explain examples/append_only_log.ccr").stdout;
+    assert!(told.contains("which would leak"), "{told}");
+}
+
 #[test]
 fn outlines() {
     insta::assert_snapshot!(
@@ -77,10 +118,8 @@ fn a_page_is_for_one_program() {
 fn every_example_is_bundled() {
     let listing = run("example").stdout;
     let names = listing.lines().map(|line| line.split(' ').next().unwrap()).sorted().collect_vec();
-    assert_eq!(
-        names,
-        files_in("examples").iter().map(|path| path.file_stem().unwrap().to_str().unwrap()).collect_vec()
-    );
-    assert!(names.iter().all(|name| run(&format!("example {name}")).stdout == example(name)));
+    let files = programs_in("examples").chain(programs_in("course")).sorted().collect_vec();
+    assert_eq!(names, files.iter().map(|it| it.0.trim_end_matches(".ccr")).collect_vec());
+    assert!(names.iter().zip(&files).all(|(name, file)| run(&format!("example {name}")).stdout == file.1));
     insta::assert_snapshot!(listing + &run("example bufer").transcript());
 }

@@ -57,6 +57,8 @@ fn programs_in(folders: &[&str]) -> Vec<String> {
 fn options() -> Options {
     let mut options = Options::default();
     (options.timeout, options.max_states, options.max_copies) = (None, Some(3_000), Some(3));
+    // Saying why there is no proof takes further searches, and changes no verdict.
+    options.diagnose = false;
     options
 }
 

@@ -75,6 +75,7 @@ fn printing_changes_nothing(
 ) -> Result<(), String> {
     let mut printing = options.clone();
     (printing.outline, printing.explain, printing.page, printing.annotate) = (true, true, true, true);
+    printing.diagnose = source.text().len().is_multiple_of(64);
     let printed = match command {
         Command::Synth => biabduce::synth(source, &printing),
         Command::Check => biabduce::check(source, &printing),

@@ -44,7 +44,7 @@ pub enum Command {
         /// Programs (.ccr, or Smallfoot's .sf); `-` is standard input
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
-        /// Tell the search round by round
+        /// Tell round by round which need forces each part of the proof
         #[arg(long)]
         explain: bool,
         /// Print the program with the assertion between each two statements

@@ -1,5 +1,7 @@
 //! One step as a watcher sees it.
 
+use std::cell::Cell;
+
 use super::replay::{Deed, Step};
 use super::scenes::{Scene, Shown, scene, shared, shown};
 use crate::explore::interpreter::layout::Layout;
@@ -38,11 +40,21 @@ pub struct Sight<'a> {
     pub step: Option<Step>,
     /// Unset if a very similar state has been shown before.
     pub is_new: bool,
+    /// How many values the watcher has asked to see.
+    pub(in crate::explore) looked_at: Cell<usize>,
 }
 
 impl<'a> Sight<'a> {
     pub(in crate::explore) fn first(layout: &'a Layout<'a>, state: &'a State) -> Self {
-        Sight { layout, before: state, after: state, taken: None, step: None, is_new: true }
+        Sight {
+            layout,
+            before: state,
+            after: state,
+            taken: None,
+            step: None,
+            is_new: true,
+            looked_at: Cell::new(0),
+        }
     }
 
     pub(in crate::explore) fn of(
@@ -64,7 +76,7 @@ impl<'a> Sight<'a> {
             writes: log.notes.iter().filter_map(written).collect(),
             has_chosen: false,
         });
-        Sight { layout, before, after, taken: Some((who, log)), step, is_new: true }
+        Sight { layout, before, after, taken: Some((who, log)), step, is_new: true, looked_at: Cell::new(0) }
     }
 
     pub(in crate::explore) fn mover(&self) -> Option<&Task> {
@@ -78,11 +90,14 @@ impl<'a> Sight<'a> {
 
     /// The states before and after the step.
     pub fn scenes(&self) -> [Scene; 2] {
+        self.looked_at
+            .set(self.looked_at.get() + self.after.fields.len() + self.after.processes.len().pow(2) / 16);
         [self.before, self.after].map(|state| scene(self.layout, state, &shown))
     }
 
     /// The globals and the cells after it.
     pub fn shared(&self) -> Scene {
+        self.looked_at.set(self.looked_at.get() + self.after.fields.len() + self.after.globals.len());
         shared(self.layout, self.after, &shown)
     }
 

@@ -7,10 +7,10 @@ use serde::Serialize;
 use super::failure::Obstacle;
 use super::ghosts::listed;
 use crate::explore::{Point, Shown, Watched};
-use crate::lang::{Annotated, Annotations, AsWritten, Span, Unit, clauses_of, predicates_in};
+use crate::lang::{Annotated, Annotations, AsWritten, Copies, Role, Span, Unit, clauses_of, predicates_in};
 use crate::monitor::{Breach, Occasion};
 use crate::report::runs::bug::{Row, value};
-use crate::report::style::{broken, counted};
+use crate::report::style::{counted, hanging};
 use crate::report::{Cause, Diagnostic, Level, Style, Subject};
 
 const MOST_CHANGES: usize = 8;
@@ -21,6 +21,7 @@ pub struct Mend {
     changes: Vec<Change>,
     /// The predicates that they call, and what the ghosts in them mean.
     preamble: Vec<String>,
+    has_new_predicates: bool,
     has_new_ghosts: bool,
     /// Whether the written ghosts had to go too.
     replaces_ghosts: bool,
@@ -74,16 +75,12 @@ impl Subject<'_> {
         }
     }
 
-    /// The annotation of `site`, a clause on each line.
-    pub(super) fn clauses(
-        &self,
-        annotations: &Annotations,
-        site: Annotated,
-        notation: Notation,
-    ) -> Vec<String> {
-        let print = |names: &dyn Names, formula: &Formula| Printer { names, notation }.line(formula);
+    /// The annotation of `site` as it would be written, clause by clause.
+    fn clauses(&self, annotations: &Annotations, site: Annotated) -> Vec<String> {
+        let print =
+            |names: &dyn Names, formula: &Formula| Printer { names, notation: Notation::Ascii }.line(formula);
         let clauses = clauses_of(self.program, annotations, site, print);
-        clauses.into_iter().map(|(word, formula)| broken(&format!("{word} "), &formula, 12)).collect()
+        clauses.into_iter().map(|(word, formula)| hanging(&format!("{word} "), &formula)).collect()
     }
 
     /// What `proof` has at the sites that were `forgotten` or are `missing`.
@@ -98,20 +95,25 @@ impl Subject<'_> {
         let change = |&site: &Annotated| Change {
             site,
             name: self.annotation_name(site),
-            clauses: self.clauses(proof, site, Notation::Ascii),
+            clauses: self.clauses(proof, site),
         };
         let shown = sites.iter().take(MOST_CHANGES).map(|&it| proof.only(it)).collect_vec();
-        let mut style = Style::default();
-        style.ascii = true;
+        let style = Style { ascii: true, ..Style::default() };
         let predicates = self.definitions(&predicates_in(shown.iter().flat_map(Annotations::formulas)));
         let definitions = predicates.iter().filter(|it| it.inferred);
-        let definitions = definitions
-            .map(|it| broken(&format!("pred {} = ", it.head()), it.definition.get(style), 10) + ";");
+        let definitions =
+            definitions.map(|it| hanging(&format!("pred {} = ", it.head()), it.definition.get(style)) + ";");
         let ghosts = self.ghosts(proof).into_iter().map(|it| it.meaning);
         let ghosts =
             ghosts.chain(self.objects(proof).into_iter().map(|it| it.meaning)).filter(|_| has_new_ghosts);
         let preamble = ghosts.chain(definitions).collect();
-        Mend { changes: sites.iter().map(change).collect(), preamble, has_new_ghosts, replaces_ghosts: false }
+        Mend {
+            changes: sites.iter().map(change).collect(),
+            has_new_predicates: predicates.iter().any(|it| it.inferred),
+            preamble,
+            has_new_ghosts,
+            replaces_ghosts: false,
+        }
     }
 
     /// The annotation itself, without the space before it.
@@ -124,9 +126,7 @@ impl Subject<'_> {
     /// `obstacle`, laid at the door of the annotations.
     pub fn blame(&self, obstacle: Obstacle, Blame { breach, mut mend, suspect }: Blame) -> Obstacle {
         let written = &self.program.annotations;
-        let is_news = |it: &Change| {
-            !written.has(it.site) || it.clauses != self.clauses(written, it.site, Notation::Ascii)
-        };
+        let is_news = |it: &Change| !written.has(it.site) || it.clauses != self.clauses(written, it.site);
         mend.iter_mut().filter(|it| !it.replaces_ghosts).for_each(|it| it.changes.retain(is_news));
         let counterexample = breach.as_ref().map(|it| self.counterexample(it));
         let mut finding = match (&breach, &counterexample) {
@@ -147,6 +147,9 @@ impl Subject<'_> {
         {
             let text = match site {
                 _ if written.has(site) && mend.is_none() => "this is what the proof needs".to_owned(),
+                _ if written.has(site) && breach.is_none() && obstacle.is_of_the_program => {
+                    "this says too little".to_owned()
+                }
                 _ if written.has(site) => "there is no proof with this".to_owned(),
                 Annotated::Proc(_) => "this has no contract".to_owned(),
                 Annotated::Thread(_) => "this has no precondition, which means `emp`".to_owned(),
@@ -154,8 +157,19 @@ impl Subject<'_> {
             };
             finding.labels.extend(self.annotation_span(site).map(|span| (span, text)));
         }
-        let rule = obstacle.rule.filter(|_| breach.is_none());
-        let advice = mend.as_ref().and_then(|it| self.advice(it));
+        let keeps_ghosts = mend.as_ref().is_some_and(|it| !it.replaces_ghosts);
+        let rule = obstacle
+            .rule
+            .or_else(|| self.uncontrolled().filter(|_| !keeps_ghosts))
+            .filter(|_| breach.is_none());
+        let advice = match &mend {
+            Some(it) if it.replaces_ghosts && breach.is_some() => Some(
+                "the program is safe, but no invariant was found that fits its ghost code. Does that record what this step does?".to_owned(),
+            ),
+            Some(it) if it.replaces_ghosts && rule.is_some() => None,
+            other => other.as_ref().and_then(|it| self.advice(it)),
+        };
+        finding.notes.extend(mend.as_ref().and_then(|it| self.doubtful_predicate(it)));
         if advice.is_none() && rule.is_none() {
             finding.notes.push(match breach {
                 Some(_) => "either the annotation or the code is wrong; `synth` finds no other annotation that gives a proof",
@@ -169,19 +183,54 @@ impl Subject<'_> {
             finding,
             counterexample,
             rule: None,
+            is_mended: mend.is_some(),
             ..obstacle
         }
+    }
+
+    /// A thread would know its own auxiliary variable, if that were said to be its own.
+    fn uncontrolled(&self) -> Option<String> {
+        let program = self.program;
+        let mentioned = program.annotations.invariants.values().flat_map(|it| it.free_vars());
+        let auxiliaries = mentioned
+            .filter_map(|it| program.variable_of(it))
+            .filter(|&it| program.variables[it].role == Role::Auxiliary);
+        auxiliaries.into_iter().find_map(|id| {
+            let writer = program.threads.values().filter(|it| it.body.effects.writes(id)).exactly_one().ok()?;
+            let (name, own) = (&writer.name, &program.variables[id].name);
+            (writer.copies == Copies::Exactly(1) && !writer.controls.contains(&id)).then(|| {
+                format!("`{name}` knows `{own}` between regions only if it says that no other thread assigns it: `thread {name} controls {own} requires …`")
+            })
+        })
+    }
+
+    /// If the annotations that must change all call one predicate, and their replacements another, the definition is the likelier fault.
+    fn doubtful_predicate(&self, mend: &Mend) -> Option<String> {
+        let written = &self.program.annotations;
+        let called = mend
+            .changes
+            .iter()
+            .filter(|it| written.has(it.site))
+            .map(|it| predicates_in(written.only(it.site).formulas()));
+        let common = called.reduce(|a, b| a.into_iter().filter(|it| b.contains(it)).collect())?;
+        let name = common.last().filter(|_| mend.has_new_predicates)?.name();
+        Some(format!("the fault may be in the definition of `{name}`; compare it with the one below"))
     }
 
     fn advice(&self, mend: &Mend) -> Option<String> {
         let lead = match &mend.changes[..] {
             _ if mend.replaces_ghosts => {
-                "the program is safe, so the fault is in the ghost state. Without any that is written, `synth` proves it".to_owned()
+                "`synth` finds no annotations that fit the written ghost state. Without that, it proves the program".to_owned()
             }
             [] => return None,
             [Change { name, clauses, .. }] if clauses.is_empty() => format!("`synth` proves the program without {name}"),
             [only] => format!("`synth` proves the program with this as {}", only.name),
             _ => "`synth` proves the program with these".to_owned(),
+        };
+        // Without a thread, any code has some contract.
+        let lead = match self.program.threads.is_empty() {
+            true => format!("either the code or its annotations are wrong. For the code as it is, {lead}"),
+            false => lead,
         };
         let is_single = mend.changes.len() == 1 && !mend.replaces_ghosts;
         let lines = |it: &Change| {
@@ -190,7 +239,7 @@ impl Subject<'_> {
             let margin = if is_single { "" } else { "  " };
             title
                 .into_iter()
-                .chain(it.clauses.iter().map(move |clause| format!("{margin}{clause}")))
+                .chain(it.clauses.iter().flat_map(|it| it.lines()).map(move |line| format!("{margin}{line}")))
                 .collect_vec()
         };
         let others = mend.changes.len().saturating_sub(MOST_CHANGES);
@@ -208,11 +257,7 @@ impl Subject<'_> {
             (_, false) => "\n`synth --annotate` writes all of it out",
         };
         let colon = if body.is_empty() { "" } else { ":" };
-        let indented = body.iter().flat_map(|it| it.lines().enumerate());
-        // `broken` has indented the lines after the first for a page, not for a note.
-        let indented = indented.map(|(at, line)| {
-            format!("\n  {}", if at == 0 { line } else { line.strip_prefix(&" ".repeat(10)).unwrap_or(line) })
-        });
+        let indented = body.iter().flat_map(|it| it.lines()).map(|line| format!("\n  {line}"));
         Some(format!("{lead}{colon}{}{command}", indented.format("")))
     }
 

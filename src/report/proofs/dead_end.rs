@@ -5,7 +5,7 @@ use itertools::Itertools;
 
 use crate::csl::{Failure, Heir, Obligation};
 use crate::lang::{Annotated, Copies, Site, Unit, predicates_in};
-use crate::report::style::broken;
+use crate::report::style::hanging;
 use crate::report::{Diagnostic, Style, Subject};
 use crate::synth::{DeadEnd, Fate};
 
@@ -53,7 +53,7 @@ impl Subject<'_> {
         let who = |site: Site| format!("`{}`", program.unit_name(site.unit));
         let at = |site: Site| {
             if site.unit == Unit::Init {
-                "at its end".to_owned()
+                "at the start".to_owned()
             } else {
                 format!("at line {}", self.line(site.span))
             }
@@ -90,7 +90,7 @@ impl Subject<'_> {
             Some(Fate::Given(site, heir)) => {
                 let heir = self.heir_name(heir);
                 (
-                    format!("last held by: {heir}, to which {} has to leave it {}", who(site), at(site)),
+                    format!("last held by: {heir}, which gets it from {} {}", who(site), at(site)),
                     Some((site, format!("when this ends, the cell goes to {heir}"))),
                     Some(format!(
                         "in the state that this region leaves, other threads may take the cell from {heir}. If {} is to keep it, the region must change a variable to say that it is gone",
@@ -124,6 +124,14 @@ impl Subject<'_> {
                     _ => None,
                 },
             ),
+            Some(Fate::Loaded(site, field)) => {
+                let field = Names::field(program, field);
+                (
+                    format!("last held by: nobody that the proof knows of; the pointer comes from the field `{field}` at line {}, and no formula has a cell behind that", self.line(site.span)),
+                    Some((site, "the pointer is read here".to_owned())),
+                    Some(format!("a predicate gives each cell one owner. It cannot follow `{field}` if that leads to cells which other fields lead to as well, or to disposed ones")),
+                )
+            }
             None if is_cell => (
                 match origin {
                     Some(origin) => format!("last held by: nobody that the proof knows of; {own} has the pointer {origin}, without a cell"),
@@ -132,7 +140,7 @@ impl Subject<'_> {
                 None,
                 None,
             ),
-            None => (format!("last known: only {own} itself computes these values, and `held` is all that the proof has kept of them"), None, None),
+            None => (format!("last known: {own} computes these values itself"), None, None),
         }
     }
 
@@ -162,16 +170,15 @@ impl Subject<'_> {
         let formulas = || shown.iter().flat_map(|(site, own)| own.formulas().map(move |it| (*site, it)));
         let lines = formulas().map(|(site, formula)| {
             let name = self.annotation_name(site).replacen("the", "closest", 1);
-            broken(&format!("{name}: "), &self.formula(formula), 6)
+            hanging(&format!("{name}: "), &self.formula(formula))
         });
         let held = failure.held.iter().cloned().collect();
         let predicates = self.definitions(&predicates_in(formulas().map(|it| it.1).chain([&held])));
         let definitions = predicates.iter().filter(|it| it.inferred);
         let definitions = definitions
-            .map(|it| broken(&format!("where {} = ", it.head()), it.definition.get(Style::default()), 6));
+            .map(|it| hanging(&format!("where {} = ", it.head()), it.definition.get(Style::default())));
         let ghosts = self.ghosts(annotations).into_iter().map(|it| format!("where {}", it.meaning));
-        let all = lines.chain(definitions).map(|it| it.replace("\n      ", "\n"));
-        all.chain(ghosts.take(MOST_INVARIANTS)).collect()
+        lines.chain(definitions).chain(ghosts.take(MOST_INVARIANTS)).collect()
     }
 }
 

@@ -6,7 +6,7 @@ use super::beyond::Beyond;
 use super::blame::Counterexample;
 use crate::csl::{Failure, Halt, Leak, Obligation, Touch, Violation};
 use crate::explore::Exploration;
-use crate::lang::{Annotated, AsWritten, Copies, Span, Unit};
+use crate::lang::{Annotated, AsWritten, Copies, Span};
 use crate::limits::Exceeded;
 use crate::report::subject::ZERO_DIVISOR;
 use crate::report::{Cause, Diagnostic, Level, Report, Subject};
@@ -23,6 +23,7 @@ pub enum NoProof {
 }
 
 /// What stands in the way of a proof.
+#[derive(Clone)]
 pub struct Obstacle {
     pub(super) cause: Cause,
     pub(super) summary: &'static str,
@@ -35,6 +36,10 @@ pub struct Obstacle {
     pub(super) is_beyond_formulas: bool,
     pub(super) is_late: bool,
     pub(super) is_inferred: bool,
+    /// Whether it is the program that needs more, and not an annotation.
+    pub(super) is_of_the_program: bool,
+    /// Whether `synth` has proved the program with other annotations.
+    pub(super) is_mended: bool,
 }
 
 impl Obstacle {
@@ -49,6 +54,8 @@ impl Obstacle {
             is_beyond_formulas: false,
             is_late: false,
             is_inferred: true,
+            is_of_the_program: false,
+            is_mended: false,
         }
     }
 
@@ -62,6 +69,19 @@ impl Obstacle {
         let note = "this is how far `synth` gets; it finds no annotations that give a proof";
         self.finding.notes.extend((!own.is_inferred).then(|| note.to_owned()));
         self
+    }
+
+    /// A closer look at the failure of `first`. That it was cut short says nothing of the first search.
+    pub fn in_place_of(self, first: Obstacle) -> Obstacle {
+        match self.finding.span() {
+            Some(_) if self.is_beyond_formulas => self,
+            Some(_) => Obstacle { cause: first.cause, ..self },
+            None => first,
+        }
+    }
+
+    pub fn is_mended(&self) -> bool {
+        self.is_mended
     }
 
     pub fn is_at(&self, other: &Obstacle) -> bool {
@@ -88,11 +108,25 @@ impl Obstacle {
 impl Subject<'_> {
     /// `unknown` because of `obstacle`, after a search that has `found` no bug.
     pub fn unknown(&self, obstacle: Obstacle, found: &Exploration) -> Report {
-        let Obstacle { cause, summary, finding, counterexample, is_late, .. } = obstacle;
-        match is_late {
-            true => Report::of_limit(self.source, Exceeded::Time),
-            false => Report { counterexample, ..self.unproved(cause, summary, finding, found) },
+        let Obstacle { cause, summary, mut finding, counterexample, .. } = obstacle;
+        if obstacle.is_late {
+            return Report::of_limit(self.source, Exceeded::Time);
         }
+        if cause == Cause::Limit && finding.span().is_some() {
+            finding.notes.push("the search reached its limit on work before it had tried all".to_owned());
+        }
+        let report = match obstacle.is_mended {
+            true => Report {
+                summary: Some("the annotations are no proof, but others are".to_owned()),
+                reason: Some(finding.one_line(self.source)),
+                finding: Some(finding),
+                search: Some(self.search(found)),
+                is_search_idle: true,
+                ..Report::unknown(self.source, cause)
+            },
+            false => self.unproved(cause, summary, finding, found),
+        };
+        Report { counterexample, ..report }
     }
 
     /// What `why` says by itself, and with the `dead_end` at which a search came closest.
@@ -106,7 +140,8 @@ impl Subject<'_> {
                     format!("the cell that `{}` holds", self.program.variables[it].name)
                 });
                 let finding = titled(&format!("the proof lets go of {what}"))
-                    .label(leak.span, "it is not disposed or handed on after this");
+                    .label(leak.span, "it is not disposed or handed on after this")
+                    .help("some thread must dispose it: this one, or the one that gets it");
                 Obstacle {
                     summary: "safe, but not proved free of leaks",
                     ..Obstacle::new(Cause::Search, finding)
@@ -119,10 +154,6 @@ impl Subject<'_> {
                 let mut obstacle = self.failed(&dead_end.failure, true);
                 obstacle.finding = self.with_dead_end(obstacle.finding, dead_end);
                 if matches!(halt, Halt::GaveUp(GaveUp::OutOfSteps)) && !obstacle.is_beyond_formulas {
-                    obstacle
-                        .finding
-                        .notes
-                        .push("the search reached its limit on work before it had tried all".to_owned());
                     obstacle.cause = Cause::Limit;
                 }
                 obstacle
@@ -361,6 +392,7 @@ impl Subject<'_> {
             is_beyond_formulas: beyond.is_some() && rule.is_none(),
             rule,
             is_inferred,
+            is_of_the_program: failure.obligation.is_of_the_program(),
             ..Obstacle::new(if is_written { Cause::Annotation } else { Cause::Search }, bare)
         }
     }
@@ -411,22 +443,6 @@ impl Subject<'_> {
             }
             Obligation::Count(_) if !is_inferred => {
                 "no count may fall below zero, and `init` must end with no token of its own"
-            }
-            Obligation::Release(id) => {
-                // The thread would know its own auxiliary variable, if it were said to be its own.
-                let Unit::Thread(thread) = failure.unit else { return None };
-                let is_own = |id| {
-                    program.threads.iter().all(|(other, it)| it.body.effects.writes(id) == (other == thread))
-                };
-                let this = &program.threads[thread];
-                let mut vars =
-                    written.invariants.get(&id)?.free_vars().filter_map(|it| program.variable_of(it));
-                let is_auxiliary = |id| program.variables[id].role == crate::lang::Role::Auxiliary;
-                let own = vars.find(|&it| is_auxiliary(it) && is_own(it) && !this.controls.contains(&it))?;
-                let (name, own) = (&this.name, &program.variables[own].name);
-                return (this.copies == Copies::Exactly(1)).then(|| {
-                    format!("`{name}` knows `{own}` between regions only if it says that no other thread assigns it: `thread {name} controls {own} requires …`")
-                });
             }
             _ => return None,
         };

@@ -11,6 +11,9 @@ use crate::report::runs::schedule::{schedule, steps};
 use crate::report::style::{Printed, broken, counted, filled, triple};
 use crate::report::{Diagnostic, Level, Report, Style, Verdict};
 
+/// It is the state that matters, and a longer run would push that off the screen.
+const LONGEST_WAY_TO_A_BREACH: usize = 40;
+
 impl Report {
     /// The result, for standard output. Empty if the verdict is `error`.
     pub fn to_text(&self, style: Style) -> String {
@@ -49,12 +52,11 @@ impl Report {
     /// The run that fails, or that breaks an annotation.
     pub(super) fn run(&self, style: Style) -> Option<String> {
         let breach = self.counterexample.as_ref().filter(|it| !it.trace.is_empty()).map(|it| {
-            steps(
-                &format!("A run to that state ({})", counted(it.trace.len(), "step")),
-                &it.actors,
-                &it.trace,
-                style,
-            )
+            let length = counted(it.trace.len(), "step");
+            match it.trace.len() > LONGEST_WAY_TO_A_BREACH {
+                true => format!("A run of {length} gets to that state; `--format json` lists them.\n"),
+                false => steps(&format!("A run to that state ({length})"), &it.actors, &it.trace, style),
+            }
         });
         self.bug.as_ref().map(|run| schedule(run, style)).or(breach)
     }
@@ -68,7 +70,7 @@ impl Report {
     }
 
     pub(super) fn search_sentence(&self) -> Option<String> {
-        let search = self.search.as_ref()?;
+        let search = self.search.as_ref().filter(|_| !self.is_search_idle)?;
         Some(
             filled(&if self.finding.is_some() { search.after_failed_proof() } else { search.sentence() }, 0)
                 + "\n",

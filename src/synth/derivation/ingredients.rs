@@ -94,8 +94,8 @@ impl<'a> Recipe<'a> {
             let is_root = formula.iter().any(|heap| heap.starts_at(heap.resolve(var.into())));
             cells.extend(is_root.then_some(Ingredient::Cells(heir, var)));
         }
-        facts.sort_by_key(|it| !self.is_ghostly(*it));
-        [all, facts, cells].concat()
+        let (of_ghosts, facts) = facts.into_iter().partition(|it| self.is_ghostly(*it));
+        [all, of_ghosts, cells, facts].concat()
     }
 
     /// Whether it speaks of ghost state or objects.

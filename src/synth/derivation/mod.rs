@@ -101,10 +101,16 @@ impl Deriver<'_> {
     /// One need may force several ideas. They are told one at a time: cells, their contents, lengths, and then ghosts.
     fn first_stage(&self, enough: &[Ingredient]) -> Vec<Ingredient> {
         let counts = enough.contains(&Ingredient::Lengths);
+        let is_counter = |it: &Ingredient| {
+            matches!(it, Ingredient::Facts(_, var) if var.sort() == Sort::Int) && !self.recipe.is_ghostly(*it)
+        };
+        let has_ghosts = enough.iter().any(|&it| self.recipe.is_ghostly(it));
         let stage = |it: Ingredient| match it {
             _ if self.recipe.is_ghostly(it) => 3,
+            // A length says nothing until something is related to it.
+            Ingredient::Lengths if has_ghosts && !enough.iter().any(is_counter) => 3,
             Ingredient::Lengths => 2,
-            Ingredient::Facts(_, var) if counts && var.sort() == Sort::Int => 2,
+            _ if counts && is_counter(&it) => 2,
             Ingredient::Field(_) => 1,
             _ => 0,
         };

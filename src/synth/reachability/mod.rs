@@ -432,7 +432,8 @@ impl<'a> Fixpoint<'a> {
             });
         }
         let progress = (reached, Reverse(stuck.iter().map(|it| it.failure.span).unique().count()));
-        if closest.borrow().as_ref().is_none_or(|other| other.progress < progress)
+        let counts = self.run.rules.abstraction.level > Level::Coarse;
+        if closest.borrow().as_ref().is_none_or(|other| (other.progress, other.counts) < (progress, counts))
             && let Ok(annotations) = self.search.aside(|search| self.annotations(search))
         {
             closest.replace(Some(DeadEnd::new(&self.run, first, annotations, progress)));

@@ -2,22 +2,24 @@
 
 use std::sync::Arc;
 
-use biabduce_prover::{Atom, Field, Formula, Heap, Sort, Term, Var};
+use biabduce_prover::{Access, Atom, Cell, Conjuncts, Field, Formula, Heap, Sort, Term, Var};
 use itertools::Itertools;
 
 use super::Tidying;
-use crate::csl::{Checker, Halt, Outcome, Scope, State, next_ghost};
+use crate::csl::{Checker, Halt, Outcome, Scope, State, for_good, next_ghost};
 use crate::lang::{Annotated, Annotations, Case, Contract, ProcId, Unit, ghost, ghost_number};
 use crate::synth::complete::with_loops;
 use crate::synth::specs::Subject;
 
-/// What a precondition keeps of the numbers and flags that its callers happen to have.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Values {
-    None,
-    /// That a number is at least this, if it is in every call.
-    AtLeast(i64),
-    All,
+/// A way to ask less than the callers happen to have.
+#[derive(Clone, Copy)]
+struct Loosening {
+    /// Whether a number or a flag in a cell gets a name in place of its value.
+    names_contents: bool,
+    /// What is still asked of a number, if it is so in every call.
+    least: Option<i64>,
+    /// Whether a list may be empty too.
+    is_wide: bool,
 }
 
 fn length(cases: &Contract) -> usize {
@@ -25,43 +27,99 @@ fn length(cases: &Contract) -> usize {
     heaps.map(|it| 1 + it.size() + it.pure.len() + it.linear().len()).sum()
 }
 
+/// `heap` for lists that may be empty, and without the cells that only the caller reaches.
+fn widened(heap: &Heap) -> Option<Heap> {
+    heap.revise(|parts| {
+        parts.pure.retain(|it| !matches!(it, Atom::Ne(a, _) if a.sort() == Sort::Word));
+        let names = heap
+            .free_vars()
+            .filter(|&it| ghost_number(it).is_none())
+            .map(|it| heap.resolve(it.into()))
+            .collect_vec();
+        parts.split_off_unreachable(|term| names.contains(&term));
+    })
+}
+
 fn ways(cases: &Contract) -> usize {
     cases.iter().map(|case| case.pre.len()).sum()
 }
 
 impl Tidying<'_> {
-    /// Callees come first, since a caller can only be as general as they are.
-    pub(super) fn generalize_contracts(&mut self) -> Outcome {
-        let (program, component) = (self.search.world.program, self.search.component);
-        for &proc in &component.obligations.procs {
-            let Some(old) = self.proof.annotations.contracts.get(&proc).cloned() else { continue };
-            if !self.proof.tabulated.contains(&proc) || program.procs[proc].is_recursive {
-                continue;
+    /// Says whether it has changed any. Callees come first, since a caller can only be as general as they are.
+    pub(super) fn generalize_contracts(&mut self) -> bool {
+        let (program, before) = (self.search.world.program, self.proof.annotations.contracts.clone());
+        let procs = self.search.component.obligations.procs.iter().copied();
+        let tabulated =
+            procs.filter(|it| self.proof.tabulated.contains(it) && !program.procs[*it].is_recursive);
+        _ = tabulated.collect_vec().into_iter().try_for_each(|proc| self.generalize_contract(proc));
+        before != self.proof.annotations.contracts
+    }
+
+    fn generalize_contract(&mut self, proc: ProcId) -> Outcome {
+        let Some(old) = self.proof.annotations.contracts.get(&proc).cloned() else { return Ok(()) };
+        let calls: Formula = old.iter().flat_map(|it| it.pre.clone()).collect();
+        let loosenings = itertools::iproduct!([true, false], [None, Some(0), Some(1)], [true, false]);
+        let loose =
+            loosenings.map(|(names_contents, least, is_wide)| Loosening { names_contents, least, is_wide });
+        let mut candidates = loose.map(|it| self.loosened(proc, &calls, it)).collect_vec();
+        candidates.push(calls.iter().filter_map(widened).collect());
+        candidates.extend((ways(&old) > 1).then(|| self.common_part(proc, &calls)).flatten());
+        let mut tried = vec![calls.clone()];
+        for pre in candidates.into_iter().unique() {
+            let pre = self.search.simplified(pre)?;
+            if !tried.contains(&pre) && pre.len() <= ways(&old) && self.try_precondition(proc, &pre, &old)? {
+                break;
             }
-            let values = [Values::None, Values::AtLeast(0), Values::AtLeast(1), Values::All];
-            let mut tried: Vec<Formula> = vec![old.iter().flat_map(|it| it.pre.clone()).collect()];
-            for (values, is_wide) in values.into_iter().cartesian_product([true, false]) {
-                let pre = self.search.simplified(self.precondition(proc, &tried[0], values, is_wide))?;
-                if !tried.contains(&pre)
-                    && pre.len() <= ways(&old)
-                    && self.try_precondition(proc, &pre, &old)?
-                {
-                    break;
-                }
-                tried.push(pre);
-            }
+            tried.push(pre);
         }
         Ok(())
     }
 
-    /// `calls` with a name for each scalar in place of its value. If `is_wide`, a list may be empty too.
-    fn precondition(&self, proc: ProcId, calls: &Formula, values: Values, is_wide: bool) -> Formula {
-        let (world, written) = (self.search.world, Subject::Proc(proc).interface(self.search).1);
+    /// An assigned parameter needs a name, if the postcondition is to speak of what it was.
+    fn overwritten(&self, proc: ProcId) -> Vec<Var> {
+        let (body, written) =
+            (self.search.world.code.body(Unit::Proc(proc)), Subject::Proc(proc).interface(self.search).1);
+        body.formals.iter().copied().filter(|it| written.contains(it) && body.reads.contains(it)).collect()
+    }
+
+    /// The cells that every call has at a parameter, whatever they hold. That is all that a few steps touch.
+    fn common_part(&self, proc: ProcId, calls: &Formula) -> Option<Formula> {
+        let mut names =
+            (calls.iter().map(next_ghost).max()?..).map(|number| move |sort| Term::from(ghost(number, sort)));
+        let mut parts = Conjuncts::default();
+        for &formal in &self.search.world.code.body(Unit::Proc(proc)).formals {
+            let cells = calls.iter().map(|it| it.cell_at(formal.into()).filter(|it| it.is_whole()));
+            if let Some(cells) = cells.collect::<Option<Vec<_>>>() {
+                let fields = cells.iter().flat_map(|it| it.fields()).map(|it| it.0).unique();
+                let named = fields.zip(&mut names);
+                parts.cells.push(
+                    named.fold(Cell::new(formal.into()), |cell, (it, name)| cell.with(it, name(it.sort()))),
+                );
+            }
+        }
+        let named = self.overwritten(proc).into_iter().zip(names);
+        parts.pure.extend(named.map(|(it, name)| Atom::Eq(it.into(), name(it.sort()))));
+        parts.close().map(Formula::from)
+    }
+
+    /// `calls` without what they say of numbers and flags.
+    fn loosened(
+        &self,
+        proc: ProcId,
+        calls: &Formula,
+        Loosening { names_contents, least, is_wide }: Loosening,
+    ) -> Formula {
+        let (world, overwritten) = (self.search.world, self.overwritten(proc));
         let formals = &world.code.body(Unit::Proc(proc)).formals;
-        let is_scalar = |term: Term| term.sort() != Sort::Word;
-        let is_own = |var: Var| formals.contains(&var) || ghost_number(var).is_some() || var.is_existential();
+        let is_own = |var: Var| {
+            var.sort() != Sort::Word
+                && (formals.contains(&var) || ghost_number(var).is_some() || var.is_existential())
+        };
         let is_fixed = |&(field, value): &(Field, Term)| {
-            field.sort() != Sort::Word && value.is_constant() && !world.program.is_of_handle(field)
+            names_contents
+                && field.sort() != Sort::Word
+                && value.is_constant()
+                && !world.program.is_of_handle(field)
         };
         let fixed = calls.iter().flat_map(|it| &it.cells).flat_map(|cell| {
             cell.fields().iter().filter(move |it| is_fixed(it)).map(move |it| (cell.address, it.0))
@@ -69,66 +127,72 @@ impl Tidying<'_> {
         let fixed = fixed.sorted().dedup().collect_vec();
         let first = calls.iter().map(next_ghost).max().unwrap_or(0);
         let name = |at: usize, sort| Term::from(ghost(first + at as u32, sort));
-        let is_at_least = |heap: &Heap, term: Term| match values {
-            Values::AtLeast(least) if term.sort() == Sort::Int => {
-                heap.gap(Term::Int(0), heap.resolve(term)).is_some_and(|it| it >= least).then_some(least)
-            }
-            _ => None,
+        let is_of_callers = |atom: &Atom| {
+            let is_alias = matches!(atom, Atom::Eq(Term::Var(_), Term::Var(_)));
+            let vars = atom.terms().into_iter().filter_map(Term::var).collect_vec();
+            // A relation between two values is what the procedure needs, and no accident of a call.
+            !is_alias && matches!(vars[..], [only] if is_own(only))
         };
         let general = |heap: &Heap| {
             heap.revise(|parts| {
-                if is_wide {
-                    parts.pure.retain(|it| !matches!(it, Atom::Ne(a, _) if !is_scalar(*a)));
-                    // The caller's frame keeps what the procedure cannot reach.
-                    let is_named = |term: Term| {
-                        heap.free_vars()
-                            .any(|it| ghost_number(it).is_none() && heap.resolve(it.into()) == term)
-                    };
-                    parts.split_off_unreachable(is_named);
-                }
-                if values == Values::All {
-                    return;
-                }
-                let is_of_callers = |atom: &Atom| {
-                    let mut vars = atom.terms().into_iter().filter_map(Term::var);
-                    let is_alias = matches!(atom, Atom::Eq(Term::Var(_), Term::Var(_)));
-                    !is_alias && vars.all(|it| is_own(it) && is_scalar(it.into()))
-                };
                 parts.pure.retain(|it| !is_of_callers(it));
-                parts.linear.retain(|it| !it.vars().all(|var| is_own(var) && !var.is_existential()));
-                let mut bounded =
-                    heap.free_vars().filter(|&it| is_own(it)).map(|it| (it.into(), it.into())).collect_vec();
+                let mut values =
+                    heap.vars().filter(|&it| is_own(it)).map(|it| (it.into(), it.into())).collect_vec();
                 for (at, &(address, field)) in fixed.iter().enumerate() {
                     let cells = parts.cells.iter_mut().filter(|it| it.address == address);
-                    for cell in
-                        cells.filter(|it| it.permission().to(field) != biabduce_prover::Access::Denied)
-                    {
-                        let old = cell.get(field).filter(|it| it.is_constant());
-                        bounded.extend(old.map(|it| (it, name(at, field.sort()))));
-                        if old.is_some() || cell.get(field).is_none() {
+                    for cell in cells.filter(|it| it.permission().to(field) != Access::Denied) {
+                        values.extend(cell.get(field).map(|it| (it, name(at, field.sort()))));
+                        if cell.get(field).is_none_or(Term::is_constant) {
                             cell.set(field, name(at, field.sort()));
                         }
                     }
                 }
-                // A postcondition can speak of what an assigned parameter was only by a name.
-                let overwritten = formals.iter().filter(|&&it| {
-                    written.contains(&it) && is_scalar(it.into()) && heap.resolve(it.into()).is_constant()
-                });
-                let named =
-                    overwritten.zip(fixed.len()..).map(|(&it, at)| Atom::Eq(it.into(), name(at, it.sort())));
-                parts.pure.extend(named);
-                let bounds = bounded
-                    .into_iter()
-                    .filter_map(|(old, new)| Some(Atom::Le(Term::Int(is_at_least(heap, old)?), new, 0)));
-                parts.pure.extend(bounds);
+                let constants =
+                    overwritten.iter().filter(|&&it| is_own(it) && heap.resolve(it.into()).is_constant());
+                parts.pure.extend(
+                    constants.zip(fixed.len()..).map(|(&it, at)| Atom::Eq(it.into(), name(at, it.sort()))),
+                );
+                let bound = |(old, new): (Term, Term)| {
+                    let gap =
+                        (old.sort() == Sort::Int).then(|| heap.gap(Term::Int(0), heap.resolve(old)))??;
+                    least.filter(|&it| it <= gap).map(|it| Atom::Le(Term::Int(it), new, 0))
+                };
+                parts.pure.extend(values.into_iter().filter_map(bound));
             })
         };
-        calls.iter().filter_map(general).collect()
+        calls
+            .iter()
+            .filter_map(general)
+            .filter_map(|it| if is_wide { widened(&it) } else { Some(it) })
+            .collect()
     }
 
     /// Gives `proc` the strongest contract from `pre`, if that is no longer than the `old` one and still gives a proof.
     fn try_precondition(&mut self, proc: ProcId, pre: &Formula, old: &Contract) -> Outcome<bool> {
         let (search, program) = (self.search, self.search.world.program);
+        if let [Case { pre: narrow, post }] = &old[..] {
+            let mut candidate = self.proof.annotations.clone();
+            candidate.contracts.insert(proc, Arc::new(vec![Case { pre: pre.clone(), post: post.clone() }]));
+            let is_proof = self.try_proof(candidate)?;
+            // Another postcondition can only help where the old one repeats what the precondition has lost.
+            let is_particular = |it: &Heap| {
+                it.cells
+                    .iter()
+                    .flat_map(|it| it.fields())
+                    .any(|it| it.1.is_constant() && it.0.sort() != Sort::Word)
+                    || it
+                        .pure
+                        .iter()
+                        .any(|it| matches!(it, Atom::Ne(..) | Atom::Eq(_, Term::Int(_) | Term::Bool(_))))
+            };
+            let size = |formula: &Formula| formula.iter().map(|it| it.size()).sum::<usize>();
+            if is_proof
+                || size(pre) >= size(narrow)
+                    && !(narrow.iter().any(is_particular) && post.iter().any(is_particular))
+            {
+                return Ok(is_proof);
+            }
+        }
         let inferred =
             search.component.loops.iter().filter(|it| !search.component.written.loops.contains_key(*it));
         let own = inferred.clone().filter(|&&it| program.loops[it].unit == Unit::Proc(proc)).collect_vec();
@@ -175,7 +239,7 @@ impl Tidying<'_> {
                     let mut checker = Checker::new(search.world, search.prover, known);
                     checker.scope = Scope::of(Unit::Proc(proc));
                     let ends = checker.run(vec![State { heap: start.clone(), tag: () }])?;
-                    Some(ends.into_iter().map(|it| it.heap).collect())
+                    Some(ends.iter().filter_map(|it| for_good(&it.heap)).collect())
                 }
                 false => search.confirm(subject, known, start, &written)?,
             };

@@ -18,7 +18,6 @@ use crate::lang::{
 use crate::synth::Search;
 use crate::synth::complete::Proof;
 use crate::synth::precision::Level;
-use crate::synth::specs::optional;
 
 /// The share of steps for more general contracts.
 const GENERALIZING: u64 = 500;
@@ -92,7 +91,14 @@ struct Tidying<'a> {
 /// Every step leaves a proof, so running out of steps only ends the tidying.
 pub(super) fn tidy(search: Search, proof: Proof) -> Proof {
     let mut tidying = Tidying { search, proof };
-    _ = tidying.all();
+    if tidying.all().is_ok() {
+        // A new contract needs tidying in its turn, and is no gain without.
+        let before = tidying.proof.clone();
+        let has_new = search.attempt(GENERALIZING, || tidying.generalize_contracts());
+        if has_new && tidying.all().is_err() {
+            tidying.proof = before;
+        }
+    }
     tidying.renumber_ghosts();
     tidying.proof
 }
@@ -100,9 +106,6 @@ pub(super) fn tidy(search: Search, proof: Proof) -> Proof {
 impl Tidying<'_> {
     fn all(&mut self) -> Outcome {
         self.forget_ghosts()?;
-        // It may run out of steps without that being the end of the rest.
-        let search = self.search;
-        optional(search.attempt(GENERALIZING, || self.generalize_contracts()))?;
         if self.search.fine_abstraction().level > Level::Coarse {
             self.drop_idle_contracts()?;
             self.join_disjuncts()?;

@@ -1,13 +1,13 @@
 //! A proof, told by the needs that force each part of it.
 
-use biabduce_prover::{Formula, Heap, Names, Notation, Predicate, Prover, Sort, Var};
+use biabduce_prover::{Formula, Heap, Names, Notation, Predicate, Printer, Prover, Sort, Var};
 use itertools::Itertools;
 
 use super::{INDENT, Teller};
-use crate::csl::{Failure, Heir};
-use crate::lang::{Annotated, Annotations, Role, predicates_in};
+use crate::csl::{Failure, Heir, Obligation};
+use crate::lang::{Annotated, Annotations, Role, clauses_of, predicates_in};
 use crate::report::proofs::ghosts::listed;
-use crate::report::style::broken;
+use crate::report::style::{broken, filled};
 use crate::synth::{Advance, Derivation, Ingredient, Need};
 
 /// What the reader has been shown so far.
@@ -38,6 +38,12 @@ impl Teller<'_> {
                 self.is_between = true;
             }
             match need {
+                // That invariant has just been shown.
+                Need::Unmet(failure @ Failure { obligation: Obligation::Release(id), .. })
+                    if !given.invariants.contains_key(id) =>
+                {
+                    self.stuck(&Failure { needed: None, ..self.without_untold_ghosts(failure, &shown) })
+                }
                 Need::Unmet(failure) => self.stuck(&self.without_untold_ghosts(failure, &shown)),
                 Need::Leak(leak) => {
                     let (program, line) = (self.subject.program, self.subject.line(leak.span));
@@ -54,20 +60,27 @@ impl Teller<'_> {
                     );
                 }
             }
+            let has_had_ghosts = !shown.ghosts.is_empty();
             let ghosts = self.new_ghosts(added, annotations, &mut shown);
             let formulas = self.changes(added, annotations, given, &mut shown);
             if !ghosts.is_empty() {
-                let sentence = match self.subject.program.objects.is_empty() {
-                    true => {
-                        "The program's own variables cannot say that, for it depends on where the other threads are. So the proof adds ghost state:"
-                    }
-                    false => {
+                let lends = |it: &Ingredient| matches!(it, Ingredient::Whole(Annotated::Token(id)) if annotations.loans.contains_key(id));
+                let sentence = match () {
+                    _ if !self.subject.program.objects.is_empty() => {
                         "Several threads use that cell at once, so none can own it whole. The proof makes it an object:"
+                    }
+                    _ if added.iter().any(lends) => {
+                        "Several threads read that at once, so none of them can own it. The proof counts them, by a token:"
+                    }
+                    _ if has_had_ghosts => "That takes more ghost state:",
+                    _ => {
+                        "That depends on where the other threads are, which no variable of the program says. The proof adds ghost state:"
                     }
                 };
                 self.say(sentence, ghosts);
             }
-            self.say(self.remedy(added, annotations), formulas);
+            let end = if formulas.is_empty() { '.' } else { ':' };
+            self.say(format!("So {}{end}", self.remedy(added, annotations)), formulas);
         }
     }
 
@@ -106,10 +119,7 @@ impl Teller<'_> {
             .collect_vec();
         let ghosts = subject.ghosts(annotations).into_iter().map(|it| (it.name, it.meaning));
         let all = ghosts.chain(subject.objects(annotations).into_iter().map(|it| (it.name, it.meaning)));
-        let meanings = all
-            .filter(|it| new.contains(&it.0))
-            .map(|it| crate::report::style::filled(&it.1, INDENT + 2))
-            .collect();
+        let meanings = all.filter(|it| new.contains(&it.0)).map(|it| filled(&it.1, INDENT + 2)).collect();
         shown.ghosts.extend(new);
         meanings
     }
@@ -123,6 +133,9 @@ impl Teller<'_> {
         shown: &mut Shown,
     ) -> Vec<String> {
         let (subject, program) = (self.subject, self.subject.program);
+        let print = |names: &dyn Names, formula: &Formula| {
+            Printer { names, notation: Notation::Unicode }.line(formula)
+        };
         let lines = |site: Annotated| {
             let own = annotations.only(site);
             let plain = own.formulas().next().map(simplified).unwrap_or_default();
@@ -142,10 +155,10 @@ impl Teller<'_> {
                     vec![broken(&name, &subject.formula(&plain), INDENT)]
                 }
                 Annotated::Token(id) => {
-                    prefixed(&program.tokens[id].name, subject.clauses(&own, site, Notation::Unicode))
+                    prefixed(&program.tokens[id].name, clauses_of(program, &own, site, print))
                 }
                 Annotated::Object(id) => {
-                    prefixed(&program.signature(id), subject.clauses(&own, site, Notation::Unicode))
+                    prefixed(&program.signature(id), clauses_of(program, &own, site, print))
                 }
             };
             (lines, predicates_in(own.formulas()))
@@ -173,97 +186,96 @@ impl Teller<'_> {
         Vec::new()
     }
 
-    /// What has been `added`, as a sentence.
-    fn remedy(&self, added: &[Ingredient], annotations: &Annotations) -> String {
-        let (subject, program) = (self.subject, self.subject.program);
-        let name = |var| {
-            let role = program.variable_of(var).map(|it| program.variables[it].role);
-            if let Some(Role::Address(global)) = role {
-                program.variables[global].name.clone()
-            } else {
-                Names::var(program, var)
-            }
-        };
-        let cells = added
-            .iter()
-            .filter_map(|it| if let Ingredient::Cells(heir, var) = *it { Some((heir, var)) } else { None });
-        let owns = |(heir, var): (Heir, Var)| {
-            let own = annotations.only(site_of(heir));
+    /// Such as ``queue owns the cells from `head` and the cell at `tail` ``.
+    fn ownership(&self, heir: Heir, roots: &[Var], annotations: &Annotations) -> String {
+        let (program, own) = (self.subject.program, annotations.only(site_of(heir)));
+        let what = |&var: &Var| {
             let is_structure = |heap: &Heap| {
                 let start = heap.resolve(var.into());
                 heap.starts_at(start) && heap.cell_at(start).is_none()
             };
-            let what = match own.formulas().flat_map(|it| it.iter()).any(is_structure) {
+            let noun = match own.formulas().flat_map(|it| it.iter()).any(is_structure) {
                 _ if program.is_address(var) => "the variable",
                 true => "the cells from",
                 false => "the cell at",
             };
-            match heir {
-                Heir::Resource(id) => format!("{} owns {what} {}", program.resources[id].name, name(var)),
-                Heir::Thread(id) => format!("{} starts with {what} {}", program.threads[id].name, name(var)),
-                Heir::Token(id) => format!("{} lends {what} {}", program.tokens[id].name, name(var)),
-            }
+            format!("{noun} {}", self.variable(var))
         };
-        let facts = added
-            .iter()
-            .filter_map(|it| if let Ingredient::Facts(_, var) = *it { Some(name(var)) } else { None });
-        let (facts, cells) = (listed(facts.unique(), "and"), listed(cells.map(owns), "and"));
-        let field = |it: &Ingredient| match *it {
-            Ingredient::Field(field) if field.sort() == Sort::Word => {
-                Some(format!("follows the field {}", Names::field(program, field)))
-            }
-            Ingredient::Field(field) => {
-                Some(format!("says what the field {} holds", Names::field(program, field)))
-            }
-            _ => None,
-        };
-        let whole = |it: &Ingredient| match *it {
-            Ingredient::Whole(Annotated::Token(id)) if annotations.loans.contains_key(&id) => {
-                Some(format!("whoever holds {} may read what it lends", program.tokens[id].name))
-            }
-            Ingredient::Whole(Annotated::Token(id)) => {
-                Some(format!("{} promises its holders something", program.tokens[id].name))
-            }
-            Ingredient::Whole(Annotated::Object(id)) => {
-                Some(format!("{} says what its holders may use", program.signature(id)))
-            }
-            _ => None,
-        };
-        let of_code = |it: &Ingredient| match *it {
-            Ingredient::Whole(Annotated::Proc(id)) => {
-                Some(format!("{} gets a contract", program.procs[id].name))
-            }
-            Ingredient::Whole(Annotated::Loop(id)) => {
-                Some(format!("the loop at line {} gets an invariant", subject.line(program.loops[id].span)))
-            }
-            _ => None,
-        };
-        let counts = added.contains(&Ingredient::Lengths);
-        let mut parts = Vec::from_iter(match (cells.is_empty(), facts.is_empty()) {
-            (false, false) if !counts => Some(format!("{cells}, depending on {facts}")),
-            (false, _) => Some(cells),
-            (true, false) if !counts => Some(format!("the proof keeps track of {facts}")),
-            _ => None,
-        });
-        parts.extend(
-            Some(listed(added.iter().filter_map(field), "and"))
-                .filter(|it| !it.is_empty())
-                .map(|it| format!("the proof {it}")),
-        );
-        parts.extend(counts.then(|| match facts.is_empty() {
-            true => "each structure gets its size".to_owned(),
-            false => format!("the proof relates the size of the structure to {facts}"),
-        }));
-        parts.extend(added.iter().filter_map(whole));
-        if parts.is_empty() {
-            parts.extend(added.iter().filter_map(of_code));
+        let what = listed(roots.iter().map(what), "and");
+        match heir {
+            Heir::Resource(id) => format!("{} owns {what}", program.resources[id].name),
+            Heir::Thread(id) => format!("{} starts with {what}", program.threads[id].name),
+            Heir::Token(id) => format!("{} lends {what}", program.tokens[id].name),
         }
-        format!("So {}:", parts.join(", and "))
+    }
+
+    fn variable(&self, var: Var) -> String {
+        let program = self.subject.program;
+        match program.variable_of(var).map(|it| program.variables[it].role) {
+            Some(Role::Address(global)) => format!("`{}`", program.variables[global].name),
+            _ => format!("`{}`", Names::var(program, var)),
+        }
+    }
+
+    /// What has been `added`, in words.
+    fn remedy(&self, added: &[Ingredient], annotations: &Annotations) -> String {
+        let (subject, program) = (self.subject, self.subject.program);
+        let (mut cells, mut facts, mut fields, mut others, mut of_code) =
+            <(Vec<_>, Vec<_>, Vec<_>, Vec<_>, Vec<_>)>::default();
+        for &ingredient in added {
+            match ingredient {
+                Ingredient::Cells(heir, var) => cells.push((heir, var)),
+                Ingredient::Facts(_, var) => facts.push(self.variable(var)),
+                Ingredient::Field(field) => {
+                    fields.push((field.sort() == Sort::Word, format!("`{}`", Names::field(program, field))))
+                }
+                Ingredient::Whole(Annotated::Token(id)) => {
+                    others.push(match annotations.loans.contains_key(&id) {
+                        true => format!("whoever holds `{}` may read what it lends", program.tokens[id].name),
+                        false => format!(
+                            "`{}` tells its holders something that stays true",
+                            program.tokens[id].name
+                        ),
+                    })
+                }
+                Ingredient::Whole(Annotated::Object(id)) => {
+                    others.push(format!("`{}` says what its holders may use", program.signature(id)))
+                }
+                Ingredient::Whole(site) => of_code.push(subject.annotation_name(site)),
+                Ingredient::Lengths => {}
+            }
+        }
+        let by_heir = cells.into_iter().into_group_map().into_iter().sorted();
+        let cells = listed(by_heir.map(|(heir, roots)| self.ownership(heir, &roots, annotations)), "and");
+        let (facts, counts) =
+            (listed(facts.into_iter().unique(), "and"), added.contains(&Ingredient::Lengths));
+        let mut parts = Vec::from_iter(match (cells.is_empty(), facts.is_empty() || counts) {
+            (false, false) => Some(format!("{cells}, depending on {facts}")),
+            (false, true) => Some(cells),
+            (true, false) => Some(format!("the proof keeps track of {facts}")),
+            (true, true) => None,
+        });
+        for (are_pointers, lead) in
+            [(true, "the proof follows each cell's"), (false, "the proof says what a cell holds in")]
+        {
+            let names = listed(fields.iter().filter(|it| it.0 == are_pointers).map(|it| it.1.clone()), "and");
+            parts.extend((!names.is_empty()).then(|| format!("{lead} {names}")));
+        }
+        parts.extend(counts.then(|| match facts.is_empty() {
+            true => "the proof counts the cells".to_owned(),
+            false => format!("the proof counts the cells, and relates their number to {facts}"),
+        }));
+        parts.extend(others);
+        parts.extend(
+            parts.is_empty().then(|| format!("the proof gains {}", listed(of_code.into_iter(), "and"))),
+        );
+        parts.join(", and ")
     }
 }
 
-fn prefixed(name: &str, clauses: Vec<String>) -> Vec<String> {
-    clauses.into_iter().filter(|it| !it.ends_with("lends emp")).map(|it| format!("{name} {it}")).collect()
+fn prefixed(name: &str, clauses: Vec<(String, String)>) -> Vec<String> {
+    let telling = clauses.into_iter().filter(|it| it.1 != "emp");
+    telling.map(|(word, formula)| broken(&format!("{name} {word} "), &formula, INDENT)).collect()
 }
 
 fn simplified(formula: &Formula) -> Formula {

@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use super::proof::Defined;
 use crate::csl::{Failure, Obligation};
-use crate::lang::{Annotations, Contract, ProcId, RegionId, ResourceId, Unit};
+use crate::lang::{Annotations, Contract, ProcId, RegionId, ResourceId, Statement, Unit};
 use crate::report::style::{broken, filled, triple};
 use crate::report::{Report, Style, Subject};
 use crate::synth::{Derivation, Event, Question};
@@ -180,19 +180,29 @@ impl Teller<'_> {
             Unit::Proc(*id) != failure.unit
                 && proc.body.block.span.range().contains(&(failure.span.start as usize))
         });
+        let is_around =
+            |it: &Statement| it.span.start <= failure.span.start && failure.span.end <= it.span.end;
+        let statement = program.find_statement(is_around).unwrap_or(failure.span);
         let sentence = format!(
             "The proof of {} fails {}at line {}, at {}`{}`:",
             program.unit_name(failure.unit),
             inside.map(|(_, proc)| format!("in {} ", proc.name)).unwrap_or_default(),
             subject.line(failure.span),
             if let Obligation::Release(_) = failure.obligation { "the end of " } else { "" },
-            subject.source.excerpt(failure.span)
+            subject.source.excerpt(statement).trim_end_matches(';')
         );
         let needed =
             failure.needed.iter().map(|needed| broken("it needs  ", &subject.formula(needed), INDENT));
+        let invariant = match failure.obligation {
+            Obligation::Release(id) if failure.needed.is_none() => {
+                Some(format!("it needs  the invariant of {}", self.name(id)))
+            }
+            _ => None,
+        };
         self.say(
             sentence,
             needed
+                .chain(invariant)
                 .chain(failure.held.iter().map(|held| format!("it holds  {}", self.heap(held))))
                 .collect_vec(),
         );
