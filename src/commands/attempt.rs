@@ -75,6 +75,7 @@ fn forget(program: &mut Program, which: Option<Forget>, sites: &[Annotated]) {
         program.annotations.remove(site);
         // A loan that named no variable would leave the search nothing to lend.
         if let Annotated::Token(id) = site
+            && program.tokens.ids().contains(&id)
             && program.tokens[id].roots.as_ref().is_some_and(Vec::is_empty)
         {
             let is_listed = |id| program.resources.values().any(|it| it.listed.contains(&id));

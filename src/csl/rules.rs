@@ -212,21 +212,24 @@ pub trait Rules<'a>: Sized {
 
 impl<'a, R: Rules<'a>> Executor<'a, R> {
     pub fn failure(&self, state: &State<R::Tag>, demand: &Demand) -> Failure {
-        let needed = (demand.obligation != Obligation::Assertion)
-            .then(|| demand.goals.iter().cloned().collect::<Formula>());
-        // Temporaries mean nothing to the reader, unless what is needed speaks of one.
-        let is_noise = |var| {
-            self.world.program.variable_of(var).is_none()
-                && ghost_number(var).is_none()
-                && !demand.goals.iter().any(|goal| goal.mentions(var))
+        let program = self.world.program;
+        // Inside a call that is run in place, the reader sees the formals.
+        let formal = |var: Var| {
+            let passed =
+                self.scope.renaming.iter().find(|it| it.1 == var && program.global_of(var).is_none());
+            passed.map_or(var, |it| it.0).into()
         };
-        Failure {
-            span: demand.span,
-            unit: self.scope.root,
-            obligation: demand.obligation,
-            needed,
-            held: state.heap.hide(is_noise),
-        }
+        let as_read = |heap: &Heap| heap.revise(|parts| parts.substitute(formal));
+        let needed = (demand.obligation != Obligation::Assertion)
+            .then(|| demand.goals.iter().filter_map(as_read).collect::<Formula>());
+        // Nor do temporaries and the caller's locals mean anything there, unless what is needed speaks of one.
+        let is_noise = |var| {
+            let is_foreign = |id| program.variables[id].unit.is_some_and(|it| it != self.scope.unit);
+            program.variable_of(var).map_or(ghost_number(var).is_none(), is_foreign)
+                && !needed.iter().flat_map(|it| it.iter()).any(|goal| goal.mentions(var))
+        };
+        let held = as_read(&state.heap).and_then(|it| it.hide(is_noise));
+        Failure { span: demand.span, unit: self.scope.root, obligation: demand.obligation, needed, held }
     }
 
     /// The failure of a side condition, which no heap could mend.

@@ -77,9 +77,8 @@ impl Diagnostic {
         let related =
             self.labels.iter().skip(1).map(|(span, text)| format!("line {}: {text}", source.line(*span)));
         let notes = self.notes.iter().map(|note| note.split_whitespace().join(" "));
-        let rest = related
-            .chain(notes)
-            .chain(self.help.iter().map(|help| format!("hint: {}", help.replace('\n', "; "))));
+        let rest =
+            related.chain(notes).chain(self.help.iter().map(|help| format!("hint: {}", in_one_line(help))));
         in_ascii(&[format!("{place}{}", self.title)].into_iter().chain(rest).join("; "))
     }
 
@@ -132,4 +131,9 @@ impl Diagnostic {
         let renderer = if style.color { Renderer::styled() } else { Renderer::plain() };
         renderer.render(&[group]) + "\n"
     }
+}
+
+/// A line that goes on with a formula, or follows a colon, is no new sentence.
+fn in_one_line(text: &str) -> String {
+    text.lines().map(str::trim).join("; ").replace(":; ", ": ").replace("; || ", " || ")
 }

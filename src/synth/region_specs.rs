@@ -66,35 +66,38 @@ fn carries_pointers(search: Search, region: Region) -> bool {
     issued.flat_map(|it| &it.values).any(|it| program.var(it[0]).sort() == Sort::Word)
 }
 
-/// Without what a thread merely remembers of `init`, and without its bounds on its own numbers. Little of that matters to a region.
-fn plainer(search: Search, formula: &Formula) -> Outcome<Formula> {
+/// A thread remembers all that it has seen of what `init` has fixed, and little of that matters.
+fn is_leftover(search: Search, atom: Atom) -> bool {
     let (program, protection) = (search.world.program, &search.world.protection);
-    let is_settled = |var| protection.is_settled(program, var);
-    let is_own = |var: Var| {
-        !var.is_existential() && matches!(protection.owner(program, var), Owner::EachThread | Owner::Local)
-    };
-    let is_noise = |atom: Atom| {
-        let mut vars = atom.terms().into_iter().filter_map(Term::var);
-        match atom {
-            _ if vars.clone().all(is_settled) => true,
-            Atom::Ne(..) => {
-                vars.clone().any(is_settled) || vars.all(|it| protection.is_constant(program, it))
-            }
-            Atom::Le(a, b, _) if search.is_sharing() => {
-                matches!([a.var(), b.var()], [None, Some(it)] | [Some(it), None] if is_own(it))
-            }
-            _ => false,
-        }
-    };
+    let mut vars = atom.terms().into_iter().filter_map(Term::var);
+    vars.clone().all(|it| protection.is_settled(program, it))
+        || matches!(atom, Atom::Ne(..))
+            && (vars.clone().any(|it| protection.is_settled(program, it))
+                || vars.all(|it| protection.is_constant(program, it)))
+}
+
+fn without(search: Search, formula: &Formula, is_noise: impl Fn(Atom) -> bool) -> Outcome<Formula> {
     search.simplified(formula.revise(|parts| parts.retain_facts(|atom| !is_noise(atom))))
 }
 
 fn without_leftovers(search: Search, spec: Arc<Contract>) -> Arc<Contract> {
     let is_constant = |var| search.world.protection.is_constant(search.world.program, var);
-    let plain = |formula: &Formula| plainer(search, formula).unwrap_or_else(|_| formula.clone());
+    let plain = |formula: &Formula| {
+        without(search, formula, |it| is_leftover(search, it)).unwrap_or_else(|_| formula.clone())
+    };
     let case = |case: &Case| Case { pre: plain(&case.pre), post: plain(&case.post) };
     let has_any = spec.iter().flat_map(Case::free_vars).any(is_constant);
     if has_any { Arc::new(spec.iter().map(case).dedup().collect()) } else { spec }
+}
+
+/// Also without the bounds on a thread's own numbers.
+fn plainer(search: Search, formula: &Formula) -> Outcome<Formula> {
+    let (program, protection) = (search.world.program, &search.world.protection);
+    let is_own = |var: Var| {
+        !var.is_existential() && matches!(protection.owner(program, var), Owner::EachThread | Owner::Local)
+    };
+    let is_own_bound = |atom: Atom| matches!(atom, Atom::Le(a, b, _) if matches!([a.var(), b.var()], [None, Some(it)] | [Some(it), None] if is_own(it)));
+    without(search, formula, |it| is_own_bound(it) || matches!(it, Atom::Ne(..)) && is_leftover(search, it))
 }
 
 /// The cases of the footprint that the proof uses. If those do not do, or do not say when a cell

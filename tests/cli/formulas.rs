@@ -126,7 +126,7 @@ fn the_timeout_interrupts_one_hard_query() {
     for command in ["prove", "abduce"] {
         assert_eq!(
             ask(&[command, "--timeout", "0.05", &question]).transcript(),
-            "unknown (the time limit was reached)\n--- exit 3\n"
+            "unknown (cause: limit; the time limit was reached)\n--- exit 3\n"
         );
     }
 }

@@ -130,7 +130,14 @@ impl Subject<'_> {
         mend.iter_mut().filter(|it| !it.replaces_ghosts).for_each(|it| it.changes.retain(is_news));
         let counterexample = breach.as_ref().map(|it| self.counterexample(it));
         let mut finding = match (&breach, &counterexample) {
-            (Some(breach), Some(run)) => self.breached(breach, run),
+            (Some(breach), Some(run)) => {
+                let mut finding = self.breached(breach, run);
+                let place = obstacle.bare.span().map(|it| self.line(it));
+                finding.notes.extend(
+                    place.map(|line| format!("the proof stops at line {line}: {}", obstacle.bare.title)),
+                );
+                finding
+            }
             _ => obstacle.bare,
         };
         let changes =
@@ -158,10 +165,8 @@ impl Subject<'_> {
             finding.labels.extend(self.annotation_span(site).map(|span| (span, text)));
         }
         let keeps_ghosts = mend.as_ref().is_some_and(|it| !it.replaces_ghosts);
-        let rule = obstacle
-            .rule
-            .or_else(|| self.uncontrolled().filter(|_| !keeps_ghosts))
-            .filter(|_| breach.is_none());
+        let rule =
+            obstacle.rule.or_else(|| self.uncontrolled().filter(|_| !keeps_ghosts && breach.is_none()));
         let advice = match &mend {
             Some(it) if it.replaces_ghosts && breach.is_some() => Some(
                 "the program is safe, but no invariant was found that fits its ghost code. Does that record what this step does?".to_owned(),
@@ -301,9 +306,9 @@ impl Subject<'_> {
             .filter(|it| !is_own(it.span))
             .map(|it| (it.span, format!("after this, in step {}", story.steps.len())));
         finding.labels.extend(step);
-        finding.notes.push(format!("state: {}", run.state));
+        finding.notes.extend((!run.state.is_empty()).then(|| format!("state: {}", run.state)));
         finding.notes.extend(match breach.core.len() {
-            0 => None,
+            0 => Some("false: all of it, in any state, for it contradicts itself".to_owned()),
             1 => Some(format!("false: {}", parts.format(""))),
             _ => Some(format!("false: {}, one in each case", listed(parts, "and"))),
         });
@@ -377,8 +382,6 @@ impl Subject<'_> {
             named.iter().map(|(name, it)| format!("{name} = {}", shown(*it))).join(", "),
             cells.format(", ").to_string(),
         ];
-        Some(parts.into_iter().filter(|it| !it.is_empty()).join("; "))
-            .filter(|it| !it.is_empty())
-            .unwrap_or("any".to_owned())
+        parts.into_iter().filter(|it| !it.is_empty()).join("; ")
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::csl::Leak;
 use crate::explore::Exploration;
-use crate::lang::{Flow, Unit};
+use crate::lang::{Flow, Role, Unit};
 use crate::report::{Diagnostic, Level, Report, Subject};
 
 const MOST_WARNINGS: usize = 100;
@@ -47,16 +47,15 @@ impl Subject<'_> {
                 "`{}` still owns {what} after this, and nothing disposes it",
                 self.program.unit_name(leak.unit)
             );
+            let is_real = holder.is_some_and(|it| self.program.variables[it].role == Role::Real);
+            let held = if is_real { format!(": {what} holds it last") } else { String::new() };
             let allocations = holder.map(|variable| flow.allocations(variable)).unwrap_or_default();
             match allocations.first() {
                 Some(_) if allocations.iter().any(|site| warnings.contains_key(site)) => {}
                 Some(&allocation) => {
                     let warning = Diagnostic::new(
                         Level::Leak,
-                        format!(
-                            "the cell allocated at line {} may leak: {what} holds it last",
-                            self.line(allocation)
-                        ),
+                        format!("the cell allocated at line {} may leak{held}", self.line(allocation)),
                     );
                     let warning = if leak.span == allocation {
                         warning

@@ -239,12 +239,12 @@ impl Tidying<'_> {
                     let mut checker = Checker::new(search.world, search.prover, known);
                     checker.scope = Scope::of(Unit::Proc(proc));
                     let ends = checker.run(vec![State { heap: start.clone(), tag: () }])?;
-                    Some(ends.iter().filter_map(|it| for_good(&it.heap)).collect())
+                    Some(ends.into_iter().map(|it| it.heap).collect())
                 }
                 false => search.confirm(subject, known, start, &written)?,
             };
             let Some(ends) = ends else { return Ok(None) };
-            cases.push(search.case(start.clone(), ends, &written)?);
+            cases.push(search.case(start.clone(), ends.iter().filter_map(for_good).collect(), &written)?);
         }
         search.merge_cases(cases).map(Some)
     }
