@@ -49,15 +49,16 @@ impl Attempt<'_> {
     /// What `why` comes down to, as far as there is time to find out.
     pub fn diagnose(&self, why: &NoProof) -> Obstacle {
         let (own, program) = (self.obstacle(why), self.original.program);
-        if !self.job.options.diagnose || own.is_late() {
+        if !self.job.options.diagnose || own.is_late() && self.may_be_mended() {
             return own;
         }
         let trials = Trials::after(self);
         if !self.may_be_mended() {
             // The first search keeps no account of its dead ends, since most searches succeed.
-            let is_untold =
-                self.search.is_some_and(|it| !it.records) && matches!(why, NoProof::Halted { .. });
-            let again = is_untold.then(|| trials.without(&self.job.source, &[], FEW_STEPS).err()?);
+            let is_untold = self.search.is_some_and(|it| !it.records || own.is_late())
+                && matches!(why, NoProof::Halted { .. });
+            let steps = if own.is_late() { FEW_STEPS / 8 } else { FEW_STEPS };
+            let again = is_untold.then(|| trials.without(&self.job.source, &[], steps).err()?);
             return again.flatten().map_or(own.clone(), |it| it.in_place_of(own));
         }
         let written = program.annotations.sites();

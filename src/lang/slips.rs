@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Argument, Expr, ExprKind, FieldId, Place, Program, Slot, Sort, Span, StatementKind, Value, VarId,
+    Argument, Expr, ExprKind, FieldId, Id, Place, Program, Slot, Sort, Span, StatementKind, Value, VarId,
 };
 use crate::limits::checkpoint;
 
@@ -108,6 +108,12 @@ impl Survey {
                 survey.read(Named::Variable(variable), program.variables[variable].span);
             }
         }
+        for &(site, span) in &program.annotation_spans {
+            let own = program.annotations.only(site);
+            let cells = own.formulas().flat_map(|it| it.iter()).flat_map(|it| &it.cells);
+            let fields = cells.flat_map(|it| it.fields()).map(|it| FieldId::new(it.0.index() as usize));
+            fields.filter(|&it| it != FieldId::NEXT).for_each(|it| survey.read(Named::Field(it), span));
+        }
         survey
     }
 }
@@ -171,7 +177,7 @@ impl Program {
             && (uses.written.is_none() || (self.sort(own) == Sort::Bool) == (self.sort(other) == Sort::Bool))
             && is_close(a, b)
             && (!only_fetches
-                || self.sorts.class(own) == self.sorts.class(other)
+                || self.sort(own) == self.sort(other)
                     && is_garbled(a, b)
                     && uses.copies.iter().all(|&it| it != meant && !self.name_of(it).starts_with(a)))
     }

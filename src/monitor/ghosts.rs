@@ -8,8 +8,8 @@ use itertools::Itertools;
 
 use crate::explore::{Deed, Scene, Shown, Step};
 use crate::lang::{
-    Block, Expr, ExprKind, Operator, Program, Role, Span, Statement, StatementKind, TokenId, Unit, Value,
-    VarId,
+    Block, Copies, Expr, ExprKind, Operator, Program, Role, Span, Statement, StatementKind, TokenId, Unit,
+    Value, VarId,
 };
 
 /// The step that some ghost code goes with.
@@ -118,14 +118,21 @@ impl<'p> Ghosts<'p> {
     /// Ends `init`, and gives each thread the tokens that it starts with.
     pub fn start(&mut self, scene: &Scene) {
         self.play(|cue| cue == Cue::End, None, scene);
-        for (process, thread) in scene.processes.iter().enumerate() {
-            for (&id, &count) in &self.program.body(thread.unit).holds {
-                let token = &self.program.tokens[id];
-                self.set(token.own, process, Shown::Int(count));
-                token
-                    .total()
-                    .into_iter()
-                    .for_each(|total| self.set(total, 0, Shown::Int(self.count(total, 0) + count)));
+        for (id, thread) in self.program.threads.iter() {
+            let running = scene.processes.iter().positions(|it| it.unit == Unit::Thread(id)).collect_vec();
+            // The copies that a run leaves out have theirs all the same.
+            let copies =
+                if let Copies::Exactly(count) = thread.copies { count.into() } else { running.len() as i64 };
+            for (&token, &count) in &thread.body.holds {
+                let token = &self.program.tokens[token];
+                running.iter().for_each(|&process| self.set(token.own, process, Shown::Int(count)));
+                if let Some(total) = token.total() {
+                    self.set(
+                        total,
+                        0,
+                        Shown::Int(self.count(total, 0).saturating_add(copies.saturating_mul(count))),
+                    );
+                }
             }
         }
     }

@@ -57,7 +57,9 @@ pub fn core(prover: &Prover, model: &Model, formula: &Formula) -> Formula {
 
 /// Values for the logical variables of `heap` with which it holds, as far as the model has such values.
 pub fn witnesses(prover: &Prover, model: &Model, heap: &Heap) -> Vec<(Var, Value)> {
-    if heap.free_vars().all(|it| ghost_number(it).is_none()) {
+    // Beside a variable that the state does not show, any value might seem to do.
+    let is_shown = |var| ghost_number(var).is_some() || model.store.contains_key(&var);
+    if heap.free_vars().all(|it| ghost_number(it).is_none()) || !heap.free_vars().all(is_shown) {
         return Vec::new();
     }
     let contents = model.heap.values().flat_map(|fields| fields.values());

@@ -4,7 +4,13 @@ use itertools::Itertools;
 
 use crate::support::*;
 
-const PROGRAMS: [&str; 4] = [
+const PROGRAMS: [&str; 5] = [
+    "proc withdraw(c, k) { if c.balance >= k { c.balance := c.balance - k; } }
+     thread t {
+       a := new(); a.balance := 100; b := new(); b.balance := 7;
+       withdraw(a, 30) || withdraw(b, 500);
+       assert a.balance = 70 && b.balance = 7; dispose(a); dispose(b);
+     }",
     "proc set(x, v) { x.val := v; }
      proc get(x) { return x.val; }
      proc swap(x, y) { t := x.val; x.val := y.val; y.val := t; }

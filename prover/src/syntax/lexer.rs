@@ -237,6 +237,7 @@ fn stray(rest: &str, first: char, start: usize) -> SyntaxError {
         '⇒' | '⟹' | '→' | '⟶' => {
             "there is no implication; write a disjunct for each case: `full ⇒ c ↦ _` is `!full && emp || full && c |-> _`"
         }
+        '?' => "there is no `a ? b : c`; use `if a { … } else { … }`",
         '∀' => "there are no quantifiers; say what holds of each cell in the rules of a `pred`",
         '∃' => "a primed name such as `x'` is existential without a quantifier",
         _ => "remove it, or move it into a `//` comment",

@@ -25,8 +25,14 @@ pub fn explained(text: &str, tokens: &[Token], error: SyntaxError) -> SyntaxErro
     while near.start > stop.saturating_sub(REACH) && !near.ends_statement(near.start - 1) {
         near.start -= 1;
     }
-    let habits =
-        [Vicinity::other_loop, Vicinity::update, Vicinity::array, Vicinity::arrow, Vicinity::logical_word];
+    let habits = [
+        Vicinity::other_loop,
+        Vicinity::object_style,
+        Vicinity::update,
+        Vicinity::array,
+        Vicinity::arrow,
+        Vicinity::logical_word,
+    ];
     habits.iter().find_map(|habit| habit(&near)).unwrap_or(error)
 }
 
@@ -106,6 +112,34 @@ impl Vicinity<'_> {
             }
             _ => None,
         }
+    }
+
+    /// `synchronized (m)`, `m.lock()` and `new Node()`
+    fn object_style(&self) -> Option<SyntaxError> {
+        let at = self.start;
+        let (span, message, hint) = match self.word(at) {
+            "synchronized" | "lock" if self.is(self.stop, Symbol::OpenBrace) => {
+                let name = (at + 1..self.stop).find(|&it| self.is_name(it)).map_or("r", |it| self.word(it));
+                (self.span(at, at), "a region is written with `with`", format!("write `with {name} {{ … }}`"))
+            }
+            name if self.is(at + 1, Symbol::Dot)
+                && self.stop == at + 3
+                && self.is(self.stop, Symbol::OpenParen) =>
+            {
+                (
+                    self.span(at, at + 2),
+                    "there are no methods",
+                    format!("write `{}({name})`", self.word(at + 2)),
+                )
+            }
+            _ if self.stop > at && self.word(self.stop - 1) == "new" && self.is_name(self.stop) => (
+                self.span(self.stop, self.stop),
+                "cells have no types",
+                "write `new()`; every cell has every field".to_owned(),
+            ),
+            _ => return None,
+        };
+        Some(SyntaxError::new(span, message).hint(hint))
     }
 
     /// `i++`, `--i` and `n += 2`

@@ -32,6 +32,12 @@ struct Change {
     name: String,
     /// As they would be written.
     clauses: Vec<String>,
+    least_cells: usize,
+}
+
+/// How many cells and structures the annotation of `site` has in any case.
+fn least_cells(annotations: &Annotations, site: Annotated) -> usize {
+    annotations.only(site).formulas().filter_map(|it| it.iter().map(|heap| heap.size()).min()).sum()
 }
 
 impl Mend {
@@ -96,6 +102,7 @@ impl Subject<'_> {
             site,
             name: self.annotation_name(site),
             clauses: self.clauses(proof, site),
+            least_cells: least_cells(proof, site),
         };
         let shown = sites.iter().take(MOST_CHANGES).map(|&it| proof.only(it)).collect_vec();
         let style = Style { ascii: true, ..Style::default() };
@@ -152,7 +159,10 @@ impl Subject<'_> {
         for site in
             blamed.into_iter().filter(|&it| breach.as_ref().is_none_or(|breach| breach.finding.site != it))
         {
+            let mut changes = mend.iter().flat_map(|it| &it.changes);
+            let is_greedy = changes.any(|it| it.site == site && it.least_cells < least_cells(written, site));
             let text = match site {
+                _ if is_greedy => "this claims too much".to_owned(),
                 _ if written.has(site) && mend.is_none() => "this is what the proof needs".to_owned(),
                 _ if written.has(site) && breach.is_none() && obstacle.is_of_the_program => {
                     "this says too little".to_owned()
@@ -163,6 +173,16 @@ impl Subject<'_> {
                 _ => "this has no invariant, which means `emp`".to_owned(),
             };
             finding.labels.extend(self.annotation_span(site).map(|span| (span, text)));
+        }
+        if let Some(site) = suspect.filter(|_| obstacle.is_at_start && breach.is_none()) {
+            let rivals = self.rivals(site).into_iter().filter_map(|it| self.annotation_span(it));
+            let unmarked =
+                rivals.filter(|it| finding.labels.iter().all(|label| label.0 != *it)).collect_vec();
+            finding.labels.extend(
+                unmarked
+                    .into_iter()
+                    .map(|it| (it, "this takes its cells first, and a cell has one owner".to_owned())),
+            );
         }
         let keeps_ghosts = mend.as_ref().is_some_and(|it| !it.replaces_ghosts);
         let rule =
@@ -191,6 +211,17 @@ impl Subject<'_> {
             is_mended: mend.is_some(),
             ..obstacle
         }
+    }
+
+    /// The annotations that get their cells from `init` before `site` does: those with a variable in common, or else all.
+    fn rivals(&self, site: Annotated) -> Vec<Annotated> {
+        let written = &self.program.annotations;
+        let vars = |site| written.only(site).formulas().flat_map(|it| it.free_vars()).collect_vec();
+        let has_cells = |site| written.only(site).formulas().flat_map(|it| it.iter()).any(|it| it.size() > 0);
+        let earlier = written.sites().into_iter().filter(|&it| it < site && has_cells(it) && has_cells(site));
+        let (near, far): (Vec<_>, Vec<_>) =
+            earlier.partition(|&it| vars(it).iter().any(|var| vars(site).contains(var)));
+        (if near.is_empty() { far } else { near }).into_iter().take(2).collect()
     }
 
     /// A thread would know its own auxiliary variable, if that were said to be its own.

@@ -108,11 +108,20 @@ impl Subject<'_> {
                     _ => Some("a cell has one owner at a time, and no variable of a resource says whose turn it is".to_owned()),
                 },
             ),
-            Some(Fate::Had(site)) => (
-                format!("last held by: {}, at line {}; after that it went to another thread, or into a structure that the proof has lost track of", who(site), self.line(site.span)),
-                Some((site, format!("{} still has the cell here", who(site)))),
-                None,
-            ),
+            Some(Fate::Had(site)) => {
+                let is_folded = failure.held.as_ref().is_some_and(|it| it.size() > it.cells.len());
+                let since = match (is_folded, program.forks()) {
+                    (true, false) => "; since then it has become part of a structure",
+                    (true, true) => "; since then it has become part of a structure, or gone to a forked thread",
+                    (false, true) => "; since then it has gone to a call or a forked thread",
+                    (false, false) => "",
+                };
+                (
+                    format!("last held by: {}, at line {}{since}", who(site), self.line(site.span)),
+                    Some((site, format!("{} still has the cell here", who(site)))),
+                    is_folded.then(|| "the formula for a structure, as a call or a loop gives it back, does not say which cells are in it. Reach the cell from the start of that, and not by an older pointer".to_owned()),
+                )
+            }
             Some(Fate::Left(site)) => (
                 format!("last known: {own} has these values {}, as {} left them {}", origin.unwrap_or_default(), who(site), at(site)),
                 None,

@@ -38,6 +38,8 @@ pub struct Obstacle {
     pub(super) is_inferred: bool,
     /// Whether it is the program that needs more, and not an annotation.
     pub(super) is_of_the_program: bool,
+    /// Whether it is in sharing out what `init` leaves.
+    pub(super) is_at_start: bool,
     /// Whether `synth` has proved the program with other annotations.
     pub(super) is_mended: bool,
 }
@@ -55,6 +57,7 @@ impl Obstacle {
             is_late: false,
             is_inferred: true,
             is_of_the_program: false,
+            is_at_start: false,
             is_mended: false,
         }
     }
@@ -75,7 +78,7 @@ impl Obstacle {
     pub fn in_place_of(self, first: Obstacle) -> Obstacle {
         match self.finding.span() {
             Some(_) if self.is_beyond_formulas => self,
-            Some(_) => Obstacle { cause: first.cause, ..self },
+            Some(_) => Obstacle { cause: first.cause, is_late: first.is_late, ..self },
             None => first,
         }
     }
@@ -109,11 +112,21 @@ impl Subject<'_> {
     /// `unknown` because of `obstacle`, after a search that has `found` no bug.
     pub fn unknown(&self, obstacle: Obstacle, found: &Exploration) -> Report {
         let Obstacle { cause, summary, mut finding, counterexample, .. } = obstacle;
-        if obstacle.is_late {
-            return Report::of_limit(self.source, Exceeded::Time);
+        match (cause, finding.span()) {
+            (_, None) if obstacle.is_late => return Report::of_limit(self.source, Exceeded::Time),
+            (Cause::Limit, Some(_)) if obstacle.is_late => finding.notes.push(
+                "the time limit was reached before the search had tried all; `--timeout` raises it"
+                    .to_owned(),
+            ),
+            (Cause::Limit, Some(_)) => {
+                finding.notes.push("the search reached its limit on work before it had tried all".to_owned())
+            }
+            _ => {}
         }
-        if cause == Cause::Limit && finding.span().is_some() {
-            finding.notes.push("the search reached its limit on work before it had tried all".to_owned());
+        let is_open = !obstacle.is_mended && !obstacle.is_beyond_formulas && counterexample.is_none();
+        if is_open && obstacle.is_of_the_program && !found.cuts.is_empty() && !self.program.threads.is_empty()
+        {
+            finding.notes.push("if a run can get to what is `held`, this is a bug that lies deeper than the runs that were tried".to_owned());
         }
         let report = match obstacle.is_mended {
             true => Report {
@@ -393,6 +406,7 @@ impl Subject<'_> {
             rule,
             is_inferred,
             is_of_the_program: failure.obligation.is_of_the_program(),
+            is_at_start: matches!(failure.obligation, Obligation::Establish(_) | Obligation::Start(_)),
             ..Obstacle::new(if is_written { Cause::Annotation } else { Cause::Search }, bare)
         }
     }

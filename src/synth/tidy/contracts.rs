@@ -136,6 +136,10 @@ impl Tidying<'_> {
         let general = |heap: &Heap| {
             heap.revise(|parts| {
                 parts.pure.retain(|it| !is_of_callers(it));
+                // A sum may be no more than the line through two calls.
+                parts.linear.retain(|it| {
+                    !names_contents || !it.vars().all(|var| is_own(var) && !var.is_existential())
+                });
                 let mut values =
                     heap.vars().filter(|&it| is_own(it)).map(|it| (it.into(), it.into())).collect_vec();
                 for (at, &(address, field)) in fixed.iter().enumerate() {
@@ -180,6 +184,7 @@ impl Tidying<'_> {
                     .iter()
                     .flat_map(|it| it.fields())
                     .any(|it| it.1.is_constant() && it.0.sort() != Sort::Word)
+                    || !it.linear().is_empty()
                     || it
                         .pure
                         .iter()
